@@ -1,0 +1,50 @@
+"""Elastic-net regression on Spark by optimal subsampling.
+
+Names are imported on first use, so that serving and executors load neither pyspark.ml nor a JVM.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError, SparkEnetError
+
+if TYPE_CHECKING:
+    from spark_enet.local_model import LocalModel
+    from spark_enet.ml.estimator import SubsampledElasticNet
+    from spark_enet.ml.model import SubsampledElasticNetModel
+    from spark_enet.ml.tuning import SubsampledElasticNetCV
+    from spark_enet.sketch import Sketch
+    from spark_enet.sources.arrays import ArraySource
+    from spark_enet.sources.parquet import ParquetSource
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "ArraySource",
+    "ConvergenceWarning",
+    "InputError",
+    "LocalModel",
+    "ParquetSource",
+    "Sketch",
+    "SparkEnetError",
+    "SubsampledElasticNet",
+    "SubsampledElasticNetCV",
+    "SubsampledElasticNetModel",
+]
+
+_HOMES = {
+    "ArraySource": "sources.arrays",
+    "LocalModel": "local_model",
+    "ParquetSource": "sources.parquet",
+    "Sketch": "sketch",
+    "SubsampledElasticNet": "ml.estimator",
+    "SubsampledElasticNetCV": "ml.tuning",
+    "SubsampledElasticNetModel": "ml.model",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'spark_enet' has no attribute {name!r}")
+    return getattr(import_module(f"spark_enet.{_HOMES[name]}"), name)

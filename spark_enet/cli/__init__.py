@@ -1,0 +1,1 @@
+"""The `spark-enet` command line."""

@@ -1,0 +1,56 @@
+"""The package's errors and warnings, and how they cross the JVM."""
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+# A message between these marks, raised by SQL's raise_error, comes out of `plain_errors` as an InputError.
+MARK_OPEN = "<<spark_enet: "
+MARK_CLOSE = " :spark_enet>>"
+_MARKED = re.compile(f"{MARK_OPEN}(.*?){MARK_CLOSE}", re.DOTALL)
+
+
+class SparkEnetError(Exception):
+    """A failure that the package can explain."""
+
+
+class InputError(SparkEnetError, ValueError):
+    """Bad data, a bad param or a bad path. The message names the cause and the way out."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it met its tolerance."""
+
+
+class AccuracyWarning(UserWarning):
+    """The fit may be further from the full-data fit than its user expects."""
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name closest to `name`, or else lists the first few."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    if close := difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5):
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    names = [repr(candidate) for candidate in by_folded.values()]
+    return f"There are: {', '.join(names[:12]) or 'none'}{', ...' if len(names) > 12 else ''}."
+
+
+def first_line(error: BaseException) -> str:
+    """The line of a Spark or Py4J error that says what went wrong, without its stack trace."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    useful = [line for line in lines if not line.startswith("An error occurred while calling")]
+    return useful[0].lstrip(": ")[:600] if useful else type(error).__name__
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn a marked message inside a Spark exception back into an InputError."""
+    try:
+        yield
+    except SparkEnetError:
+        raise
+    except Exception as error:
+        if marked := _MARKED.search(str(error)):
+            raise InputError(marked.group(1)) from None
+        raise

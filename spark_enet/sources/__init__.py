@@ -1,0 +1,1 @@
+"""Where blocks of rows come from: DataFrames, Parquet files and in-memory arrays."""

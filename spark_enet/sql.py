@@ -1,0 +1,31 @@
+"""Quoting for Spark SQL. Expressions are built as text, which takes one call to the JVM however wide they are."""
+
+from collections.abc import Sequence
+
+from spark_enet.errors import MARK_CLOSE, MARK_OPEN
+
+
+def name(identifier: str) -> str:
+    return "`" + identifier.replace("`", "``") + "`"
+
+
+def text(value: str) -> str:
+    # The parser substitutes ${...} even inside quotes, so the dollar sign is written as an escape.
+    return "'" + value.replace("\\", "\\\\").replace("'", "\\'").replace("$", "\\u0024") + "'"
+
+
+def number(value: float) -> str:
+    return f"{float(value)!r}D"
+
+
+def fail(*parts: str) -> str:
+    """An expression that raises the concatenated SQL `parts`; `errors.plain_errors` recovers the message."""
+    return f"raise_error(concat({', '.join([text(MARK_OPEN), *parts, text(MARK_CLOSE)])}))"
+
+
+def total(terms: Sequence[str]) -> str:
+    """A sum as a balanced tree: a chain of thousands of terms overflows the planner's stack."""
+    if len(terms) <= 4:
+        return "(" + " + ".join(terms) + ")"
+    half = len(terms) // 2
+    return f"({total(terms[:half])} + {total(terms[half:])})"
