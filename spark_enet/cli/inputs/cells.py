@@ -1,6 +1,9 @@
 """SQL that turns one trimmed string into a value, or fails with the column and the value."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
 
 from spark_enet import sql
 from spark_enet.cli.inputs.options import InputOptions
@@ -18,10 +21,32 @@ def as_number(cell: str, name: str, column: Column, options: InputOptions, keep_
         problem = sql.text(", which is not a 64-bit whole number like those above it. Mend it, or use --categorical.")
     else:
         branches, problem = _double_branches(cell, column.spelling), _why_not_a_number(cell, column.spelling)
-    missing = f"WHEN {cell} IS NULL OR lower({cell}) IN ({_listed(missing_numbers(options))}) THEN NULL"
-    # The user's markers may be numbers, such as -999; the usual ones are not, and can wait.
-    ordered = f"{branches} {missing}" if options.na_values is None else f"{missing} {branches}"
-    return f"CASE {ordered} ELSE {_fail(cell, name, problem)} END"
+    return _or_missing(cell, branches, _fail(cell, name, problem), options)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Many cells of the array `row` turned into doubles by one expression, in the column `alias`.
+
+    A cell that is no number becomes NaN, which no other cell gives, and fails only if its column is used.
+    """
+
+    row: str
+    positions: Sequence[int]
+    alias: str
+
+    def converted(self, frame: DataFrame, spelling: Spelling, options: InputOptions) -> DataFrame:
+        written = f"transform(array({', '.join(map(str, self.positions))}), i -> {self.row}[i])"
+        double = _or_missing("c", _double_branches("c", spelling), "double('NaN')", options)
+        fault = f"concat(substring(c, 1, 80), '\\'', {_why_not_a_number('c', spelling)})"
+        faults = f"IF(array_contains({self.alias}, double('NaN')), transform({written}, c -> {fault}), NULL)"
+        # explode keeps the optimizer from copying the whole conversion into each filter on a column.
+        frame = frame.selectExpr("*", f"explode(array(transform({written}, c -> {double}))) AS {self.alias}")
+        return frame.selectExpr("*", f"explode(array({faults})) AS {self.alias}_faults")
+
+    def number(self, index: int, name: str) -> str:
+        failure = sql.fail(sql.text(f"Column {name!r} holds '"), f"{self.alias}_faults[{index}]")
+        return f"nanvl({self.alias}[{index}], {failure})"
 
 
 def as_text(cell: str, name: str, missing: Sequence[str], check_encoding: bool = False) -> str:
@@ -37,7 +62,17 @@ def as_text(cell: str, name: str, missing: Sequence[str], check_encoding: bool =
 
 def as_array(cell: str, name: str) -> str:
     failure = _fail(cell, name, sql.text(", which is not a list of numbers."))
-    return f"CASE WHEN {cell} IS NOT NULL THEN coalesce(from_json({cell}, 'array<double>'), {failure}) END"
+    # Spark 3.5.0 crashes while it words its own error for a bad item, so none may reach its parser.
+    numbers = sql.text(r"^\[(?:[-+.,0-9eE\s]|null)*+\]$")
+    parsed = f"IF({cell} RLIKE {numbers}, from_json({cell}, 'array<double>'), NULL)"
+    return f"CASE WHEN {cell} IS NOT NULL THEN coalesce({parsed}, {failure}) END"
+
+
+def _or_missing(cell: str, branches: str, otherwise: str, options: InputOptions) -> str:
+    missing = f"WHEN {cell} IS NULL OR lower({cell}) IN ({_listed(missing_numbers(options))}) THEN NULL"
+    # The user's markers may be numbers, such as -999; the usual ones are not, and can wait.
+    ordered = f"{branches} {missing}" if options.na_values is None else f"{missing} {branches}"
+    return f"CASE {ordered} ELSE {otherwise} END"
 
 
 def _double_branches(cell: str, spelling: Spelling) -> str:

@@ -93,6 +93,7 @@ class _Shape:
         self.width = _usual_width(rows[::-1] if len(rows) > 2 else rows)
         self._missing = set(missing_numbers(options))
         full = [row.fields for row in rows if len(row.fields) == self.width]
+        self._used = max(len(_without_trailing_empties(fields)) for fields in full)
         self.numeric = []
         for position, column in enumerate(zip(*full[-30:], strict=True)):
             values = [value for value in column if value.lower() not in self._missing]
@@ -101,10 +102,7 @@ class _Shape:
 
     def fits(self, row: Record) -> bool:
         """Whether the row is as wide as the table, give or take a closing separator."""
-        return (
-            len(row.fields) == self.width
-            or self.width - 1 <= row.filled == len(_without_trailing_empties(row.fields)) <= self.width
-        )
+        return len(row.fields) == self.width or len(_without_trailing_empties(row.fields)) == self._used
 
     def numbers(self, row: Record) -> list[str]:
         return [value for value in self._values(row) if looks_numeric(value) or is_boolean(value)]

@@ -34,8 +34,10 @@ class Listing:
 
 def list_files(storage: Storage, location: str) -> Listing | None:
     """The files at `location`, or None if there is no such path."""
-    local = storage.local(location)
-    pattern = literal(location) if local is not None and os.path.exists(local) else location
+    # A name such as "sales [2].csv" is a glob only if no path is spelled that way.
+    folder, name = posixpath.split(location.rstrip("/"))
+    is_literal = literal(location) != location and storage.exists(folder or ".", name, is_glob=False)
+    pattern = literal(location) if is_literal else location
     try:
         nested = storage.files(pattern, recursive=True)
     except Exception as error:

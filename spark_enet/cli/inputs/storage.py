@@ -57,11 +57,11 @@ class Storage:
             return display(path) if self._shares_disk else None
         return path if self._default_is_local and "://" not in path else None
 
-    def exists(self, folder: str, pattern: str) -> bool:
+    def exists(self, folder: str, name: str, is_glob: bool = True) -> bool:
         if (local := self.local(folder)) is not None:
-            return bool(glob.glob(os.path.join(glob.escape(local), pattern)))
+            return bool(glob.glob(os.path.join(glob.escape(local), name if is_glob else glob.escape(name))))
         try:
-            self.text([f"{literal(folder)}/{pattern}"]).inputFiles()
+            self.text([f"{literal(folder)}/{name if is_glob else literal(name)}"]).inputFiles()
         except Exception:  # A folder above the table may be closed to this user.
             return False
         return True

@@ -12,17 +12,18 @@ from spark_enet.cli.inputs.listing import Listing
 from spark_enet.cli.inputs.names import folded
 from spark_enet.cli.inputs.options import InputOptions
 from spark_enet.cli.inputs.table import Table, filtered
-from spark_enet.cli.inputs.values import Column, describe_columns, missing_texts
+from spark_enet.cli.inputs.values import Column, Spelling, describe_columns, missing_texts
 
-CELLS = "__cells"
+# Beyond this many columns of one spelling, planning an expression for each costs more than pruning saves.
+_MOST_CONVERTED_SINGLY = 64
 
 
 def rows_of(frame: DataFrame, listing: Listing, checked_cells: str) -> DataFrame:
-    """The array of a row's strings as CELLS, beside the partition values.
+    """The array of a row's strings, beside the partition values.
 
     explode makes the optimizer compute the array once a row, and keeps the row's check when columns are pruned.
     """
-    return frame.selectExpr(f"explode(array({checked_cells})) AS {CELLS}", *partition_columns(listing))
+    return frame.selectExpr(f"explode(array({checked_cells}))", *partition_columns(listing))
 
 
 class TextTable(Table):
@@ -37,12 +38,19 @@ class TextTable(Table):
         options: InputOptions,
         settled: Sequence[str],
     ) -> None:
-        self._rows = reduce(lambda above, below: above.union(below), parts)
+        # --where sees the table's columns beside the raw ones, so their names must differ.
+        raw = "__raw"
+        while any(folded(name).startswith(raw) for name in [*described, *listing.partitions]):
+            raw += "_"
+        folders = [f"{raw}{at}" for at in range(len(listing.partitions))]
+        self._rows = reduce(lambda above, below: above.union(below), parts).toDF(raw, *folders)
+        self._raw = raw
+        self._positions = {name: at for at, name in enumerate(described)}
         self._options = options
         self._described = dict(described)
-        self._cells = {name: f"{CELLS}[{at}]" for at, name in enumerate(described)}
+        self._cells = {name: f"{raw}[{at}]" for name, at in self._positions.items()}
         in_files = set(map(folded, described))
-        for name, cell in zip(listing.partitions, partition_columns(listing), strict=True):
+        for name, cell in zip(listing.partitions, folders, strict=True):
             if folded(name) not in in_files:
                 self._cells[name] = cell
                 [self._described[name]] = describe_columns([listing.partition_values(name)], InputOptions(), True, True)
@@ -50,21 +58,39 @@ class TextTable(Table):
         super().__init__(format, listing.location, kinds, ", ".join(settled) + _remarks(self._described))
 
     def _frame(self, numbers: set[str], texts: set[str], width: int | None, verbatim: bool) -> DataFrame:
-        rows = self._rows
-        if (where := self._options.where) is not None:
-            # The condition sees a column as detected, so that `year > 2010` holds for a categorical year too.
-            named = [name for name in self.columns if folded(name).replace("`", "``") in folded(where)]
-            values = [self._value(name, name in numbers, name in texts and self._has_words(name)) for name in named]
-            others = [f"NULL AS {sql.name(name)}" for name in self.columns if name not in named and "$" not in name]
-            seen = [f"{value} AS {sql.name(name)}" for value, name in zip(values, named, strict=True)]
-            rows = filtered(rows.selectExpr("*", *seen, *others), where)
+        rows = self._chosen_rows(numbers, texts)
         as_written = set(self.columns) - numbers if verbatim else texts
-        values = [self._value(name, name in numbers, name in as_written) for name in self.columns]
+        values: dict[str, str] = {}
+        for at, (spelling, names) in enumerate(self._doubles_by_spelling(numbers, as_written).items()):
+            if len(names) > _MOST_CONVERTED_SINGLY:
+                batch = cells.Batch(self._raw, [self._positions[name] for name in names], f"{self._raw}_{at}")
+                rows = batch.converted(rows, spelling, self._options)
+                values |= {name: batch.number(index, name) for index, name in enumerate(names)}
+        chosen = (values.get(name) or self._value(name, name in numbers, name in as_written) for name in self.columns)
         # toDF takes names as they are, where SQL text would substitute ${...} in them.
-        return rows.selectExpr(*(f"{value} AS _{at}" for at, value in enumerate(values))).toDF(*self.columns)
+        return rows.selectExpr(*(f"{value} AS _{at}" for at, value in enumerate(chosen))).toDF(*self.columns)
 
-    def _has_words(self, name: str) -> bool:
-        return self._described[name].has_words
+    def _chosen_rows(self, numbers: set[str], texts: set[str]) -> DataFrame:
+        """The raw rows that meet --where, which sees columns as detected: `year > 2010` suits a categorical year."""
+        if (where := self._options.where) is None:
+            return self._rows
+        seen = []
+        for name, column in self._described.items():
+            if folded(name).replace("`", "``") in folded(where):
+                value = self._value(name, name in numbers, name in texts and column.has_words)
+                seen.append(f"{value} AS {sql.name(name)}")
+            else:
+                seen.append(f"NULL AS {sql.name(name)}")  # For Spark to suggest when a name is mistyped.
+        return filtered(self._rows.selectExpr("*", *seen), where).select(*self._rows.columns)
+
+    def _doubles_by_spelling(self, numbers: set[str], as_written: set[str]) -> dict[Spelling, list[str]]:
+        groups: dict[Spelling, list[str]] = {}
+        for name in self._positions:
+            column = self._described[name]
+            asked = name in numbers and column.type != "boolean"
+            if asked or (column.type == "double" and name not in as_written):
+                groups.setdefault(column.spelling, []).append(name)
+        return groups
 
     def _value(self, name: str, as_number: bool, as_text: bool) -> str:
         cell, column = self._cells[name], self._described[name]
