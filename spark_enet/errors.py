@@ -27,6 +27,10 @@ class AccuracyWarning(UserWarning):
     """The fit may be further from the full-data fit than its user expects."""
 
 
+class BlindSketchWarning(AccuracyWarning):
+    """The sketch is too poor to estimate its own error."""
+
+
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name closest to `name`, or else lists the first few."""
     by_folded = {candidate.casefold(): candidate for candidate in known}

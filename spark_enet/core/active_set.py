@@ -1,0 +1,74 @@
+"""Newton's method on the true L1 penalty, which leaves exact zeros."""
+
+import numpy as np
+
+from spark_enet.core.blocks import Array
+from spark_enet.core.linalg import Factor
+from spark_enet.core.newton import Solution
+from spark_enet.core.objective import Loss
+from spark_enet.core.penalty import Penalty
+
+ROUNDING = 1e-14
+
+
+def active_set(loss: Loss, penalty: Penalty, start: Array, max_iter: int, tol: float) -> Solution:
+    """Minimise loss + penalty. With the signs of theta fixed, that is a quadratic, which Newton solves at once.
+
+    A step lets in, by coordinate descent, the zeros that break |g_j| <= l1_j, then moves to the minimum for the
+    signs it has. It stops when a step finds the optimality conditions met: no zero has to enter, and the gradient
+    of the others is at most `tol`; or when a step gains no more than rounding.
+    """
+    theta = start.copy()
+    value = np.inf
+    for step in range(1, max_iter + 1):
+        gradient = loss.gradient(theta) + penalty.l2 * theta
+        free = penalty.free(theta)
+        noise = ROUNDING * (1.0 + np.abs(theta).max())
+        excess = np.where(free, 0.0, np.abs(gradient) - penalty.l1 - noise)
+        entering = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
+        unbalanced = np.abs(gradient + penalty.l1 * np.sign(theta))[free].max(initial=0.0)
+        if not len(entering) and unbalanced <= noise:
+            return Solution(theta, step, True)
+        _descend(loss.gram, penalty, theta, gradient, entering)
+        for _ in range(min(len(theta) // 200, 10)):  # at this width a sweep is far cheaper than a factorization
+            _descend(loss.gram, penalty, theta, gradient, np.arange(len(theta)))
+        signs = np.sign(theta)
+        theta = _minimize_on_face(loss, penalty, theta)
+        settled = not len(entering) and unbalanced <= tol and np.array_equal(signs, np.sign(theta))
+        previous, value = value, loss.value(theta) + penalty.value(theta)
+        if settled or value >= previous:
+            return Solution(theta, step, True)
+    return Solution(theta, max_iter, False)
+
+
+def _descend(gram: Array, penalty: Penalty, theta: Array, gradient: Array, coordinates: Array) -> None:
+    """Soft-threshold each coordinate in turn, updating theta and the smooth part's gradient in place."""
+    curvatures, l1 = (gram.diagonal() + penalty.l2).tolist(), penalty.l1.tolist()
+    for j in coordinates.tolist():
+        if curvatures[j] <= ROUNDING:
+            continue
+        pull = curvatures[j] * theta[j] - gradient[j]
+        new = (pull - min(max(pull, -l1[j]), l1[j])) / curvatures[j]
+        if change := new - theta[j]:
+            theta[j] = new
+            gradient += change * gram[j]
+            gradient[j] += change * penalty.l2[j]
+
+
+def _minimize_on_face(loss: Loss, penalty: Penalty, theta: Array) -> Array:
+    """Take Newton steps with the signs fixed, dropping the coefficients that reach zero, until one step is whole."""
+    while True:
+        free = penalty.free(theta)
+        gradient = loss.gradient(theta) + penalty.gradient(theta)
+        direction = np.zeros_like(theta)
+        direction[free] = -Factor.of(loss.gram, penalty.l2, keep=free, damp=True).solve(gradient[free])
+        crossing = (penalty.l1 > 0) & (theta * (theta + direction) < 0)
+        if not crossing.any():
+            return theta + direction
+        reach = np.full_like(theta, np.inf)
+        reach[crossing] = -theta[crossing] / direction[crossing]
+        # Stopping at the first zero always gains; a longer step, clipped, may drop many coefficients at once.
+        lengths = np.unique(np.append(np.quantile(reach[crossing], np.linspace(0, 1, 8)), 1.0))
+        moves = np.where(reach[:, None] <= lengths, -theta[:, None], direction[:, None] * lengths)
+        changes = gradient @ moves + 0.5 * np.einsum("ij,ij->j", moves, loss.gram @ moves + penalty.l2[:, None] * moves)
+        theta = theta + moves[:, np.argmin(changes)]

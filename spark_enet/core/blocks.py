@@ -1,0 +1,138 @@
+"""Blocks of rows, dense or sparse, and the few BLAS operations that scans need on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a dense float64 array or a CSR matrix
+
+BLOCK_BYTES = 2 << 20  # a block is read several times over, so it should stay in cache
+MIN_BLOCK_ROWS = 512  # with fewer, a rank-k update of a Gram matrix is bound by memory
+
+
+def block_rows(width: int) -> int:
+    return max(MIN_BLOCK_ROWS, BLOCK_BYTES // (8 * (width + 1)))
+
+
+def dense(x: Matrix) -> Array:
+    return x.toarray() if sparse.issparse(x) else x
+
+
+@dataclass(frozen=True)
+class Block:
+    """Features x (n by p), labels y, and optional weights w and fold numbers."""
+
+    x: Matrix
+    y: Array
+    w: Array | None = None
+    fold: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def width(self) -> int:
+        return int(self.x.shape[1])
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self)) if self.w is None else self.w
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.y.nbytes + (12 * self.x.nnz if sparse.issparse(self.x) else self.x.nbytes))
+
+    def take(self, rows: Array | slice) -> Block:
+        return Block(self.x[rows], self.y[rows], *(None if v is None else v[rows] for v in (self.w, self.fold)))
+
+    def split(self) -> Iterator[Block]:
+        size = block_rows(self.width)
+        if sparse.issparse(self.x):
+            size = max(size, len(self) * BLOCK_BYTES // max(16 * self.nbytes, 1))
+        for start in range(0, len(self), size):
+            yield self.take(slice(start, start + size))
+
+
+def stack(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    xs = [block.x for block in blocks]
+    x = sparse.vstack(xs, format="csr") if all(map(sparse.issparse, xs)) else np.concatenate([dense(x) for x in xs])
+    w = None if blocks[0].w is None else np.concatenate([block.weights for block in blocks])
+    folds = [block.fold for block in blocks if block.fold is not None]
+    return Block(x, np.concatenate([block.y for block in blocks]), w, np.concatenate(folds) if folds else None)
+
+
+def gather(pieces: Sequence[Block], rows: Array) -> Block:
+    """The given rows, in ascending order, of the pieces laid end to end. Each row is copied once."""
+    starts = np.cumsum([0, *map(len, pieces)])
+    cuts = np.searchsorted(rows, starts)
+    x = np.empty((len(rows), pieces[0].width))
+    for piece, start, low, high in zip(pieces, starts, cuts, cuts[1:], strict=False):
+        x[low:high] = dense(piece.x[rows[low:high] - start])
+    rest = stack([Block(np.empty((len(piece), 0)), piece.y, piece.w, piece.fold) for piece in pieces]).take(rows)
+    return Block(x, rest.y, rest.w, rest.fold)
+
+
+def rough_center(block: Block) -> Array:
+    """A point near the mean of (x, y) that equals any constant column's value to the last bit."""
+    head = block.take(slice(256))
+    z = np.column_stack([dense(head.x), head.y])
+    return z[0] + (z - z[0]).mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Centered:
+    """The n by (p + 1) matrix (x, y) - center, held as `z - offset`.
+
+    Subtracting first is what keeps a column like 1e9 + noise accurate. A sparse block stays sparse: only columns
+    stored in every row are shifted, and the others, whose zeros bound mean / sd, keep their shift in `offset`.
+    """
+
+    z: Matrix
+    center: Array
+    offset: Array | None = None
+
+    @classmethod
+    def of(cls, block: Block, center: Array) -> Centered:
+        if sparse.issparse(block.x):
+            z = sparse.hstack([block.x, sparse.csr_matrix(block.y[:, None])], format="csr")
+            full = np.bincount(z.indices, minlength=len(center)) == len(block)
+            z.data -= np.where(full, center, 0.0)[z.indices]
+            return cls(z, center, np.where(full, 0.0, center))
+        by_column = block.x.strides[0] < block.x.strides[1]
+        z = np.empty((len(block), len(center)), order="F" if by_column else "C")
+        np.subtract(block.x, center[:-1], out=z[:, :-1])
+        np.subtract(block.y, center[-1], out=z[:, -1])
+        return cls(z, center)
+
+    def take(self, rows: Array) -> Centered:
+        return Centered(self.z[rows], self.center, self.offset)
+
+    def times(self, matrix: Array) -> Array:
+        product = self.z @ matrix
+        return product if self.offset is None else product - self.offset @ matrix
+
+    def transposed_times(self, matrix: Array) -> Array:
+        product = self.z.T @ matrix
+        return product if self.offset is None else product - np.outer(self.offset, matrix.sum(axis=0))
+
+    def column_squares(self, w: Array | None) -> Array:
+        if self.offset is None:
+            z = self.z
+            return np.einsum("ij,ij->j", z, z) if w is None else np.einsum("ij,ij,i->j", z, z, w)
+        w = np.ones(self.z.shape[0]) if w is None else w
+        columns, size = self.z.indices, len(self.offset)
+        entry_w = np.repeat(w, np.diff(self.z.indptr))
+        stored = np.bincount(columns, entry_w * (self.z.data - self.offset[columns]) ** 2, size)
+        return stored + (w.sum() - np.bincount(columns, entry_w, size)) * self.offset**2
+
+    def to_dense(self) -> Array:
+        return self.z if self.offset is None else self.z.toarray() - self.offset

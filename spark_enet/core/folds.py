@@ -1,0 +1,55 @@
+"""Folds for cross-validation, from a hash of the row's values.
+
+Every scan then agrees on a row's fold whatever the partitioning or order, and copies of a row share one, so a
+weight of k acts as k copies do and no row is validated on its own twin.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from zlib import crc32
+
+import numpy as np
+from scipy import sparse
+
+from spark_enet.core.blocks import Array, Block
+
+
+def _mix(bits: Array) -> Array:
+    """The finalizer of SplitMix64 (Steele, Lea and Flood)."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def _bits(values: Array) -> Array:
+    """Small whole numbers differ only in their high bits, which a product would push out; zero stays zero."""
+    bits = values.view(np.uint64)
+    return bits ^ (bits >> np.uint64(32))
+
+
+@dataclass(frozen=True)
+class Folds:
+    count: int
+    multipliers: Array
+    salt: int
+
+    @classmethod
+    def of(cls, count: int, names: Sequence[str], seed: int) -> Folds:
+        """A column's multiplier comes from its name, so the order of columns does not matter either."""
+        keys = np.array([crc32(name.encode(errors="replace")) + 1 for name in names], dtype=np.uint64)
+        return cls(count, _mix(keys) | np.uint64(1), int(_mix(np.array([seed % 2**64], dtype=np.uint64))[0]))
+
+    def assign(self, block: Block) -> Block:
+        """The block with its folds. Folds that the user gave are kept."""
+        if block.fold is not None:
+            return block
+        x = block.x
+        if sparse.issparse(x):
+            running = np.cumsum(np.append(np.uint64(0), _bits(x.data) * self.multipliers[x.indices]))
+            digest = np.diff(running[x.indptr])
+        else:
+            digest = np.einsum("ij,j->i", _bits(x), self.multipliers)
+        digest = _mix(digest + _mix(block.y.view(np.uint64) ^ np.uint64(self.salt)))
+        return replace(block, fold=(digest % np.uint64(self.count)).astype(np.int64))

@@ -1,0 +1,86 @@
+"""Factors of symmetric matrices that may be singular."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from spark_enet.core.blocks import Array
+
+SINGULAR = 1e-13  # with a unit diagonal, eigenvalues below this share of the largest are rounding
+
+
+@dataclass(frozen=True)
+class Factor:
+    """H^+ = R R', where R comes from a Cholesky factor or, if H is singular, from its eigenvectors."""
+
+    inverse_scale: Array
+    upper: Array | None
+    eigen_root: Array | None
+    condition: float
+
+    @classmethod
+    def of(cls, gram: Array, diagonal: Array | float, *, keep: Array | None = None, damp: bool = False) -> Factor:
+        """Factor gram + diag(diagonal), on the rows and columns `keep`.
+
+        If that is singular, `damp` adds the least ridge that makes it regular, so that solutions run far along the
+        null space; otherwise they have no part in it.
+        """
+
+        def equilibrated(ridge: float) -> Array:
+            matrix = gram.copy() if keep is None or keep.all() else gram[keep].compress(keep, axis=1)
+            matrix *= inverse_scale
+            matrix *= inverse_scale[:, None]
+            np.fill_diagonal(matrix, (full > 0) + ridge)
+            return matrix.T
+
+        full = (gram.diagonal() + diagonal)[slice(None) if keep is None else keep]
+        inverse_scale = 1.0 / np.sqrt(np.where(full > 0, full, 1.0))
+        if not len(full):
+            return cls(inverse_scale, None, np.zeros((0, 0)), 1.0)
+        ridge = 0.0
+        while np.isfinite(full).all() and ridge < 1:
+            matrix = equilibrated(ridge)
+            norm = lapack.dlange("1", matrix)
+            upper, failed = lapack.dpotrf(matrix, overwrite_a=1, clean=0)
+            reciprocal = 0.0 if failed else lapack.dpocon(upper, norm)[0]
+            if reciprocal > SINGULAR or (ridge and not failed):
+                return cls(inverse_scale, upper, None, 1.0 / max(reciprocal, 1e-300))
+            if not damp:
+                break
+            ridge = max(100 * ridge, 10 * SINGULAR * norm, SINGULAR)
+        values, vectors = linalg.eigh(equilibrated(0.0), overwrite_a=True)
+        real = values > SINGULAR * max(values[-1], 1.0)
+        condition = float(values[-1] / values[real][0]) if real.any() else 1.0
+        return cls(inverse_scale, None, vectors[:, real] / np.sqrt(values[real]), condition)
+
+    @property
+    def rank(self) -> int:
+        return len(self.inverse_scale) if self.eigen_root is None else int(self.eigen_root.shape[1])
+
+    @property
+    def nullity(self) -> int:
+        return len(self.inverse_scale) - self.rank
+
+    def root_times(self, matrix: Array) -> Array:
+        """R @ matrix, for a matrix of `rank` rows."""
+        product = self.eigen_root @ matrix if self.upper is None else lapack.dtrtrs(self.upper, matrix)[0]
+        return (product.T * self.inverse_scale).T
+
+    def whiten(self, matrix: Array) -> Array:
+        """R' @ matrix."""
+        scaled = (matrix.T * self.inverse_scale).T
+        if self.eigen_root is not None:
+            return self.eigen_root.T @ scaled
+        return lapack.dtrtrs(self.upper, scaled, trans=1, overwrite_b=1)[0]
+
+    def solve(self, matrix: Array) -> Array:
+        return self.root_times(self.whiten(matrix))
+
+
+def random_frame(size: int, rank: int, rng: np.random.Generator) -> Array:
+    """Orthogonal random directions, scaled so that a squared norm is estimated without bias."""
+    return linalg.qr(rng.standard_normal((size, rank)), mode="economic")[0] * np.sqrt(size / rank)

@@ -1,0 +1,129 @@
+"""Weighted means and covariances of z = (x, y) that add up across blocks, tasks and folds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from spark_enet.core.blocks import Array, Block, Centered, rough_center
+
+
+@dataclass(frozen=True)
+class Moments:
+    """`products` is Cov(z) @ probes, which takes O(p) work a row and probe; with `probes` None it is Cov(z) itself.
+
+    Variances and covariances divide by the total weight.
+    """
+
+    rows: int
+    weight: float
+    mean: Array
+    variance: Array
+    products: Array
+    probes: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.mean) - 1
+
+    def along(self, vector: Array) -> Array:
+        return vector if self.probes is None else vector @ self.probes
+
+    def __add__(self, other: Moments) -> Moments:
+        """The pairwise update of Chan, Golub and LeVeque, which needs no common center."""
+        weight = self.weight + other.weight
+        mine, theirs = self.weight / weight, other.weight / weight
+        gap = other.mean - self.mean
+        products = np.outer(mine * theirs * gap, self.along(gap))
+        products += mine * self.products
+        products += theirs * other.products
+        variance = mine * self.variance + theirs * other.variance + mine * theirs * gap**2
+        return Moments(self.rows + other.rows, weight, self.mean + theirs * gap, variance, products, self.probes)
+
+    def select(self, columns: Array | slice) -> Moments:
+        """The same moments with some of the probes."""
+        assert self.probes is not None
+        return Moments(
+            self.rows, self.weight, self.mean, self.variance, self.products[:, columns], self.probes[:, columns]
+        )
+
+
+def combine(parts: Iterable[Moments | None]) -> Moments | None:
+    total = None
+    for part in parts:
+        if part is not None:
+            total = part if total is None else total + part
+    return total
+
+
+class Accumulator:
+    """Sums blocks that share one center into Moments."""
+
+    def __init__(self, center: Array, probes: Array | None) -> None:
+        size = len(center)
+        self.center, self.probes = center, probes
+        self.rows, self.weight = 0, 0.0
+        self.sums, self.squares = np.zeros(size), np.zeros(size)
+        self.products = np.zeros((size, size if probes is None else probes.shape[1]), order="F")
+
+    def add(self, centered: Centered, w: Array | None) -> None:
+        rows = centered.z.shape[0]
+        weights = np.ones(rows) if w is None else w
+        self.rows += rows
+        self.weight += float(weights.sum())
+        if self.probes is None:
+            self._add_gram(centered.to_dense(), w)
+            return
+        right = np.empty((rows, 1 + self.probes.shape[1]), order="F")
+        right[:, 0] = weights
+        np.multiply(centered.times(self.probes), weights[:, None], out=right[:, 1:])
+        totals = centered.transposed_times(right)
+        self.sums += totals[:, 0]
+        self.products += totals[:, 1:]
+        self.squares += centered.column_squares(w)
+
+    def _add_gram(self, z: Array, w: Array | None) -> None:
+        self.sums += z.sum(axis=0) if w is None else np.einsum("i,ij->j", w, z)
+        if w is not None:
+            z = z * np.sqrt(w)[:, None]
+        operand, transpose = (z, 1) if z.flags.f_contiguous else (z.T, 0)
+        blas.dsyrk(1.0, operand, 1.0, self.products, trans=transpose, overwrite_c=1)
+
+    def finish(self) -> Moments | None:
+        """The moments, or None if no row came. The accumulator is spent: its matrix is reused."""
+        if not self.rows:
+            return None
+        drift = self.sums / self.weight
+        products = self.products
+        if self.probes is None:
+            self.squares = products.diagonal().copy()
+            mirror_upper(products)
+        products /= self.weight
+        if products.size:
+            along = drift if self.probes is None else drift @ self.probes
+            blas.dger(-1.0, drift, along, a=products, overwrite_a=1)
+        variance = np.maximum(self.squares / self.weight - drift**2, 0.0)
+        products = products.T if self.probes is None else products  # symmetric, and quicker to read by row
+        return Moments(self.rows, self.weight, self.center + drift, variance, products, self.probes)
+
+
+def mirror_upper(matrix: Array, panel: int = 128) -> None:
+    """Fill a zero lower triangle from the upper one, in panels so that no second p by p matrix is needed."""
+    for start in range(0, len(matrix), panel):
+        stop = start + panel
+        matrix[stop:, start:stop] = matrix[start:stop, stop:].T
+        corner = matrix[start:stop, start:stop]
+        corner += np.triu(corner, 1).T
+
+
+def gram_moments(rows: Block) -> Moments:
+    """The full covariance of rows that are in memory."""
+    accumulator = Accumulator(rough_center(rows), None)
+    for block in rows.split():
+        accumulator.add(Centered.of(block, accumulator.center), block.w)
+    moments = accumulator.finish()
+    assert moments is not None
+    return moments

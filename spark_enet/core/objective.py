@@ -1,0 +1,154 @@
+"""The user's objective, and the standardized coordinates in which every solver works.
+
+With z = (x, y) standardized and A its second moment, the loss at coefficients theta is v'Av / 2 for v = (-theta, 1).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_enet.core.blocks import Array, Block, Centered
+from spark_enet.core.moments import Moments
+from spark_enet.core.penalty import Penalty
+
+CONVENTIONS = ("spark", "sklearn", "paper")
+
+
+@dataclass(frozen=True)
+class Strength:
+    reg_param: float
+    elastic_net_param: float
+
+
+@dataclass(frozen=True)
+class Objective:
+    """All that defines the problem and its solution, other than the penalty's strength."""
+
+    fit_intercept: bool = True
+    standardization: bool = True
+    convention: str = "spark"
+    smoothing: float = 10.0
+    exact_l1: bool = True
+    max_iter: int = 100
+    tol: float = 1e-6
+
+
+def residual_vector(theta: Array) -> Array:
+    return np.append(-theta, 1.0)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A least-squares loss, held as the (p + 1) by (p + 1) second moment of the standardized (x, y)."""
+
+    matrix: Array
+
+    @property
+    def gram(self) -> Array:
+        return self.matrix[:-1, :-1]
+
+    def gradient(self, theta: Array) -> Array:
+        return -(self.matrix[:-1] @ residual_vector(theta))
+
+    def value(self, theta: Array) -> float:
+        v = residual_vector(theta)
+        return 0.5 * float(v @ self.matrix @ v)
+
+    def around(self, theta: Array, value: float, gradient: Array, damping: float) -> Loss:
+        """The quadratic with this Hessian plus `damping`, and the given value and gradient at theta."""
+        matrix, diagonal = self.matrix.copy(), np.arange(len(theta))
+        matrix[diagonal, diagonal] += damping
+        pull = matrix[:-1, :-1] @ theta
+        matrix[-1, :-1] = matrix[:-1, -1] = pull - gradient
+        matrix[-1, -1] = 2.0 * value + theta @ (pull - 2.0 * gradient)
+        return Loss(matrix)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The map z -> (z - origin) * inverse. A column held at zero, such as a constant one, has inverse 0."""
+
+    objective: Objective
+    weight: float
+    origin: Array
+    scale: Array
+    inverse: Array
+    sd: Array
+
+    @classmethod
+    def of(cls, moments: Moments, objective: Objective) -> Scaling:
+        mean, sd = moments.mean, np.sqrt(moments.variance)
+        sd = np.where(sd > 4 * np.finfo(float).eps * np.abs(mean), sd, 0.0)
+        origin = mean if objective.fit_intercept else np.zeros_like(mean)
+        scale = np.hypot(sd, mean - origin)
+        used = scale > 0
+        if objective.convention == "spark":  # Spark zeroes a constant feature even when there is no intercept
+            used[:-1] &= sd[:-1] > 0
+        scale = np.where(used, scale, 1.0)
+        return cls(objective, moments.weight, origin, scale, used / scale, sd)
+
+    @property
+    def used(self) -> Array:
+        return self.inverse[:-1] > 0
+
+    @property
+    def unit(self) -> Array:
+        """beta_j per theta_j."""
+        return self.scale[-1] * self.inverse[:-1]
+
+    @property
+    def objective_unit(self) -> float:
+        """The user's objective per standardized objective."""
+        return float(self.scale[-1] ** 2 * (self.weight if self.objective.convention == "paper" else 1.0))
+
+    @property
+    def penalized_unit(self) -> Array:
+        """c_j beta_j per theta_j."""
+        return self.unit * (self.sd[:-1] if self.objective.standardization else 1.0)
+
+    def penalty(self, strength: Strength) -> Penalty:
+        objective, unit = self.objective, self.penalized_unit
+        l1 = strength.reg_param * strength.elastic_net_param
+        l2 = strength.reg_param * (1.0 - strength.elastic_net_param)
+        if objective.convention == "spark":
+            l2 /= self.sd[-1] or self.scale[-1]
+        # The paper smooths in the data's own units; otherwise alpha applies to the unit-free theta.
+        alpha = np.where(unit > 0, unit, 1.0) if objective.convention == "paper" else np.ones_like(unit)
+        total = self.objective_unit
+        return Penalty(l1 * unit / total, l2 * unit**2 / total, objective.smoothing * alpha, objective.exact_l1)
+
+    def coefficients(self, theta: Array) -> Array:
+        return theta * self.unit + 0.0  # adding zero turns -0.0 into 0.0
+
+    def intercept(self, coefficients: Array) -> float:
+        return float(self.origin @ residual_vector(coefficients))
+
+    def theta(self, coefficients: Array) -> Array:
+        return coefficients * self.scale[:-1] * self.used / self.scale[-1]
+
+    def standardize(self, block: Block) -> Array:
+        z = Centered.of(block, self.origin).to_dense()
+        z *= self.inverse
+        return z
+
+    def products(self, moments: Moments) -> Array:
+        """A @ probes for these rows, with A standardized and the probes in the data's units."""
+        drift = moments.mean - self.origin
+        products = np.outer(drift, moments.along(drift))
+        products += moments.products
+        products *= self.inverse[:, None]
+        return products
+
+    def diagonal(self, moments: Moments) -> Array:
+        """The diagonal of A for these rows."""
+        return (moments.variance + (moments.mean - self.origin) ** 2) * self.inverse**2
+
+    def loss(self, moments: Moments, weight: float | None = None) -> Loss:
+        """The loss of rows whose whole covariance is known, divided by `weight` (their own, if None)."""
+        matrix = self.products(moments)
+        matrix *= self.inverse * (1.0 if weight is None else moments.weight / weight)
+        unused = np.flatnonzero(~self.used)
+        matrix[unused, unused] = 1.0  # keeps the Gram matrix regular; their gradient is zero, so they stay zero
+        return Loss(matrix)

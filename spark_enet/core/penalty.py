@@ -1,0 +1,56 @@
+"""The elastic-net penalty, true or smoothed by the alpha-absolute function."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from spark_enet.core.blocks import Array
+
+
+def alpha_abs(x: Array, alpha: Array | float) -> Array:
+    """(log(1 + e^-ax) + log(1 + e^ax)) / a, written so that no exponent is positive."""
+    return np.abs(x) + 2.0 * np.log1p(np.exp(-alpha * np.abs(x))) / alpha
+
+
+def alpha_abs_gradient(x: Array, alpha: Array | float) -> Array:
+    return np.tanh(0.5 * alpha * x)
+
+
+def alpha_abs_hessian(x: Array, alpha: Array | float) -> Array:
+    return 2.0 * alpha * expit(alpha * x) * expit(-alpha * x)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """sum l1_j |theta_j| + l2_j theta_j^2 / 2, where |.| is alpha-absolute unless `exact`."""
+
+    l1: Array
+    l2: Array
+    alpha: Array
+    exact: bool
+
+    @property
+    def has_l1(self) -> bool:
+        return bool(self.l1.any())
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.exact and self.has_l1
+
+    def value(self, theta: Array) -> float:
+        size = np.abs(theta) if self.exact else alpha_abs(theta, self.alpha)
+        return float(self.l1 @ size + 0.5 * self.l2 @ theta**2)
+
+    def gradient(self, theta: Array) -> Array:
+        """At a kink, the subgradient nearest to zero."""
+        slope = np.sign(theta) if self.exact else alpha_abs_gradient(theta, self.alpha)
+        return self.l1 * slope + self.l2 * theta
+
+    def curvature(self, theta: Array) -> Array:
+        """The diagonal of the Hessian."""
+        return self.l2 if self.exact else self.l2 + self.l1 * alpha_abs_hessian(theta, self.alpha)
+
+    def free(self, theta: Array) -> Array:
+        """Which coefficients are not held at zero by a kink."""
+        return (theta != 0) | (self.l1 == 0) | (not self.exact)

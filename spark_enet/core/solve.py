@@ -1,0 +1,42 @@
+"""One entry to the solvers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spark_enet.core.active_set import active_set
+from spark_enet.core.blocks import Array
+from spark_enet.core.newton import Solution, newton
+from spark_enet.core.objective import Loss, Scaling, Strength
+
+WARM_START_TOL = 1e-2  # the smooth fit only has to bring the L1 finish near
+
+
+def minimize(loss: Loss, scaling: Scaling, strength: Strength, start: Array | None = None) -> Solution:
+    """Damped Newton on the smooth penalty, then the finish on true L1; from a warm start, the finish alone."""
+    objective, penalty = scaling.objective, scaling.penalty(strength)
+    zero = np.zeros_like(penalty.l1)
+    if not penalty.has_kinks:  # a quadratic gains nothing from a start, which would stay in its null space
+        start = start if start is not None and penalty.has_l1 else zero
+        return newton(loss, penalty, start, objective.max_iter, objective.tol)
+    steps = 0
+    if start is None:
+        smooth = newton(loss, replace(penalty, exact=False), zero, objective.max_iter, WARM_START_TOL)
+        start, steps = smooth.theta, smooth.steps
+    finish = active_set(loss, penalty, start, objective.max_iter, objective.tol)
+    return replace(finish, steps=steps + finish.steps)
+
+
+def strongest_first(strengths: Sequence[Strength]) -> list[int]:
+    """An order in which neighbours have similar solutions."""
+    return sorted(range(len(strengths)), key=lambda i: (-strengths[i].elastic_net_param, -strengths[i].reg_param))
+
+
+def path(loss: Loss, scaling: Scaling, strengths: Sequence[Strength], start: Array | None = None) -> list[Solution]:
+    """A solution for each strength, each started from the one before."""
+    solutions = {}
+    for index in strongest_first(strengths):
+        solutions[index] = minimize(loss, scaling, strengths[index], start)
+        start = solutions[index].theta
+    return [solutions[index] for index in range(len(strengths))]
