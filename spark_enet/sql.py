@@ -1,6 +1,7 @@
 """Quoting for Spark SQL. Expressions are built as text, which takes one call to the JVM however wide they are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from spark_enet.errors import MARK_CLOSE, MARK_OPEN
 
@@ -29,3 +30,24 @@ def total(terms: Sequence[str]) -> str:
         return "(" + " + ".join(terms) + ")"
     half = len(terms) // 2
     return f"({total(terms[:half])} + {total(terms[half:])})"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    name: Callable[[str], str]
+    text: Callable[[str], str]
+    number: Callable[[float], str]
+    as_double: Callable[[str], str]
+    as_text: Callable[[str], str]
+    first_index: int
+
+
+SPARK = Dialect(name, text, number, "CAST({} AS DOUBLE)".format, "CAST({} AS STRING)".format, first_index=0)
+ANSI = Dialect(
+    name=lambda identifier: '"' + identifier.replace('"', '""') + '"',
+    text=lambda value: "'" + value.replace("'", "''") + "'",
+    number=lambda value: f"{value:.16e}",
+    as_double="CAST({} AS DOUBLE PRECISION)".format,
+    as_text="CAST({} AS VARCHAR)".format,
+    first_index=1,
+)

@@ -1,0 +1,1 @@
+"""The method, written once against any source of rows. Start reading at two_step.py."""

@@ -1,0 +1,105 @@
+"""What a user should be told about a fit."""
+
+from collections.abc import Iterator
+from math import ceil, floor, log10
+
+import numpy as np
+
+from spark_enet.core.blocks import Array
+from spark_enet.core.linalg import Factor
+from spark_enet.core.moments import Moments
+from spark_enet.core.penalty import Penalty
+from spark_enet.core.surrogate import Surrogate, missed_columns
+from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning
+from spark_enet.features import Features
+from spark_enet.pipeline.result import Facts
+from spark_enet.pipeline.settings import Plan
+from spark_enet.sources.base import Source
+
+TRUSTED_EXCESS = 0.01  # of the objective
+ADVISED_EXCESS = 0.002
+LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
+ILL_CONDITIONED = 1e10
+
+
+def warnings(
+    facts: Facts, features: Features, surrogate: Surrogate, table: Moments, penalty: Penalty, theta: Array
+) -> Iterator[Warning]:
+    scaling = surrogate.scaling
+    if not facts.converged:
+        yield ConvergenceWarning(
+            f"The solver had not converged to tol={scaling.objective.tol:g} after maxIter="
+            f"{scaling.objective.max_iter} steps. Raise maxIter."
+        )
+    free = penalty.free(theta) & scaling.used
+    if not facts.exact:
+        yield from _sketch_too_small(facts, int(free.sum()))
+        missed = missed_columns(surrogate.plain, scaling, table)
+        if facts.corrected:  # exact gradients vouch for the label, and for the zeros
+            missed = missed[np.append(free, False)[missed]]
+        if len(missed) and not facts.refine_passes:
+            name = features.describe(int(missed[0])) if missed[0] < features.width else "the label"
+            yield BlindSketchWarning(
+                f"The sketch holds less than half of the variance of {len(missed)} column(s), first {name}: it has "
+                "missed rare or extreme rows, and its error bars cannot show that. Use refinePasses=3, "
+                f"sketchSize={_round_up(min(4 * facts.sketch_size, facts.rows))} or method='exact'."
+            )
+    if not penalty.has_l1 and (facts.exact or not penalty.l2.any()):
+        hessian = Factor.of(surrogate.loss.gram, penalty.l2, keep=free)
+        if hessian.nullity > len(features.levels):  # each one-hot group adds up to the intercept, as expected
+            yield AccuracyWarning(
+                f"The features are collinear, or too ill-conditioned to tell apart (rank {hessian.rank} of "
+                f"{int(free.sum())}). Predictions hold, but some coefficients are not unique or have few correct "
+                "digits. Drop the redundant columns, or set regParam above 0."
+            )
+        elif hessian.condition > ILL_CONDITIONED:
+            yield AccuracyWarning(
+                f"The features are ill-conditioned (condition number {hessian.condition:.0e}), so coefficients may "
+                f"have as few as {max(0, 16 - ceil(log10(hessian.condition)))} correct digits. Set regParam above 0."
+            )
+    ignored = np.flatnonzero(~scaling.used & (scaling.origin != table.mean)[:-1])
+    if len(ignored):
+        yield AccuracyWarning(
+            f"Column {features.describe(int(ignored[0]))} is constant and gets a zero coefficient, as in Spark, so "
+            "it does not act as an intercept. Set fitIntercept=True."
+        )
+
+
+def _sketch_too_small(facts: Facts, coefficients: int) -> Iterator[Warning]:
+    too_few = not facts.refine_passes and facts.sketch_size < LEAST_ROWS_A_COEFFICIENT * coefficients
+    if facts.relative_excess_loss <= TRUSTED_EXCESS and not too_few:
+        return
+    growth = facts.relative_excess_loss / ADVISED_EXCESS
+    if facts.corrected:  # the excess falls as 1 / (C0 C)
+        size = max((growth * facts.pilot_size * facts.sketch_size) ** 0.5, facts.sketch_size, 25 * coefficients)
+    else:
+        size = max(growth * facts.sketch_size, 500 * coefficients * too_few)
+    rows = _round_up(min(size, facts.rows))
+    estimate = f"its objective is about {facts.relative_excess_loss:.1%} above the full fit's"
+    yield (BlindSketchWarning if too_few else AccuracyWarning)(
+        f"The sketch of {facts.sketch_size:,} rows is too small to trust: "
+        f"{f'there are {coefficients:,} coefficients to fit' if too_few else estimate}. "
+        f"{f'pilotSize={rows} and ' if facts.corrected else ''}sketchSize={rows} should do; so would "
+        "more refinePasses, or method='exact'."
+    )
+
+
+def _round_up(size: float) -> int:
+    step = 10 ** max(floor(log10(size)) - 1, 0)
+    return ceil(size / step) * step
+
+
+def notes(facts: Facts, plan: Plan, source: Source) -> Iterator[str]:
+    width = source.columns.features.width
+    if plan.starved:
+        yield (
+            f"No useful sketch of {width:,} features fits in sampleMemoryMB={plan.settings.sample_memory_mb}, "
+            "so every row was fitted, by method='exact'."
+        )
+    elif facts.exact and facts.method != "exact":
+        yield "The table is no larger than the sketch, so it was fitted whole."
+    elif not facts.exact and (width <= source.gram_width or facts.rows <= 4 * (facts.pilot_size + facts.sketch_size)):
+        yield (
+            f"At {facts.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
+            "cheaper: it takes one scan and has no sampling error."
+        )

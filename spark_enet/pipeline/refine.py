@@ -1,0 +1,99 @@
+"""Further scans toward the exact fit.
+
+A pass measures the exact loss and gradient at the proposed coefficients. The loss is quadratic, so the gradients
+at both ends of a step give an exact line search, and the objective never rises. The step then joins the anchors,
+which improves the Hessian for the next proposal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spark_enet.core.blocks import Array
+from spark_enet.core.certificate import Point, duality_gap
+from spark_enet.core.correction import Anchors
+from spark_enet.core.moments import Moments
+from spark_enet.core.newton import line_search
+from spark_enet.core.objective import Scaling, Strength, residual_vector
+from spark_enet.core.solve import minimize
+from spark_enet.core.surrogate import Surrogate, mend
+from spark_enet.errors import InputError
+from spark_enet.pipeline.journal import Journal
+from spark_enet.pipeline.scans import Probe
+
+
+def measured(moments: Moments, scaling: Scaling, probe: int) -> Point:
+    """The point whose residual vector was that probe."""
+    assert moments.probes is not None
+    theta = scaling.theta(-moments.probes[:-1, probe])
+    product = scaling.products(moments)[:, probe] / scaling.scale[-1]
+    return Point(theta, 0.5 * float(residual_vector(theta) @ product), -product[:-1])
+
+
+class Refinement:
+    """The state of one fit: the best point measured so far, and the next one to measure."""
+
+    def __init__(self, surrogate: Surrogate, table: Moments, strength: Strength, proposal: Array, damping: float):
+        self.surrogate, self.table, self.strength, self.damping = surrogate, table, strength, damping
+        self.penalty = surrogate.scaling.penalty(strength)
+        self.anchors = Anchors.from_scan(table, surrogate.scaling)
+        self.point = measured(table, surrogate.scaling, 0 if surrogate.anchors is None else 1)
+        self.proposal = proposal
+        self.history: list[float] = []
+        self.expected_gain = np.inf
+        self.done = False
+
+    def advance(self, end: Point) -> None:
+        start, penalty, scaling = self.point, self.penalty, self.surrogate.scaling
+        step, turn = end.theta - start.theta, end.gradient - start.gradient
+        slope, curvature = float(start.gradient @ step), max(float(step @ turn), 0.0)
+        t = line_search(slope, curvature, penalty, start.theta, step)
+        best = Point(start.theta + t * step, start.loss + t * slope + t * t * curvature / 2, start.gradient + t * turn)
+        # Part of a step leaves small values where the whole step has zeros: keep the zeros if they cost little.
+        loses_zeros = (penalty.free(best.theta) & ~penalty.free(end.theta)).any()
+        gain = start.objective(penalty) - best.objective(penalty)
+        cheap = end.objective(penalty) - best.objective(penalty) <= 0.1 * gain
+        self.point = end if t == 1 or (loses_zeros and cheap) else best
+        self.history.append(self.point.objective(penalty))
+
+        label_turn = end.theta @ end.gradient - start.theta @ start.gradient - 2.0 * (end.loss - start.loss)
+        self.anchors = self.anchors.extended(np.append(step, 0.0), np.append(turn, label_turn))
+        self.damping *= 0.25 if t > 0.8 else 1.0 if t > 0.4 else 4.0
+        point = self.point
+        hessian = mend(self.surrogate.plain, scaling, self.table, self.anchors)
+        model = hessian.around(point.theta, point.loss, point.gradient, self.damping)
+        self.proposal = minimize(model, scaling, self.strength, point.theta).theta
+
+        move = self.proposal - point.theta
+        change = point.gradient @ move + 0.5 * move @ (hessian.gram @ move)
+        self.expected_gain = max(penalty.value(point.theta) - penalty.value(self.proposal) - float(change), 0.0)
+        tol, objective = scaling.objective.tol, self.history[-1]
+        gap = duality_gap(point, penalty, scaling.used)
+        self.done = self.expected_gain <= tol**2 * objective and (gap is None or gap <= tol * objective)
+
+
+def refine(journal: Journal, refinements: Sequence[Refinement], passes: int) -> None:
+    """One scan a pass serves every fit that has not yet met `tol`."""
+    for _ in range(passes):
+        if not (active := [refinement for refinement in refinements if not refinement.done]):
+            return
+        scaling, table = active[0].surrogate.scaling, active[0].table
+        probes = np.column_stack([residual_vector(scaling.coefficients(each.proposal)) for each in active])
+        moments = journal.checked(journal.scan(Probe(probes), "refine"))
+        _require_same(table, moments)
+        with journal.stage("fit"):
+            for index, refinement in enumerate(active):
+                end = measured(moments, scaling, index)
+                refinement.advance(Point(refinement.proposal, end.loss, end.gradient))
+
+
+def _require_same(before: Moments, now: Moments) -> None:
+    slack = 1e-9 * np.sqrt(before.variance) + 1e-13 * np.abs(before.mean)
+    same_means = (np.abs(before.mean - now.mean) <= slack).all()
+    if before.rows != now.rows or not same_means or not np.isclose(before.weight, now.weight, rtol=1e-10, atol=0):
+        raise InputError(
+            f"The input changed between scans ({before.rows:,} rows, then {now.rows:,}, or other values), and "
+            "refinePasses needs the same rows each time. Write it to a table or checkpoint it, or set refinePasses=0."
+        )

@@ -1,0 +1,174 @@
+"""The work that executors do: collect rows, score and sample them, or add up their moments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_enet.core.blocks import Array, Block, Centered, rough_center, stack
+from spark_enet.core.folds import Folds
+from spark_enet.core.moments import Accumulator, Moments, combine
+from spark_enet.core.sampling import Candidates, Design, Emitter, stream
+from spark_enet.core.scores import Scorer, uniform_scores
+from spark_enet.core.small_table import SMALL_TABLE_BYTES
+
+FLUSH_BYTES = 4 << 20  # rows leave a task in pieces of this size
+
+ByFold = list[Moments | None]
+
+
+def add_folds(total: ByFold, part: ByFold) -> ByFold:
+    return [combine(pair) for pair in zip(total, part, strict=True)] if total and part else total or part
+
+
+class FoldSums:
+    """Moments for each fold, or for the whole table as one fold, about the first block's center."""
+
+    def __init__(self, probes: Array | None, folds: Folds | None) -> None:
+        self.probes, self.folds = probes, folds
+        self.sums: list[Accumulator] = []
+
+    def add(self, block: Block) -> Centered:
+        if not self.sums:
+            center = rough_center(block)
+            self.sums = [Accumulator(center, self.probes) for _ in range(self.folds.count if self.folds else 1)]
+        centered = Centered.of(block, self.sums[0].center)
+        if self.folds is None:
+            self.sums[0].add(centered, block.w)
+            return centered
+        for fold, sums in enumerate(self.sums):
+            if len(rows := np.flatnonzero(block.fold == fold)):
+                sums.add(centered.take(rows), None if block.w is None else block.w[rows])
+        return centered
+
+    def finish(self) -> ByFold:
+        return [sums.finish() for sums in self.sums]
+
+
+def _with_folds(blocks: Iterator[Block], folds: Folds | None) -> Iterator[Block]:
+    return blocks if folds is None else map(folds.assign, blocks)
+
+
+@dataclass(frozen=True)
+class Collect:
+    """Bring rows to the driver. A task stops at `limit`, which only a table that has grown since its count reaches."""
+
+    limit: int
+    folds: Folds | None = None
+    task_bytes = 0
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[list[Block]]:
+        held: list[Block] = []
+        rows = nbytes = 0
+        for block in _with_folds(blocks, self.folds):
+            held.append(block)
+            rows, nbytes = rows + len(block), nbytes + block.nbytes
+            if rows >= self.limit:
+                break
+            if nbytes >= FLUSH_BYTES:
+                yield [stack(held)]
+                held, nbytes = [], 0
+        if held:
+            yield [stack(held)]
+
+    def merge(self, parts: Iterable[list[Block]]) -> list[Block]:
+        return [block for part in parts for block in part]
+
+
+@dataclass(frozen=True)
+class Scored:
+    candidates: Candidates
+    moments: ByFold
+
+
+@dataclass(frozen=True)
+class Score:
+    """Score every row, emit candidates, and add up the O(p) totals that the final fit needs."""
+
+    scorer: Scorer | None
+    design: Design
+    probes: Array
+    seed: int
+    stage: str
+    folds: Folds | None = None
+    task_bytes = 0
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
+        sums = FoldSums(self.probes, self.folds)
+        emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
+        for block in _with_folds(blocks, self.folds):
+            centered = sums.add(block)
+            emitter.add(block, uniform_scores(block) if self.scorer is None else self.scorer(block, centered))
+            if emitter.nbytes >= FLUSH_BYTES:
+                yield Scored(emitter.flush(), [])
+        if sums.sums:
+            yield Scored(emitter.flush(), sums.finish())
+
+    def merge(self, parts: Iterable[Scored]) -> Scored:
+        candidates = []
+        moments: ByFold = []
+        for part in parts:
+            candidates.append(part.candidates)
+            moments = add_folds(moments, part.moments)
+        return Scored(Candidates.merge(candidates), moments)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The table's covariance times a few vectors: exact losses and gradients, in O(p) a row."""
+
+    probes: Array
+    task_bytes = 0
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Moments | None]:
+        sums = FoldSums(self.probes, None)
+        for block in blocks:
+            sums.add(block)
+        yield combine(sums.finish())
+
+    def merge(self, parts: Iterable[Moments | None]) -> Moments | None:
+        return combine(parts)
+
+
+@dataclass(frozen=True)
+class Grams:
+    """Covariance matrices, and rows that have not yet been added to them."""
+
+    moments: ByFold
+    rows: list[Block]
+
+    def finish(self, folds: Folds | None) -> ByFold:
+        sums = FoldSums(None, folds)
+        for block in stack(self.rows).split() if self.rows else ():
+            sums.add(block)
+        return add_folds(self.moments, sums.finish())
+
+
+@dataclass(frozen=True)
+class Gram:
+    """The whole covariance matrix of each fold. Rows travel as they are for as long as that is smaller."""
+
+    width: int
+    folds: Folds | None = None
+
+    @property
+    def task_bytes(self) -> int:
+        return 8 * (self.width + 1) ** 2 * (self.folds.count if self.folds else 1)
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Grams]:
+        yield self.merge(Grams([], [block]) for block in _with_folds(blocks, self.folds))
+
+    def merge(self, parts: Iterable[Grams]) -> Grams:
+        sums, nbytes = FoldSums(None, self.folds), 0
+        moments: ByFold = []
+        held: list[Block] = []
+        for part in parts:
+            moments = add_folds(moments, part.moments)
+            held += part.rows
+            nbytes += sum(block.nbytes for block in part.rows)
+            if nbytes > max(SMALL_TABLE_BYTES, self.task_bytes // 2):
+                while held:
+                    sums.add(held.pop(0))
+        return Grams(add_folds(moments, sums.finish()), [stack(held)] if held else [])

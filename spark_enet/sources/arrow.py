@@ -1,0 +1,116 @@
+"""From Arrow batches to float64 blocks, with no Python per row. A null becomes NaN, for validation to find."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from spark_enet.core.blocks import Array, Block, Matrix, block_rows
+from spark_enet.errors import InputError
+from spark_enet.features import Features
+from spark_enet.sources.validation import Columns
+
+DENSE_ONE_HOT = 8  # one-hot features stay dense up to this many times the columns that they come from
+
+
+def floats(values: pa.Array) -> Array:
+    if values.type != pa.float64():
+        values = pc.cast(values, pa.float64(), safe=False)
+    return values.to_numpy(zero_copy_only=False)
+
+
+def column_matrix(columns: Sequence[Array], rows: slice) -> Array:
+    """Side by side, in column-major order, so that each column is one contiguous copy."""
+    return np.concatenate([column[rows] for column in columns]).reshape(len(columns), -1).T
+
+
+def _lengths(lists: pa.Array) -> Array:
+    """-1 for a null."""
+    return pc.list_value_length(lists).fill_null(-1).to_numpy()
+
+
+def _require_width(sizes: Array, features: Features) -> None:
+    wrong = (sizes != features.width) & (sizes >= 0)
+    if wrong.any():
+        raise InputError(
+            f"Column {features.columns[0]!r} holds a row of {sizes[wrong][0]:,} values where {features.width:,} are "
+            "expected. Every vector or array must have the same length: pad or filter the others."
+        )
+
+
+def list_matrix(lists: pa.Array, features: Features) -> Array:
+    sizes = _lengths(lists)
+    _require_width(sizes, features)
+    present = floats(lists.flatten()).reshape(-1, features.width)
+    if len(present) == len(lists):
+        return present
+    matrix = np.full((len(lists), features.width), np.nan)
+    matrix[sizes >= 0] = present
+    return matrix
+
+
+def vector_matrix(size: pa.Array, indices: pa.Array, values: pa.Array, features: Features) -> Matrix:
+    """From the fields of Spark's vectors: a dense one has no size or indices. One sparse row makes the matrix CSR."""
+    if indices.null_count == len(indices):
+        return list_matrix(values, features)
+    stored, is_sparse = _lengths(values), _lengths(indices) >= 0
+    _require_width(np.where(is_sparse, size.fill_null(-1).to_numpy(), stored), features)
+    data, columns = floats(values.flatten()), indices.flatten().to_numpy()
+    counts = np.maximum(stored, 0)
+    if len(columns) < len(data):
+        given, columns = columns, np.empty(len(data), dtype=np.int32)
+        entry_is_sparse = np.repeat(is_sparse, counts)
+        columns[entry_is_sparse] = given
+        columns[~entry_is_sparse] = np.resize(np.arange(features.width), len(data) - len(given))
+    if len(columns) and not 0 <= columns.min() <= columns.max() < features.width:
+        raise InputError(f"Column {features.columns[0]!r} holds a sparse vector with an index beyond its size.")
+    shape = (len(stored), features.width)
+    matrix = sparse.csr_matrix((data, columns, np.append(0, np.cumsum(counts))), shape=shape)
+    if len(nulls := np.flatnonzero(stored < 0)):
+        matrix = matrix + sparse.csr_matrix((np.full(len(nulls), np.nan), (nulls, 0 * nulls)), shape=shape)
+    return matrix
+
+
+def one_hot(codes: Array, features: Features) -> Matrix:
+    """Expand the columns that hold level numbers. -1 is a level that the model has not seen, and sets nothing."""
+    categorical = np.array([column in features.levels for column in features.columns])
+    starts = np.array([span.start for span in features.spans().values()])
+    level = np.where(categorical & (codes > 0), codes, 0).astype(np.int32)
+    data = np.where(categorical & ~np.isnan(codes), codes >= 0, codes)
+    pointers = np.arange(len(codes) + 1) * len(starts)
+    matrix = sparse.csr_matrix((data.ravel(), (starts + level).ravel(), pointers), shape=(len(codes), features.width))
+    return matrix.toarray() if features.width <= DENSE_ONE_HOT * len(starts) else matrix
+
+
+@dataclass(frozen=True)
+class PackedReader:
+    """Reads the batches that `sources.dataframe` sends."""
+
+    columns: Columns
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+        for batch in batches:
+            if batch.num_rows:
+                yield from self._vectors(batch) if self.columns.features.vector else self._columns(batch)
+
+    def _vectors(self, batch: pa.RecordBatch) -> Iterator[Block]:
+        features, count = self.columns.features, len(self.columns.roles.scalars)
+        scalars = column_matrix([floats(column) for column in batch.columns[:count]], slice(None))
+        if "indices" in batch.schema.names:
+            x = vector_matrix(batch["size"], batch["indices"], batch["values"], features)
+        else:
+            x = list_matrix(batch["values"], features)
+        return self.columns.block(x, scalars).split()
+
+    def _columns(self, batch: pa.RecordBatch) -> Iterator[Block]:
+        features = self.columns.features
+        packed = floats(batch["values"].flatten()).reshape(batch.num_rows, -1)
+        step = block_rows(features.width)
+        for start in range(0, len(packed), step):
+            x, scalars = np.hsplit(packed[start : start + step], [len(features.columns)])
+            yield self.columns.block(one_hot(x, features) if features.levels else x, scalars)

@@ -1,0 +1,125 @@
+"""A DataFrame as a source. Only the needed columns leave the JVM, packed into one array a row."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from spark_enet import sql
+from spark_enet.errors import InputError
+from spark_enet.features import Features
+from spark_enet.sources import base, schema
+from spark_enet.sources.arrow import PackedReader
+from spark_enet.sources.levels import find_levels, level_code
+from spark_enet.sources.runner import run_scan
+from spark_enet.sources.session import arrow_batches_sized_for, named_stage, plan_text
+from spark_enet.sources.validation import Columns, Roles
+
+# Plans made of these alone are counted from Parquet footers, or with no reading at all.
+_COUNTED_FREELY = re.compile(r"== Physical Plan|(Project|ColumnarToRow|FileScan parquet|Range|LocalTableScan|Union)\b")
+
+
+def _kind(data_type: T.DataType) -> str:
+    if isinstance(data_type, T.NumericType | T.BooleanType):
+        return schema.NUMBER
+    if isinstance(data_type, T.StringType | T.VarcharType | T.CharType):
+        return schema.TEXT
+    if isinstance(data_type, T.ArrayType) and _kind(data_type.elementType) == schema.NUMBER:
+        return schema.ARRAY
+    return schema.VECTOR if type(data_type).__name__ == "VectorUDT" else schema.OTHER
+
+
+def schema_of(frame: DataFrame) -> schema.Schema:
+    return schema.Schema(
+        schema.Field(field.name, _kind(field.dataType), field.dataType.simpleString(), field.metadata or {})
+        for field in frame.schema.fields
+    )
+
+
+def as_double(column: str) -> str:
+    return sql.SPARK.as_double(sql.name(column))
+
+
+@dataclass(frozen=True)
+class DataFrameSource:
+    frame: DataFrame
+    columns: Columns
+    kind: str  # of the features: NUMBER for plain columns
+    known_rows: int | None = None
+    gram_width = 1500
+
+    @classmethod
+    def bind(cls, frame: DataFrame, roles: Roles, features: Features | None = None) -> DataFrameSource:
+        """`features` are a fitted model's; without them, widths and levels are taken from the table."""
+        if frame.isStreaming:
+            raise InputError(
+                "A streaming DataFrame cannot be scanned. Fit on a batch of it, such as a table it writes."
+            )
+        table = schema_of(frame)
+        roles = table.resolve(roles)
+        if roles.vector:
+            field = table.require(roles.features[0], "featuresCol", schema.VECTOR, schema.ARRAY)
+            if features is None:
+                width = field.declared_width() or _first_width(frame, field)
+                features = Features.packed(field.name, width, field.attribute_names())
+            return cls(frame, Columns(roles, features), field.kind)
+        rows = None
+        if features is None and roles.categorical:
+            rows, levels = find_levels(frame, roles.categorical)
+            features = Features.plain(roles.features, levels)
+        return cls(frame, Columns(roles, features or Features.plain(roles.features)), schema.NUMBER, rows)
+
+    def count(self) -> base.RowCount:
+        if self.known_rows is not None:
+            return base.RowCount(self.known_rows, scanned=True)
+        nothing = self.frame.select()
+        with named_stage(self.frame.sparkSession, "count"):
+            rows = nothing.count()
+        nodes = [re.sub(r"^[\s:+\-*]*(\(\d+\) )?", "", line) for line in plan_text(nothing).strip().splitlines()]
+        return base.RowCount(rows, scanned=not nodes or not all(_COUNTED_FREELY.match(node) for node in nodes))
+
+    def scan(self, job: base.Scan[base.T], stage: str, sample: base.Sample | None = None) -> base.Scanned[base.T]:
+        frame, features = self.frame, self.columns.features
+        if sample is not None:
+            frame = frame.sample(False, sample.fraction, _spread(sample.seed))
+        with arrow_batches_sized_for(frame.sparkSession, 8 * (features.width + 1)):
+            return run_scan(self._pack(frame), PackedReader(self.columns), self.columns, job, stage)
+
+    def _pack(self, frame: DataFrame) -> DataFrame:
+        features, roles = self.columns.features, self.columns.roles
+        scalars = [as_double(column) for column in roles.scalars]
+        if self.kind == schema.NUMBER:
+            values = [
+                level_code(column, features.levels[column]) if column in features.levels else as_double(column)
+                for column in features.columns
+            ]
+            return frame.selectExpr(f"array({', '.join(values + scalars)}) AS values")
+        named = [F.expr(scalar).alias(f"scalar{index}") for index, scalar in enumerate(scalars)]
+        column = F.col(sql.name(roles.features[0]))
+        if self.kind == schema.ARRAY:
+            return frame.select(*named, column.cast("array<double>").alias("values"))
+        vector = F.unwrap_udt(column)
+        return frame.select(*named, *(vector[part].alias(part) for part in ("size", "indices", "values")))
+
+
+def _spread(seed: int) -> int:
+    """Spark adds the partition number to a seed, so neighbouring seeds would share most of their streams."""
+    return (seed + 1) * 0x9E3779B97F4A7C15 % 2**62
+
+
+def _first_width(frame: DataFrame, field: schema.Field) -> int:
+    column = F.col(sql.name(field.name))
+    size = (
+        F.size(column)
+        if field.kind == schema.ARRAY
+        else F.coalesce(F.unwrap_udt(column)["size"], F.size(F.unwrap_udt(column)["values"]))
+    )
+    with named_stage(frame.sparkSession, "first row"):
+        first = frame.where(column.isNotNull()).select(size).head()
+    if first is None:
+        raise InputError(f"The table is empty, or column {field.name!r} is null throughout: there are no rows to fit.")
+    return int(first[0])

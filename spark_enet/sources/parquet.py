@@ -1,0 +1,222 @@
+"""Parquet files as a source: Spark schedules the tasks, and each reads its own row groups with pyarrow."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
+from pyarrow import fs
+from pyspark.sql import SparkSession
+
+from spark_enet.errors import InputError, first_line
+from spark_enet.features import Features
+from spark_enet.sources import schema
+from spark_enet.sources.base import RowCount, Sample, Scan, Scanned, T
+from spark_enet.sources.parquet_files import Listing, list_files, locate
+from spark_enet.sources.parquet_reader import CountRows, ParquetReader, Piece, kind_of, opened
+from spark_enet.sources.runner import run_scan
+from spark_enet.sources.validation import Columns, Roles
+
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+LEAST_TASKS = 4
+OPEN_COST_BYTES = 1 << 20
+
+
+class ParquetSource:
+    """A Parquet file or folder, to pass to `fit` or `evaluate` in place of a DataFrame.
+
+    `filter` keeps some rows: a pyarrow expression, or tuples such as `[("year", ">=", 2020)]`. `filesystem` is any
+    pyarrow filesystem; by default the path's scheme decides. A task reads about `split_mb` of float64 values, and
+    at least a row group. The files are listed anew for each fit.
+    """
+
+    def __init__(
+        self,
+        spark: SparkSession,
+        path: str | os.PathLike[str],
+        *,
+        filter: Any = None,
+        filesystem: fs.FileSystem | None = None,
+        split_mb: float = 256,
+    ) -> None:
+        self.spark, self.split_bytes = spark, split_mb * 2**20
+        self.filesystem, self.root = locate(os.fspath(path), filesystem)
+        try:
+            self.filter = None if filter is None else pq.filters_to_expression(filter)
+        except (TypeError, ValueError, IndexError, AttributeError):
+            raise InputError(
+                f"filter={filter!r} is neither a pyarrow expression nor a list such as [('year', '>=', 2020)]. For a "
+                "condition in SQL, fit spark.read.parquet(path).where(condition)."
+            ) from None
+        self._list()
+
+    def __repr__(self) -> str:
+        return f"ParquetSource({self.root!r})"
+
+    def _list(self) -> Listing:
+        try:
+            return list_files(self.filesystem, self.root)
+        except OSError as error:
+            raise InputError(f"Cannot list {self.root}: {first_line(error)}") from None
+
+    def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
+        if roles.categorical:
+            raise InputError("ParquetSource reads numbers only. For categoricalCols, fit spark.read.parquet(path).")
+        listing = self._list()
+        with opened(self.filesystem, listing.paths[0]) as file:
+            stored = file.schema_arrow
+        fields = [field for field in stored if field.name not in listing.partitions]
+        fields += [pa.field(key, values.type) for key, values in listing.partitions.items()]
+        table = _schema(pa.schema(fields, stored.metadata))
+        roles = table.resolve(roles)
+        filter_columns = self._filter_columns(fields)
+        wanted = [table.require(name, "column", *_ANY) for name in {*roles.features, *roles.scalars, *filter_columns}]
+        in_files = [field for field in wanted if field.name not in listing.partitions]
+        with ThreadPoolExecutor(16) as pool:
+            files = self._prune(listing, fields, filter_columns)
+            footers = list(pool.map(lambda index: self._footer(listing, index, in_files, stored), files))
+        if features is None and roles.vector:
+            field = table.require(roles.features[0], "featuresCol", schema.VECTOR, schema.ARRAY)
+            width = field.declared_width() or self._first_width(footers, field.name)
+            features = Features.packed(field.name, width, field.attribute_names())
+        columns = Columns(roles, features or Features.plain(roles.features))
+        row_filter = self.filter if set(filter_columns) - set(listing.partitions) else None
+        splits = _split(footers, 8 * (columns.features.width + 1), self.split_bytes)
+        reader = ParquetReader(
+            self.filesystem, splits, columns, row_filter, filter_columns if row_filter is not None else ()
+        )
+        return BoundParquet(self.spark, reader, sum(sum(footer.rows) for footer in footers))
+
+    def _filter_columns(self, fields: Sequence[pa.Field]) -> tuple[str, ...]:
+        """An expression does not list its columns, so find those without which it cannot be evaluated."""
+        if self.filter is None:
+            return ()
+
+        def check(kept: Sequence[pa.Field]) -> None:
+            pa.schema(kept).empty_table().filter(self.filter)
+
+        try:
+            check(fields)
+        except pa.ArrowException as error:
+            raise InputError(f"The filter {self.filter} does not fit the table: {first_line(error)}") from None
+        mentioned = [field for field in fields if field.name in str(self.filter)]
+        needed = []
+        for field in mentioned:
+            try:
+                check([other for other in mentioned if other is not field])
+            except pa.ArrowException:
+                needed.append(field.name)
+        return tuple(needed)
+
+    def _prune(self, listing: Listing, fields: Sequence[pa.Field], needed: Sequence[str]) -> list[int]:
+        """The files whose partition values do not rule the filter out."""
+        everything = range(len(listing.paths))
+        if self.filter is None:
+            return list(everything)
+        if set(needed) <= set(listing.partitions):
+            files = pa.table([pa.array(everything), *listing.partitions.values()], ["/", *listing.partitions])
+            return files.filter(self.filter)["/"].to_pylist()
+        facts = [pc.scalar(True)] * len(everything)
+        for key, values in listing.partitions.items():
+            known = [pc.field(key) == value if value.is_valid else pc.field(key).is_null() for value in values]
+            facts = [fact & more for fact, more in zip(facts, known, strict=True)]
+        dataset = ds.FileSystemDataset.from_paths(
+            listing.paths, pa.schema(fields), ds.ParquetFileFormat(), self.filesystem, facts
+        )
+        kept = {fragment.path for fragment in dataset.get_fragments(self.filter)}
+        return [index for index in everything if listing.paths[index] in kept]
+
+    def _footer(self, listing: Listing, index: int, wanted: Sequence[schema.Field], first: pa.Schema) -> _Footer:
+        path, respelled = listing.paths[index], {}
+        with opened(self.filesystem, path) as file:
+            stored = file.schema_arrow
+            rows = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+        if not stored.equals(first):
+            own = _schema(stored)
+            for field in wanted:
+                found = own.find(field.name)
+                if found is not None and found.kind != field.kind and found.type_name != "null":
+                    raise InputError(
+                        f"Column {field.name!r} has type {found.type_name} in {path}, but {field.type_name} in "
+                        f"{listing.paths[0]}. Rewrite the file with the table's types."
+                    )
+                if found is None or found.name != field.name:
+                    respelled[field.name] = None if found is None else found.name
+        partition = {key: values[index] for key, values in listing.partitions.items()}
+        return _Footer(Piece(path, tuple(range(len(rows))), partition, respelled), rows)
+
+    def _first_width(self, footers: Sequence[_Footer], name: str) -> int:
+        for piece in (footer.piece for footer in footers):
+            if (stored := piece.respelled.get(name, name)) is not None:
+                with opened(self.filesystem, piece.path) as file:
+                    for batch in file.iter_batches(256, columns=[stored]):
+                        for value in batch.column(0).drop_null()[:1].to_pylist():
+                            return len(value) if isinstance(value, list) else value["size"] or len(value["values"])
+        raise InputError(f"The table is empty, or column {name!r} is null throughout: there are no rows to fit.")
+
+
+_ANY = (schema.NUMBER, schema.TEXT, schema.VECTOR, schema.ARRAY, schema.OTHER)
+
+
+def _schema(stored: pa.Schema) -> schema.Schema:
+    from_spark = json.loads((stored.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
+    metadata = {field["name"]: field.get("metadata", {}) for field in from_spark}
+    return schema.Schema(
+        schema.Field(field.name, kind_of(field.type), str(field.type), metadata.get(field.name, {})) for field in stored
+    )
+
+
+@dataclass(frozen=True)
+class _Footer:
+    piece: Piece
+    rows: list[int]  # of each row group
+
+
+def _split(footers: Sequence[_Footer], row_bytes: int, most_bytes: float) -> list[list[Piece]]:
+    """Tasks of about equal size. They depend on the files alone, so a seed gives one model on any cluster."""
+    total = sum(OPEN_COST_BYTES + row_bytes * sum(footer.rows) for footer in footers)
+    tasks = LEAST_TASKS * -(-total // (LEAST_TASKS * most_bytes))
+    splits: dict[int, list[Piece]] = {}
+    position = 0
+    for footer in footers:
+        position += OPEN_COST_BYTES
+        groups: dict[int, list[int]] = {}
+        for group, rows in enumerate(footer.rows):
+            if rows:
+                groups.setdefault(int((position + rows * row_bytes / 2) * tasks / total), []).append(group)
+                position += rows * row_bytes
+        for task, numbers in groups.items():
+            splits.setdefault(task, []).append(replace(footer.piece, row_groups=tuple(numbers)))
+    return list(splits.values()) or [[]]
+
+
+@dataclass(frozen=True)
+class BoundParquet:
+    spark: SparkSession
+    reader: ParquetReader
+    stored_rows: int
+    gram_width = 600
+
+    @property
+    def columns(self) -> Columns:
+        return self.reader.columns
+
+    def count(self) -> RowCount:
+        if self.reader.row_filter is None:
+            return RowCount(self.stored_rows, scanned=False)
+        return RowCount(
+            replace(self, reader=replace(self.reader, count_only=True)).scan(CountRows(), "count").result, scanned=True
+        )
+
+    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
+        tasks = len(self.reader.splits)
+        frame = self.spark.range(0, tasks, 1, tasks)
+        return run_scan(frame, replace(self.reader, sample=sample), self.columns, job, stage, tasks)

@@ -1,0 +1,139 @@
+"""Reading row groups with pyarrow, inside a Spark task."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from spark_enet.core.blocks import Block, block_rows
+from spark_enet.core.sampling import stream
+from spark_enet.errors import InputError
+from spark_enet.sources import arrow, schema
+from spark_enet.sources.base import Sample
+from spark_enet.sources.validation import Columns
+
+BATCH_BYTES = 8 << 20
+MIN_BATCH_ROWS = 2048  # each column costs microseconds a batch, however few its rows
+READ_BUFFER_BYTES = 32 << 20  # shared among the columns, so that a huge row group is streamed
+
+
+def kind_of(data_type: pa.DataType) -> str:
+    kinds = pa.types
+    if kinds.is_dictionary(data_type):
+        return kind_of(data_type.value_type)
+    if any(
+        test(data_type)
+        for test in (kinds.is_integer, kinds.is_floating, kinds.is_decimal, kinds.is_boolean, kinds.is_null)
+    ):
+        return schema.NUMBER
+    if any(test(data_type) for test in (kinds.is_list, kinds.is_large_list, kinds.is_fixed_size_list)):
+        return schema.ARRAY if kind_of(data_type.value_type) == schema.NUMBER else schema.OTHER
+    if kinds.is_struct(data_type) and [field.name for field in data_type] == ["type", "size", "indices", "values"]:
+        return schema.VECTOR
+    return schema.TEXT if kinds.is_string(data_type) or kinds.is_large_string(data_type) else schema.OTHER
+
+
+@contextmanager
+def opened(filesystem: fs.FileSystem, path: str, buffer_size: int = 0) -> Iterator[pq.ParquetFile]:
+    try:
+        with filesystem.open_input_file(path) as file:
+            yield pq.ParquetFile(file, buffer_size=buffer_size, pre_buffer=False)
+    except FileNotFoundError:
+        raise InputError(
+            f"{path} was listed on the driver but cannot be found now. The table changed during the fit, or the "
+            "executors do not share that filesystem."
+        ) from None
+    except pa.ArrowInvalid as error:  # other failures may be passing ones, which Spark retries
+        raise InputError(f"{path} is not a readable Parquet file: {error}") from None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Row groups of one file, with the file's partition values. `respelled` holds the names that it spells in
+    another letter case, or lacks.
+    """
+
+    path: str
+    row_groups: tuple[int, ...]
+    partition: Mapping[str, pa.Scalar]
+    respelled: Mapping[str, str | None]
+
+
+@dataclass(frozen=True)
+class ParquetReader:
+    """Task number i reads `splits[i]`."""
+
+    filesystem: fs.FileSystem
+    splits: Sequence[Sequence[Piece]]
+    columns: Columns
+    row_filter: Any
+    filter_columns: tuple[str, ...]
+    sample: Sample | None = None
+    count_only: bool = False  # read the filter's columns alone, and give blocks without features
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+        for split in [number for batch in batches for number in batch.column(0).to_pylist()]:
+            rng = None if self.sample is None else stream(self.sample.seed, "sample", split)
+            for piece in self.splits[split]:
+                for table in self.read(piece, rng):
+                    yield from self._blocks(table)
+
+    def read(self, piece: Piece, rng: np.random.Generator | None) -> Iterator[dict[str, pa.Array]]:
+        roles, width = self.columns.roles, self.columns.features.width
+        wanted = dict.fromkeys([*self.filter_columns, *(() if self.count_only else (*roles.features, *roles.scalars))])
+        spelling = {name: piece.respelled.get(name, name) for name in wanted if name not in piece.partition}
+        stored = [name for name in spelling.values() if name is not None]
+        batch_rows = max(BATCH_BYTES // (8 * width), 256 if roles.vector else MIN_BATCH_ROWS)
+        with opened(self.filesystem, piece.path, max(READ_BUFFER_BYTES // max(len(stored), 32), 4096)) as file:
+            for group in piece.row_groups:
+                for batch in file.iter_batches(batch_rows, [group], stored, use_threads=False):
+                    if rng is not None and self.sample is not None:
+                        batch = batch.take(np.flatnonzero(rng.random(batch.num_rows) < self.sample.fraction))
+                    read, rows = dict(zip(batch.schema.names, batch.columns, strict=True)), batch.num_rows
+                    # As in Spark, a column that a file lacks is null there.
+                    table = {name: pa.nulls(rows) if own is None else read[own] for name, own in spelling.items()}
+                    table |= {name: pa.repeat(value, rows) for name, value in piece.partition.items() if name in wanted}
+                    if self.row_filter is not None and rows:
+                        kept = pa.table(table).filter(self.row_filter)
+                        table = {name: kept[name].combine_chunks() for name in table}
+                        rows = kept.num_rows
+                    if rows:
+                        yield table
+
+    def _blocks(self, table: Mapping[str, pa.Array]) -> Iterator[Block]:
+        roles, features = self.columns.roles, self.columns.features
+        if self.count_only:
+            rows = len(table[self.filter_columns[0]])
+            yield Block(np.zeros((rows, 0)), np.zeros(rows))
+            return
+        scalars = arrow.column_matrix([arrow.floats(table[name]) for name in roles.scalars], slice(None))
+        if roles.vector:
+            values = table[roles.features[0]]
+            if pa.types.is_struct(values.type):
+                _, size, indices, entries = values.flatten()
+                x = arrow.vector_matrix(size, indices, entries, features)
+            else:
+                x = arrow.list_matrix(values.cast(pa.list_(pa.float64()), safe=False), features)
+            yield from self.columns.block(x, scalars).split()
+            return
+        columns, step = [arrow.floats(table[name]) for name in roles.features], block_rows(features.width)
+        for start in range(0, len(scalars), step):
+            span = slice(start, start + step)
+            yield self.columns.block(arrow.column_matrix(columns, span), scalars[span])
+
+
+class CountRows:
+    task_bytes = 0
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[int]:
+        yield sum(map(len, blocks))
+
+    def merge(self, parts: Iterable[int]) -> int:
+        return sum(parts)

@@ -1,0 +1,49 @@
+"""The paper's cases as a DataFrame, generated on the executors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_enet.core.blocks import block_rows
+from spark_enet.core.sampling import stream
+from spark_enet.datasets import simulate, true_coefficients
+from spark_enet.sources import shipping
+
+PARTITION_BYTES = 120 << 20  # just under a Parquet row group
+
+
+def feature_names(width: int) -> list[str]:
+    return [f"x{j + 1}" for j in range(width)]
+
+
+@dataclass(frozen=True)
+class _Generate:
+    case: int
+    rows: int
+    width: int
+    seed: int
+    partitions: int
+
+    def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for partition in [number for batch in batches for number in batch.column(0).to_pylist()]:
+            rng, step = stream(self.seed, "simulate", partition), block_rows(self.width)
+            rows = len(range(partition, self.rows, self.partitions))
+            for start in range(0, rows, step):
+                x, y = simulate(self.case, min(step, rows - start), rng, self.width)
+                yield pa.record_batch([*np.ascontiguousarray(x.T), y], names=[*feature_names(self.width), "y"])
+
+
+def simulated_frame(
+    spark: SparkSession, case: int, rows: int, *, width: int = 50, seed: int = 0, partitions: int | None = None
+) -> DataFrame:
+    """Columns x1, x2, ... and y."""
+    true_coefficients(case)
+    partitions = partitions or 2 * (1 + 8 * rows * (width + 1) // (2 * PARTITION_BYTES))
+    function = shipping.entry_point(shipping.parcel(_Generate(case, rows, width, seed, partitions)))
+    schema = ", ".join(f"{name} double" for name in (*feature_names(width), "y"))
+    return spark.range(0, partitions, 1, partitions).mapInArrow(function, schema)
