@@ -1,0 +1,68 @@
+"""Type converters for params, which also check the range."""
+
+import math
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+Converter = Callable[[Any], Any]
+
+
+def number(low: float, high: float = math.inf, *, above: bool = False) -> Converter:
+    wanted = f"a number {'above' if above else 'of at least'} {low:g}" + (f" and at most {high:g}" * (high < math.inf))
+
+    def convert(value: Any) -> float:
+        real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+        if not real or not low <= value <= high or (above and value == low):
+            raise ValueError(wanted)
+        return float(value)
+
+    return convert
+
+
+def whole(low: int | None = None) -> Converter:
+    def convert(value: Any) -> int:
+        integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+        if not integral or isinstance(value, bool) or (low is not None and value < low):
+            raise ValueError("a whole number" + ("" if low is None else f" of at least {low}"))
+        return int(value)
+
+    return convert
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError("True or False")
+    return bool(value)
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("a column name")
+    return str(value)
+
+
+def one_of(*choices: str) -> Converter:
+    def convert(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError("one of " + ", ".join(map(repr, choices)))
+        return str(value)
+
+    return convert
+
+
+def list_of(item: Converter, *, may_be_empty: bool = False) -> Converter:
+    def convert(values: Any) -> list[Any]:
+        if isinstance(values, str | bytes | dict) or not isinstance(values, Iterable):
+            raise ValueError("a list")
+        try:
+            converted = [item(value) for value in values]
+        except ValueError as error:
+            raise ValueError(f"a list in which each entry is {error}") from None
+        if not converted and not may_be_empty:
+            raise ValueError("a list with at least one entry")
+        return converted
+
+    return convert

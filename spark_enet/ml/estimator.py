@@ -1,0 +1,68 @@
+"""The estimator."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+from pyspark.ml import Estimator
+
+from spark_enet.ml.binding import bind
+from spark_enet.ml.model import SubsampledElasticNetModel
+from spark_enet.ml.params import AS_PUBLISHED, ElasticNetParams
+from spark_enet.ml.persistence import Saveable
+from spark_enet.pipeline import two_step
+
+E = TypeVar("E", bound="BaseEstimator")
+
+
+class BaseEstimator(ElasticNetParams, Saveable, Estimator[SubsampledElasticNetModel]):
+    @classmethod
+    def as_published(cls: type[E], **params: Any) -> E:
+        """The paper's estimator: its objective, smooth, sampled with replacement, with none of our additions."""
+        return cls(**{**AS_PUBLISHED, **params})
+
+
+class SubsampledElasticNet(BaseEstimator):
+    """Elastic-net regression from an optimal subsample, in place of pyspark.ml's LinearRegression.
+
+    Params are keyword arguments, and `explainParams()` lists them. `fit` takes a DataFrame, a ParquetSource or an
+    ArraySource.
+    """
+
+    def _fit(self, dataset: Any) -> SubsampledElasticNetModel:
+        return _fit_together([self], dataset)[0]
+
+    def fitMultiple(self, dataset: Any, paramMaps: Sequence[Any]) -> Iterator[tuple[int, SubsampledElasticNetModel]]:
+        """Param maps that differ only in regParam and elasticNetParam share their scans."""
+        return _SharedFits([self.copy(paramMap) for paramMap in paramMaps], dataset)
+
+
+def _fit_together(estimators: Sequence[SubsampledElasticNet], dataset: Any) -> list[SubsampledElasticNetModel]:
+    first = estimators[0]
+    settings, roles = first._settings(), first._roles()
+    fits = two_step.fit(bind(dataset, roles), settings, [estimator._strength() for estimator in estimators])
+    return [SubsampledElasticNetModel._of(*pair, dataset) for pair in zip(estimators, fits, strict=True)]
+
+
+class _SharedFits(Iterator[tuple[int, SubsampledElasticNetModel]]):
+    """CrossValidator draws from this in several threads."""
+
+    def __init__(self, estimators: Sequence[SubsampledElasticNet], dataset: Any) -> None:
+        self.estimators, self.dataset, self.lock = estimators, dataset, threading.Lock()
+        groups: dict[Any, list[int]] = {}
+        for index, estimator in enumerate(estimators):
+            groups.setdefault((estimator._settings(), estimator._roles()), []).append(index)
+        self.waiting = list(groups.values())
+        self.ready: list[tuple[int, SubsampledElasticNetModel]] = []
+
+    def __next__(self) -> tuple[int, SubsampledElasticNetModel]:
+        with self.lock:
+            if not self.ready and self.waiting:
+                # A group leaves the queue only once fitted, so that after a failure every thread sees the cause.
+                models = _fit_together([self.estimators[index] for index in self.waiting[0]], self.dataset)
+                self.ready = list(zip(self.waiting.pop(0), models, strict=True))
+            if not self.ready:
+                raise StopIteration
+            return self.ready.pop(0)

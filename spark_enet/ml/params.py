@@ -1,0 +1,193 @@
+"""The params, each declared once. Getters, setters and the command line's flags follow from the declarations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pyspark.ml.param import Param, Params
+
+from spark_enet.core.objective import CONVENTIONS, Objective, Strength
+from spark_enet.errors import InputError, nearest
+from spark_enet.ml.converters import Converter, flag, list_of, number, one_of, text, whole
+from spark_enet.pipeline.crossval import RULES, Search
+from spark_enet.pipeline.settings import METHODS, Settings
+from spark_enet.sources.validation import Roles
+
+P = TypeVar("P", bound="DeclaredParams")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A default of None leaves the param unset."""
+
+    name: str
+    convert: Converter
+    default: Any
+    doc: str
+
+    def __call__(self, value: Any) -> Any:
+        try:
+            return self.convert(value)
+        except (ValueError, OverflowError) as wanted:
+            raise InputError(f"{self.name} must be {wanted}, not {value!r:.80}.") from None
+
+
+_D = Declaration
+COLUMNS = (
+    _D("featuresCol", text, "features", "the vector or array column of features"),
+    _D("featuresCols", list_of(text), None, "plain feature columns, in place of featuresCol"),
+    _D("categoricalCols", list_of(text, may_be_empty=True), None, "which of featuresCols to one-hot encode"),
+    _D("labelCol", text, "label", "the label column"),
+    _D("weightCol", text, None, "the column of row weights"),
+    _D("predictionCol", text, "prediction", "the column that transform adds"),
+)
+FITTING = (
+    _D("regParam", number(0), 0.0, "the strength of the penalty"),
+    _D("elasticNetParam", number(0, 1), 0.0, "the penalty's mix, from 0 (ridge) to 1 (lasso)"),
+    _D("fitIntercept", flag, Objective.fit_intercept, "fit an unpenalised intercept"),
+    _D("standardization", flag, Objective.standardization, "penalise coefficients in standard deviations"),
+    _D("maxIter", whole(0), Objective.max_iter, "the most Newton steps that a solver takes"),
+    _D("tol", number(0), Objective.tol, "the tolerance of the solvers and of refinement"),
+    _D("convention", one_of(*CONVENTIONS), Objective.convention, "whose objective: spark, sklearn or paper"),
+    _D("smoothing", number(0, above=True), Objective.smoothing, "the paper's alpha"),
+    _D("exactL1", flag, Objective.exact_l1, "finish on the true L1 penalty, with exact zeros"),
+    _D("method", one_of(*METHODS), Settings.method, "how rows are sampled: " + ", ".join(METHODS)),
+    _D("pilotSize", whole(1), None, "rows in the uniform pilot, C0 (by default from the number of features)"),
+    _D("sketchSize", whole(1), None, "rows in the sketch, C (by default from the number of features)"),
+    _D("sampleMemoryMB", whole(1), Settings.sample_memory_mb, "the most that a sample of default size may take"),
+    _D("replacement", flag, Settings.replacement, "sample with replacement"),
+    _D("uniformMix", number(0, 1), Settings.uniform_mix, "the share of the probability spread evenly"),
+    _D("hessian", one_of("pilot", "full"), Settings.hessian, "where M comes from: pilot, or full at one more scan"),
+    _D("scoreRank", whole(0), None, "columns of the random projection of M^-1, or 0 for none"),
+    _D("correction", flag, Settings.correction, "use the exact gradient in the final fit"),
+    _D("refinePasses", whole(0), Settings.refine_passes, "the most further scans toward the exact fit"),
+    _D("handleInvalid", one_of("error", "skip"), "error", "error or skip, for rows with null, NaN or infinity"),
+    _D("seed", whole(), Settings.seed, "the seed of every random choice"),
+)
+TUNING = (
+    _D("regParams", list_of(number(0)), None, "the values of regParam to try (by default an automatic path)"),
+    _D(
+        "elasticNetParams", list_of(number(0, 1)), None, "the values of elasticNetParam to try (by default 0.1, 0.5, 1)"
+    ),
+    _D("numFolds", whole(2), Search.folds, "the number of folds"),
+    _D("foldCol", text, None, "a column of fold numbers from 0 (by default a hash of the row decides)"),
+    _D("pathLength", whole(1), Search.path_length, "penalties on each automatic path"),
+    _D("pathRatio", number(0, 1, above=True), Search.path_ratio, "an automatic path's weakest over its strongest"),
+    _D("selectionRule", one_of(*RULES), Search.rule, "min, or 1se for the one-standard-error rule"),
+)
+
+AS_PUBLISHED = {
+    "replacement": True,
+    "uniformMix": 0.0,
+    "hessian": "full",
+    "scoreRank": 0,
+    "correction": False,
+    "refinePasses": 0,
+    "smoothing": 10.0,
+    "exactL1": False,
+    "convention": "paper",
+    "fitIntercept": False,
+    "standardization": False,
+}
+
+_SPARK_ONLY = {
+    **dict.fromkeys(("solver", "aggregationDepth", "maxBlockSizeInMB"), "It tunes Spark's own solver: remove it."),
+    **dict.fromkeys(("loss", "epsilon"), "The loss is always squared error: remove it, or keep to Spark for Huber."),
+}
+
+
+class DeclaredParams(Params):
+    """A subclass lists its params in `_declared`."""
+
+    _declared: tuple[Declaration, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for declared in cls.__dict__.get("_declared", ()):
+            if not hasattr(cls, declared.name):
+                _add_param(cls, declared)
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self._setDefault(**{each.name: each.default for each in self._declared if each.default is not None})
+        self.setParams(**params)
+
+    def setParams(self: P, **params: Any) -> P:
+        """Set params by name. None clears one."""
+        known = [each.name for each in self._declared]
+        for name, value in params.items():
+            if name not in known:
+                hint = _SPARK_ONLY.get(name) or nearest(name, known)
+                raise InputError(f"{type(self).__name__} has no param {name!r}. {hint}")
+            self.clear(self.getParam(name)) if value is None else self._set(**{name: value})
+        return self
+
+    def _value(self, name: str) -> Any:
+        return self.getOrDefault(name) if self.isDefined(name) else None
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+
+def _add_param(cls: type, declared: Declaration) -> None:
+    name = declared.name
+
+    def getter(self: DeclaredParams) -> Any:
+        return self._value(name)
+
+    def setter(self: P, value: Any) -> P:
+        return self.setParams(**{name: value})
+
+    setattr(cls, name, Param(Params._dummy(), name, declared.doc, declared))
+    for verb, method in (("get", getter), ("set", setter)):
+        method.__name__, method.__doc__ = verb + name[0].upper() + name[1:], f"{verb.title()} {name}: {declared.doc}."
+        setattr(cls, method.__name__, method)
+
+
+class ElasticNetParams(DeclaredParams):
+    _declared: tuple[Declaration, ...] = COLUMNS + FITTING
+
+    def _strength(self) -> Strength:
+        return Strength(self.getRegParam(), self.getElasticNetParam())
+
+    def _settings(self) -> Settings:
+        objective = Objective(
+            fit_intercept=self.getFitIntercept(),
+            standardization=self.getStandardization(),
+            convention=self.getConvention(),
+            smoothing=self.getSmoothing(),
+            exact_l1=self.getExactL1(),
+            max_iter=self.getMaxIter(),
+            tol=self.getTol(),
+        )
+        return Settings(
+            objective=objective,
+            method=self.getMethod(),
+            pilot_size=self.getPilotSize(),
+            sketch_size=self.getSketchSize(),
+            sample_memory_mb=self.getSampleMemoryMB(),
+            replacement=self.getReplacement(),
+            uniform_mix=self.getUniformMix(),
+            hessian=self.getHessian(),
+            score_rank=self.getScoreRank(),
+            correction=self.getCorrection(),
+            refine_passes=self.getRefinePasses(),
+            seed=self.getSeed(),
+        )
+
+    def _roles(self) -> Roles:
+        plain = self.getFeaturesCols()
+        if plain and self.isSet("featuresCol") and self.getFeaturesCol() != "features":
+            raise InputError("featuresCol and featuresCols are both set. Keep one: a vector column, or plain columns.")
+        if self.getCategoricalCols() and not plain:
+            raise InputError("categoricalCols names some of featuresCols, which is not set. Set featuresCols.")
+        return Roles(
+            features=tuple(plain or [self.getFeaturesCol()]),
+            vector=not plain,
+            label=self.getLabelCol(),
+            weight=self.getWeightCol() or None,
+            categorical=tuple(self.getCategoricalCols() or ()),
+            skip_invalid=self.getHandleInvalid() == "skip",
+        )

@@ -1,0 +1,84 @@
+"""Save and load through pyspark.ml's interfaces, with nothing that needs the JVM's own writers."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import Any, TypeVar
+
+import pyspark
+from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
+from pyspark.sql import SparkSession
+
+import spark_enet
+from spark_enet.ml.params import DeclaredParams
+from spark_enet.store import document, hadoop
+
+S = TypeVar("S", bound="Saveable")
+
+
+def _class_name(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__name__}"
+
+
+def _session(given: SparkSession | None) -> SparkSession | None:
+    """Local paths need none, and none is started for them."""
+    try:
+        return given or SparkSession.active()
+    except Exception:
+        return None
+
+
+class Saveable(DeclaredParams, MLWritable, MLReadable):
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls: type[S]) -> MLReader[S]:
+        return _Reader(cls)
+
+    def _content(self) -> dict[str, Any]:
+        """What is saved beside the params."""
+        return {}
+
+    @classmethod
+    def _restore(cls: type[S], saved: dict[str, Any], path: str) -> S:
+        return cls()
+
+
+class _Writer(MLWriter):
+    def __init__(self, instance: Saveable) -> None:
+        super().__init__()
+        self.instance = instance
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Replaces MLWriter's, which deletes the old model before it writes the new one."""
+        instance = self.instance
+        saved = {
+            "class": _class_name(type(instance)),
+            "timestamp": round(1000 * time.time()),
+            "sparkVersion": pyspark.__version__,
+            "packageVersion": spark_enet.__version__,
+            "uid": instance.uid,
+            "paramMap": {param.name: value for param, value in instance._paramMap.items()},
+            "defaultParamMap": {param.name: value for param, value in instance._defaultParamMap.items()},
+            **instance._content(),
+        }
+        spark = _session(self._sparkSession)
+        hadoop.write(spark, os.fspath(path), document.dumps(saved), overwrite=self.shouldOverwrite)
+
+
+class _Reader(MLReader):
+    def __init__(self, cls: type[Saveable]) -> None:
+        super().__init__()
+        self.cls = cls
+
+    def load(self, path: str | os.PathLike[str]) -> Saveable:
+        path = os.fspath(path)
+        saved = document.parse(hadoop.read(_session(self._sparkSession), path), path, _class_name(self.cls))
+        instance = self.cls._restore(saved, path)
+        with document.reading(path):
+            instance._resetUid(document.typed(saved["uid"], str, "uid"))
+            defaults = saved["defaultParamMap"].items()
+            instance._setDefault(**{name: instance.getParam(name).typeConverter(value) for name, value in defaults})
+            return instance.setParams(**saved["paramMap"])

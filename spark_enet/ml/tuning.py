@@ -1,0 +1,40 @@
+"""The estimator that chooses its own penalty."""
+
+from dataclasses import replace
+from typing import Any
+
+from spark_enet.errors import InputError
+from spark_enet.ml.binding import bind
+from spark_enet.ml.estimator import BaseEstimator
+from spark_enet.ml.model import SubsampledElasticNetModel
+from spark_enet.ml.params import COLUMNS, FITTING, TUNING
+from spark_enet.pipeline.crossval import Search, tune
+
+DEFAULT_MIXES = (0.1, 0.5, 1.0)
+
+
+class SubsampledElasticNetCV(BaseEstimator):
+    """SubsampledElasticNet with regParam and elasticNetParam chosen by K-fold cross-validation, at no further scan.
+
+    Setting regParam or elasticNetParam holds it fixed. The model carries the choice as its own params, and the
+    curve and the coefficient path as `summary.tuning`.
+    """
+
+    _declared = COLUMNS + FITTING + TUNING
+
+    def _fit(self, dataset: Any) -> SubsampledElasticNetModel:
+        search = Search(
+            elastic_net_params=self._grid("elasticNetParam") or DEFAULT_MIXES,
+            reg_params=self._grid("regParam"),
+            path_length=self.getPathLength(),
+            path_ratio=self.getPathRatio(),
+            folds=self.getNumFolds(),
+            rule=self.getSelectionRule(),
+        )
+        roles = replace(self._roles(), fold=self.getFoldCol() or None, folds=search.folds)
+        return SubsampledElasticNetModel._of(self, tune(bind(dataset, roles), self._settings(), search), dataset)
+
+    def _grid(self, name: str) -> list[float] | None:
+        if self.isSet(name) and self.isSet(f"{name}s"):
+            raise InputError(f"{name} and {name}s are both set. Keep one: a fixed value, or the values to try.")
+        return [self._value(name)] if self.isSet(name) else self._value(f"{name}s")
