@@ -11,7 +11,8 @@ from spark_enet.cli.inputs.encodings import Sample, decode
 from spark_enet.cli.inputs.formats import refuse_unreadable
 from spark_enet.cli.inputs.listing import Listing
 from spark_enet.cli.inputs.options import InputOptions
-from spark_enet.cli.inputs.storage import LINE, Storage, display, literal
+from spark_enet.cli.inputs.storage import LINE, Storage, display
+from spark_enet.store.hadoop import literal
 
 FILE = "__file"
 JAVA_NAMES = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}

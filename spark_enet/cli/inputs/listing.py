@@ -8,8 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from spark_enet.cli.inputs.storage import LINE, Storage, display, explained, literal
+from spark_enet.cli.inputs.storage import LINE, Storage, display, explained
 from spark_enet.errors import InputError, first_line, nearest
+from spark_enet.store.hadoop import literal
 
 # A table format's log says which Parquet files are current; read bare, they would give deleted rows too.
 _LOGS = {"delta": "_delta_log", "hudi": ".hoodie", "iceberg": "metadata/*.metadata.json"}

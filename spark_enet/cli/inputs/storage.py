@@ -14,6 +14,7 @@ from urllib.parse import unquote
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.errors import InputError, SparkEnetError, first_line
+from spark_enet.store.hadoop import default_filesystem, is_on_disk, literal
 
 LINE = "__line"
 COMPRESSED = (".gz", ".bz2", ".deflate", ".zst", ".zstd", ".lz4", ".snappy")
@@ -36,11 +37,6 @@ def explained(action: str) -> Iterator[None]:
         raise InputError(f"{action}: {first_line(error)}") from None
 
 
-def literal(path: str) -> str:
-    """`path` with the characters that Hadoop would take for a glob escaped."""
-    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
-
-
 def display(path: str) -> str:
     return re.sub("^file:(//)?(?=/)", "", path)
 
@@ -48,14 +44,11 @@ def display(path: str) -> str:
 class Storage:
     def __init__(self, spark: SparkSession) -> None:
         self.spark = spark
-        self._shares_disk = ".connect." not in type(spark).__module__
-        self._default_is_local = self._shares_disk and _default_filesystem(spark).startswith("file:")
+        self._default = default_filesystem(spark)
 
     def local(self, path: str) -> str | None:
         """The path for Python's `open`, if Spark would read the same file."""
-        if path.startswith("file:"):
-            return display(path) if self._shares_disk else None
-        return path if self._default_is_local and "://" not in path else None
+        return display(path) if is_on_disk(path, self._default) else None
 
     def exists(self, folder: str, name: str, is_glob: bool = True) -> bool:
         if (local := self.local(folder)) is not None:
@@ -100,11 +93,3 @@ class Storage:
         if data.endswith(b"\x00") and len(data) % 2:
             data += b"\n"  # The reader took half of UTF-16's last line end.
         return Head(data[:size], len(data) <= size)
-
-
-def _default_filesystem(spark: SparkSession) -> str:
-    """Hadoop's setting may come from core-site.xml, which only the JVM has read."""
-    try:
-        return str(spark.sparkContext._jsc.hadoopConfiguration().get("fs.defaultFS", "file:"))
-    except AttributeError:
-        return ""

@@ -1,0 +1,5 @@
+import sys
+
+from spark_enet.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,132 @@
+"""spark-enet fit."""
+
+import argparse
+import json
+import warnings
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import pyarrow.parquet as pq
+from pyspark.sql import SparkSession
+
+from spark_enet.cli import outputs, report
+from spark_enet.cli.arguments import kebab, require
+from spark_enet.cli.inputs import InputOptions, open_table
+from spark_enet.cli.record import Run, estimates
+from spark_enet.cli.session import spark_session
+from spark_enet.cli.training_data import choose_columns, column_params, training_data
+from spark_enet.errors import (
+    AccuracyWarning,
+    BlindSketchWarning,
+    ConvergenceWarning,
+    InputError,
+    SparkEnetError,
+    first_line,
+)
+from spark_enet.ml.estimator import BaseEstimator, SubsampledElasticNet
+from spark_enet.ml.model import SubsampledElasticNetModel
+from spark_enet.ml.params import FITTING, TUNING
+from spark_enet.ml.tuning import SubsampledElasticNetCV
+from spark_enet.pipeline.journal import logger
+from spark_enet.store import hadoop, local
+
+
+def run(args: argparse.Namespace) -> str:
+    require(args, "input", "label", "output")
+    estimator, options = _estimator(args), InputOptions.from_args(args)
+    _check_extras(args)
+    this = Run(args.input, args.output, estimator, args.where)
+    with ExitStack() as stack:
+        spark = None
+        try:
+            spark = stack.enter_context(spark_session(args))
+            this.spark_version = spark.version
+            outputs.check_output(spark, args.output, args.overwrite, args.input)
+            model = this.model = _fit(spark, estimator, options, args)
+            if args.report:  # also for a fit that is about to be refused: the page shows why
+                outputs.write_text(spark, args.report, report.page(model, args.input))
+            _require_close(model, args.max_excess_loss)
+            _save(spark, model, this, args)
+        except Exception as error:
+            if args.run_record:
+                with suppress(SparkEnetError):
+                    outputs.write_text(spark, args.run_record, json.dumps(this.record(first_line(error))))
+            raise
+    return json.dumps({**estimates(model), **this.record()}) if args.json else str(model.summary)
+
+
+def _estimator(args: argparse.Namespace) -> BaseEstimator:
+    params: dict[str, Any] = {each.name: getattr(args, each.name) for each in FITTING + TUNING}
+    params = {
+        name: value for name, value in {**params, "predictionCol": args.prediction_col}.items() if value is not None
+    }
+    if not args.cv and (tuning := [each.name for each in TUNING if each.name in params]):
+        raise InputError(f"--{kebab(tuning[0])} has no effect without --cv. Add --cv, or leave it out.")
+    kind = SubsampledElasticNetCV if args.cv else SubsampledElasticNet
+    return kind.as_published(**params) if args.as_published else kind(**params)
+
+
+def _check_extras(args: argparse.Namespace) -> None:
+    if args.max_excess_loss is not None and not args.max_excess_loss >= 0:
+        raise InputError(f"--max-excess-loss must be a share of at least 0, such as 0.001, not {args.max_excess_loss}.")
+    if args.report:
+        report.require_matplotlib()
+    if args.save_sketch and (args.method == "exact" or not hadoop.is_on_disk(args.save_sketch, "file:")):
+        raise InputError("--save-sketch needs a path on this machine, and a method that samples (not exact).")
+    for path in (args.report, args.run_record, args.save_sketch):
+        if path and hadoop.is_on_disk(path, "file:"):
+            outputs.check_file(path)
+            if local.as_path(path).resolve() == local.as_path(args.input).resolve():
+                raise InputError(f"{path} is the input. Choose another file to write to.")
+
+
+def _fit(
+    spark: SparkSession, estimator: BaseEstimator, options: InputOptions, args: argparse.Namespace
+) -> SubsampledElasticNetModel:
+    table = open_table(spark, args.input, options, logger.info)
+    roles = choose_columns(table, args)
+    estimator.setParams(**column_params(roles))
+    if roles.categorical:
+        logger.info("One-hot encoding: %s", ", ".join(roles.categorical))
+    with (
+        training_data(spark, table, options, roles, scans_once=args.method == "exact") as data,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", AccuracyWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model = estimator.fit(data)
+    for warning in model.summary.warnings:
+        logger.warning("warning: %s", warning)
+    return model
+
+
+def _require_close(model: SubsampledElasticNetModel, limit: float | None) -> None:
+    if limit is None:
+        return
+    excess = model.summary.relativeExcessLoss
+    doubts = [str(w) for w in model._fit.warnings if isinstance(w, BlindSketchWarning | ConvergenceWarning)]
+    if excess > limit:
+        reason = f"its objective is about {excess:.2g} above the full fit's. Raise --sketch-size or --refine-passes."
+    elif doubts:
+        reason = f"its closeness is in doubt. {doubts[0]}"
+    else:
+        return
+    raise SparkEnetError(f"The model was not saved, as it fails --max-excess-loss {limit:g}: {reason}")
+
+
+def _save(spark: SparkSession, model: SubsampledElasticNetModel, this: Run, args: argparse.Namespace) -> None:
+    # The output was checked before the fit, and the report may since have been written into it.
+    overwrite = args.overwrite or (
+        args.report and local.as_path(args.output).resolve() in local.as_path(args.report).resolve().parents
+    )
+    model.runRecord = this.record()
+    writer = model.write().session(spark)
+    (writer.overwrite() if overwrite else writer).save(args.output)
+    logger.info("Saved the model to %s", args.output)
+    if args.run_record:
+        outputs.write_text(spark, args.run_record, json.dumps(model.runRecord))
+    if args.save_sketch and args.save_sketch.endswith(".parquet"):
+        with local.replacing(local.as_path(args.save_sketch)) as draft:
+            pq.write_table(model.summary.sketch.to_arrow(), draft)
+    elif args.save_sketch:
+        model.summary.sketch.save(args.save_sketch, overwrite=True)

@@ -1,0 +1,80 @@
+"""The entry point. Results go to standard output; progress and errors to standard error."""
+
+import logging
+import re
+import sys
+import time
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from spark_enet.cli import demo, fit, predict, simulate
+from spark_enet.cli.arguments import COMMANDS, top_level
+from spark_enet.cli.config import apply_config
+from spark_enet.errors import InputError, SparkEnetError, first_line, nearest, plain_errors
+from spark_enet.pipeline.journal import logger
+
+_RUN = {"demo": demo.run, "fit": fit.run, "predict": predict.run, "simulate": simulate.run}
+_UNREADABLE = re.compile(r"(\[FAILED_READ_FILE|\[CANNOT_READ_FILE_FOOTER|\S+ is not a Parquet file)[^\n]*")
+
+
+class _Progress(logging.StreamHandler):
+    def __init__(self) -> None:
+        super().__init__(sys.stderr)
+        self.start = time.time()
+
+    def format(self, record: logging.LogRecord) -> str:
+        return f"[{record.created - self.start:5.1f} s] {record.getMessage()}"
+
+
+@contextmanager
+def _progress() -> Iterator[None]:
+    handler, level = _Progress(), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """0 on success, 2 for bad usage or input, 1 for any other failure."""
+    command, *tokens = list(sys.argv[1:] if argv is None else argv) or [""]
+    for stream in (sys.stdout, sys.stderr):  # a column's name must not fail a run on an ASCII terminal
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    verbose = "--verbose" in tokens
+    try:
+        if command not in COMMANDS:
+            if command.startswith("-"):
+                top_level().parse([command])
+            raise InputError(
+                f"Expected a command{f', not {command!r}' if command else ''}. {nearest(command, COMMANDS)}"
+            )
+        parser = COMMANDS[command]()
+        args = parser.parse(tokens)
+        if args.config:
+            apply_config(parser, args)
+        verbose = args.verbose
+        with _progress(), plain_errors():
+            print(_RUN[command](args))
+    except KeyboardInterrupt:
+        print("spark-enet: interrupted", file=sys.stderr)
+        return 1
+    except Exception as error:
+        if verbose:
+            traceback.print_exc()
+        message, status = _describe(error)
+        print(f"spark-enet: error: {message}", file=sys.stderr)
+        return status
+    return 0
+
+
+def _describe(error: Exception) -> tuple[str, int]:
+    if isinstance(error, SparkEnetError):
+        return str(error), 2 if isinstance(error, InputError) else 1
+    if unreadable := _UNREADABLE.search(str(error)):
+        return unreadable[0], 2
+    return f"{type(error).__name__}: {first_line(error)} (--verbose shows the stack trace)", 1

@@ -1,0 +1,62 @@
+"""The machine-readable record of a run."""
+
+import platform
+import time
+from dataclasses import dataclass, field
+from datetime import datetime, timezone
+from importlib import import_module
+from typing import Any
+
+from spark_enet.ml.model import SubsampledElasticNetModel
+from spark_enet.ml.params import ElasticNetParams
+
+_LIBRARIES = ("spark_enet", "pyspark", "numpy", "scipy", "pyarrow")
+_FIGURES = (
+    "method", "exact", "corrected", "pilotSize", "sketchSize", "normalizer", "totalIterations", "converged",
+    "objective", "excessLoss", "relativeExcessLoss", "dualityGap", "gradientNorm", "refinePasses", "numScans",
+    "driverBytes",
+)  # fmt: skip
+
+
+@dataclass
+class Run:
+    input: str
+    output: str
+    estimator: ElasticNetParams
+    where: str | None
+    spark_version: str | None = None
+    model: SubsampledElasticNetModel | None = None
+    started: float = field(default_factory=time.time)
+
+    def record(self, error: str | None = None) -> dict[str, Any]:
+        versions = {name: import_module(name).__version__ for name in _LIBRARIES}
+        params = {param.name: value for param, value in self.estimator.extractParamMap().items()}
+        record = {
+            "status": "succeeded" if error is None else "failed",
+            "error": error,
+            "started": datetime.fromtimestamp(self.started, timezone.utc).isoformat(timespec="seconds"),
+            "input": self.input,
+            "where": self.where,
+            "output": self.output,
+            "params": dict(sorted(params.items())),
+            "seed": self.estimator.getSeed(),
+            "versions": {**versions, "spark": self.spark_version, "python": platform.python_version()},
+            "timings": {"total": time.time() - self.started},
+        }
+        if self.model is not None:
+            summary = self.model.summary
+            record["params"] |= {name: self.model.getOrDefault(name) for name in ("regParam", "elasticNetParam")}
+            record["timings"] |= summary.stageSeconds
+            record |= {"rows": summary.numInstances, "skippedRows": summary.numSkipped}
+            record |= {"summary": {name: getattr(summary, name) for name in _FIGURES}}
+            record |= {"warnings": summary.warnings, "notes": summary.notes}
+        return record
+
+
+def estimates(model: SubsampledElasticNetModel) -> dict[str, Any]:
+    names = model.featureNames
+    return {
+        "intercept": model.intercept,
+        "coefficients": dict(zip(names, model.coefficients.toArray().tolist(), strict=True)),
+        "samplingStandardErrors": dict(zip(names, model.summary.samplingStandardErrors, strict=True)),
+    }

@@ -1,0 +1,144 @@
+"""One self-contained HTML page about a fit. matplotlib is imported only when a page is made."""
+
+import io
+from html import escape
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from spark_enet.errors import InputError
+from spark_enet.ml import display
+from spark_enet.ml.model import SubsampledElasticNetModel
+from spark_enet.pipeline.result import Fit, Tuning
+
+PLOTTED, LISTED = 40, 1000
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 860px; margin: 2em auto;
+  padding: 0 1em }
+h1 { font-size: 1.5em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin-top: 2em }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+td, th { padding: .2em .8em; border-bottom: 1px solid #e1e5ea; vertical-align: top }
+svg { max-width: 100%; height: auto }
+.warning { background: #fff4dc; border-left: 4px solid #d98e00; padding: .5em .8em }
+.note, figcaption { color: #55606c } figure { margin: 0 }
+"""
+_RC: Any = {
+    "svg.fonttype": "none",
+    "font.family": "sans-serif",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "figure.constrained_layout.use": True,
+}
+
+
+def require_matplotlib() -> None:
+    if find_spec("matplotlib") is None:
+        raise InputError("--report draws with matplotlib, which is not installed. Run: pip install matplotlib")
+
+
+def page(model: SubsampledElasticNetModel, source: str) -> str:
+    import matplotlib
+
+    fit = model._fit
+    title = escape(f"{model.getLabelCol()} in {source}")
+    with matplotlib.rc_context(_RC):
+        sections = [_coefficients(fit)]
+        sections += [] if fit.tuning is None else [_curve(fit.tuning), _path(fit, fit.tuning)]
+        sections += [] if fit.facts.exact else [_probabilities(fit)]
+        sections.append(_seconds(fit))
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>Elastic net for {title}</h1>"
+        f"{display.overview_html(fit)}{''.join(sections)}<h2>Coefficients in the data's units</h2>"
+        f"{display.coefficients_html(fit, LISTED)}</body></html>"
+    )
+
+
+def _axes(height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(8.5, height)).subplots()
+
+
+def _section(title: str, axes: Any, caption: str) -> str:
+    text = io.StringIO()
+    axes.figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    svg = text.getvalue()
+    return f"<h2>{title}</h2><figure>{svg[svg.index('<svg') :]}<figcaption>{caption}</figcaption></figure>"
+
+
+def _name(fit: Fit, index: int) -> str:
+    name = fit.model.features.names[index]
+    return (name if len(name) <= 32 else name[:31] + "…").replace("$", r"\$")  # a $ would start mathtext
+
+
+def _coefficients(fit: Fit) -> str:
+    shown, sds = display.largest(fit, PLOTTED), np.array(fit.facts.feature_sds)
+    effects = (fit.model.coefficients * sds)[shown]
+    margins = (display.Z95 * fit.errors().sampling[:-1] * sds)[shown]
+    axes = _axes(1.0 + 0.22 * len(shown))
+    axes.axvline(0, color="0.75", linewidth=1)
+    axes.errorbar(effects, range(len(shown)), xerr=margins, fmt="o", markersize=4, ecolor="C1", capsize=3)
+    axes.set_yticks(range(len(shown)), [_name(fit, j) for j in shown])
+    axes.set(xlabel="change in the prediction per standard deviation of the feature", ylim=(len(shown) - 0.5, -0.5))
+    axes.grid(axis="y", color="0.93")
+    caption = "Every row was fitted." if fit.facts.exact else "Bars hold the full-data coefficient 95% of the time."
+    return _section("Coefficients", axes, f"The {len(shown)} largest effects. {caption}")
+
+
+def _penalty_axis(axes: Any, tuning: Tuning) -> None:
+    positive = [reg for reg in tuning.reg_params if reg > 0]
+    if len(positive) == len(tuning.reg_params):
+        axes.set_xscale("log")
+    elif positive:
+        axes.set_xscale("symlog", linthresh=min(positive))
+    axes.axvline(tuning.reg_params[tuning.chosen], color="0.3", linestyle="--", linewidth=1)
+    axes.set_xlabel("regParam")
+
+
+def _at_mix(tuning: Tuning, mix: float) -> list[int]:
+    return sorted((i for i, m in enumerate(tuning.elastic_net_params) if m == mix), key=tuning.reg_params.__getitem__)
+
+
+def _curve(tuning: Tuning) -> str:
+    axes = _axes(3.4)
+    regs, errors, spread = map(np.array, (tuning.reg_params, tuning.mean_squared_errors, tuning.standard_errors))
+    for mix in dict.fromkeys(tuning.elastic_net_params):
+        rows = _at_mix(tuning, mix)
+        axes.plot(regs[rows], errors[rows], marker=".", label=f"{mix:g}")
+        axes.fill_between(regs[rows], (errors - spread)[rows], (errors + spread)[rows], alpha=0.15)
+    _penalty_axis(axes, tuning)
+    axes.set(ylabel="held-out mean squared error", yscale="log" if errors.max() > 10 * errors.min() > 0 else "linear")
+    axes.legend(title="elasticNetParam", frameon=False)
+    return _section("Tuning curve", axes, "Bands are one standard error. The dashed line is the choice.")
+
+
+def _path(fit: Fit, tuning: Tuning) -> str:
+    axes, mix = _axes(3.4), tuning.elastic_net_params[tuning.chosen]
+    rows = _at_mix(tuning, mix)
+    regs, effects = np.array(tuning.reg_params)[rows], np.array(tuning.coefficients)[rows] * fit.facts.feature_sds
+    named = display.largest(fit, 8)
+    axes.plot(regs, effects[:, display.largest(fit, 200)], color="0.8", linewidth=0.7)
+    lines = axes.plot(regs, effects[:, named])
+    _penalty_axis(axes, tuning)
+    axes.set_ylabel("effect per standard deviation")
+    axes.legend(lines, [" " + _name(fit, j) for j in named], frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return _section("Coefficient path", axes, f"At elasticNetParam {mix:g}.")
+
+
+def _probabilities(fit: Fit) -> str:
+    axes = _axes(2.8)
+    axes.plot(fit.facts.probability_percentiles)
+    axes.axhline(1, color="0.3", linestyle="--", linewidth=1)
+    axes.set(yscale="log", xlabel="percentile of the drawn rows", ylabel="probability / uniform")
+    return _section("Sampling probabilities", axes, "The dashed line is uniform sampling.")
+
+
+def _seconds(fit: Fit) -> str:
+    seconds = fit.facts.seconds
+    axes = _axes(0.9 + 0.3 * len(seconds))
+    axes.bar_label(axes.barh(list(seconds), list(seconds.values())), fmt="%.2f", padding=3)
+    axes.invert_yaxis()
+    axes.set_xlabel("seconds")
+    return _section("Time by stage", axes, f"Scans of the table: {fit.facts.scans}.")

@@ -1,0 +1,28 @@
+"""spark-enet simulate."""
+
+import argparse
+import json
+
+from spark_enet.cli import outputs
+from spark_enet.cli.arguments import require
+from spark_enet.cli.session import spark_session
+from spark_enet.errors import InputError
+from spark_enet.features import check_width
+from spark_enet.pipeline.journal import logger
+from spark_enet.sources.simulated import simulated_frame
+
+
+def run(args: argparse.Namespace) -> str:
+    require(args, "case", "rows", "output")
+    width = 50 if args.width is None else args.width
+    if args.rows < 1 or width < 1:
+        raise InputError(f"--rows and --width must be at least 1, not {args.rows} and {width}.")
+    check_width(width)
+    with spark_session(args) as spark:
+        outputs.check_table_output(spark, args.output, args.overwrite)
+        logger.info("simulate ...")
+        frame = simulated_frame(spark, args.case, args.rows, width=width, seed=args.seed or 0)
+        outputs.write_table(frame, args.output, args.overwrite)
+    if args.json:
+        return json.dumps({"output": args.output, "rows": args.rows, "features": width, "label": "y"})
+    return f"Wrote {args.rows:,} rows of case {args.case} to {args.output}: features x1 to x{width}, label y."

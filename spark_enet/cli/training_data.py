@@ -1,0 +1,89 @@
+"""From an input and the column flags, to what an estimator fits."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from spark_enet import sql
+from spark_enet.cli.inputs import InputOptions, Table
+from spark_enet.errors import InputError
+from spark_enet.features import check_width
+from spark_enet.pipeline.journal import logger
+from spark_enet.sources.parquet import ParquetSource
+from spark_enet.sources.validation import Roles
+from spark_enet.store import hadoop
+
+
+def choose_columns(table: Table, args: argparse.Namespace) -> Roles:
+    """The flags' columns, as the table spells them."""
+    if args.features is not None and args.exclude is not None:
+        raise InputError("--features and --exclude are both given. Keep one.")
+    label = table.resolve(args.label)
+    weight, fold = (None if name is None else table.resolve(name) for name in (args.weight_col, args.foldCol))
+    declared = [table.resolve(name) for name in args.categorical or ()]
+    if args.features is None:
+        left_out = {label, weight, fold, *map(table.resolve, args.exclude or ())}
+        features = [name for name in table.columns if name not in left_out]
+    else:
+        features = [table.resolve(name) for name in args.features]
+    check_width(len(features))
+    if stray := [name for name in declared if name not in features]:
+        raise InputError(f"--categorical names {stray[0]!r}, which is not among the features.")
+    for name in features:
+        if table.columns[name] == "vector" and len(features) > 1:
+            raise InputError(f"Column {name!r} holds vectors, so it must be the only feature: --features {name}.")
+        if table.columns[name] == "other" and name not in declared:
+            raise InputError(
+                f"Column {name!r} holds neither numbers nor text (dates, perhaps). Leave it out with --exclude, "
+                "or name it in --categorical."
+            )
+    categorical = tuple(name for name in features if name in declared or table.columns[name] == "text")
+    return Roles(tuple(features), table.columns[features[0]] == "vector", label, weight, categorical, fold)
+
+
+def column_params(roles: Roles) -> dict[str, Any]:
+    params: dict[str, Any] = {"featuresCol": roles.features[0]} if roles.vector else {"featuresCols": roles.features}
+    params |= {"categoricalCols": roles.categorical or None, "labelCol": roles.label, "weightCol": roles.weight}
+    return params if roles.fold is None else {**params, "foldCol": roles.fold}
+
+
+@contextmanager
+def training_data(
+    spark: SparkSession, table: Table, options: InputOptions, roles: Roles, *, scans_once: bool
+) -> Iterator[Any]:
+    if table.format == "parquet":
+        try:
+            source = _parquet_source(spark, table, options, roles)
+        except InputError as reason:
+            logger.info("Using Spark's Parquet reader, which is slower than reading the files directly: %s", reason)
+        else:
+            yield source
+            return
+    numbers = [name for name in roles.features if name not in roles.categorical and not roles.vector]
+    needed = dict.fromkeys([*roles.features, *roles.scalars])
+    frame = table.frame([*numbers, *roles.scalars], roles.categorical).selectExpr(*map(sql.name, needed))
+    if not table.parsed_from_text or (scans_once and not roles.categorical):
+        yield frame
+        return
+    with suppress(Exception):  # parse the text once; where caching is refused, each scan parses it
+        frame.persist()
+    try:
+        yield frame
+    finally:
+        with suppress(Exception):
+            frame.unpersist()
+
+
+def _parquet_source(spark: SparkSession, table: Table, options: InputOptions, roles: Roles) -> ParquetSource:
+    if options != InputOptions(format=options.format):
+        raise InputError("--where and the other input flags are applied by Spark.")
+    if roles.categorical:
+        raise InputError("Categorical columns are encoded by Spark.")
+    if "://" not in table.location and not hadoop.is_local(spark, table.location):
+        raise InputError("The path is on Spark's own filesystem.")
+    source = ParquetSource(spark, table.location)
+    source.bind(roles)
+    return source
