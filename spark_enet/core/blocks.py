@@ -14,7 +14,8 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a dense float64 array or a CSR matrix
 
 BLOCK_BYTES = 2 << 20  # a block is read several times over, so it should stay in cache
-MIN_BLOCK_ROWS = 512  # with fewer, a rank-k update of a Gram matrix is bound by memory
+MIN_BLOCK_ROWS = 1024  # with fewer, the cost of each column outweighs what the cache saves
+GRAM_BLOCK_ROWS = 2048  # on the driver, where several threads share the update
 
 
 def block_rows(width: int) -> int:
@@ -52,8 +53,8 @@ class Block:
     def take(self, rows: Array | slice) -> Block:
         return Block(self.x[rows], self.y[rows], *(None if v is None else v[rows] for v in (self.w, self.fold)))
 
-    def split(self) -> Iterator[Block]:
-        size = block_rows(self.width)
+    def split(self, least_rows: int = 0) -> Iterator[Block]:
+        size = max(block_rows(self.width), least_rows)
         if sparse.issparse(self.x):
             size = max(size, len(self) * BLOCK_BYTES // max(16 * self.nbytes, 1))
         for start in range(0, len(self), size):
@@ -70,14 +71,15 @@ def stack(blocks: Sequence[Block]) -> Block:
     return Block(x, np.concatenate([block.y for block in blocks]), w, np.concatenate(folds) if folds else None)
 
 
-def gather(pieces: Sequence[Block], rows: Array) -> Block:
-    """The given rows, in ascending order, of the pieces laid end to end. Each row is copied once."""
+def gather(pieces: list[Block], rows: Array) -> Block:
+    """The given rows, in ascending order, of the pieces laid end to end. The list is emptied to free them."""
     starts = np.cumsum([0, *map(len, pieces)])
     cuts = np.searchsorted(rows, starts)
-    x = np.empty((len(rows), pieces[0].width))
-    for piece, start, low, high in zip(pieces, starts, cuts, cuts[1:], strict=False):
-        x[low:high] = dense(piece.x[rows[low:high] - start])
     rest = stack([Block(np.empty((len(piece), 0)), piece.y, piece.w, piece.fold) for piece in pieces]).take(rows)
+    x = np.empty((len(rows), pieces[0].width))
+    for index in reversed(range(len(pieces))):
+        low, high = cuts[index : index + 2]
+        x[low:high] = dense(pieces.pop().x[rows[low:high] - starts[index]])
     return Block(x, rest.y, rest.w, rest.fold)
 
 
@@ -116,13 +118,16 @@ class Centered:
     def take(self, rows: Array) -> Centered:
         return Centered(self.z[rows], self.center, self.offset)
 
-    def times(self, matrix: Array) -> Array:
-        product = self.z @ matrix
-        return product if self.offset is None else product - self.offset @ matrix
+    def project(self, vectors: Array) -> Array:
+        """k by n: the products of k vectors, given as columns, with every row."""
+        if self.offset is None:
+            return vectors.T @ self.z.T
+        return (self.z @ vectors - self.offset @ vectors).T
 
-    def transposed_times(self, matrix: Array) -> Array:
-        product = self.z.T @ matrix
-        return product if self.offset is None else product - np.outer(self.offset, matrix.sum(axis=0))
+    def combine(self, weights: Array) -> Array:
+        """(p + 1) by k: a weighted sum of the rows for each of the k rows of `weights`."""
+        product = self.z.T @ weights.T
+        return product if self.offset is None else product - np.outer(self.offset, weights.sum(axis=1))
 
     def column_squares(self, w: Array | None) -> Array:
         if self.offset is None:

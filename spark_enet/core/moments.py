@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from spark_enet.core.blocks import Array, Block, Centered, rough_center
+from spark_enet.core.blocks import GRAM_BLOCK_ROWS, Array, Block, Centered, rough_center
 
 
 @dataclass(frozen=True)
@@ -68,19 +68,21 @@ class Accumulator:
         self.rows, self.weight = 0, 0.0
         self.sums, self.squares = np.zeros(size), np.zeros(size)
         self.products = np.zeros((size, size if probes is None else probes.shape[1]), order="F")
+        # The spare column makes room for ones, so that one product gives the sums as well.
+        self._with_spare = np.zeros((size, 1)) if probes is None else np.column_stack([np.zeros(size), probes])
 
     def add(self, centered: Centered, w: Array | None) -> None:
         rows = centered.z.shape[0]
-        weights = np.ones(rows) if w is None else w
         self.rows += rows
-        self.weight += float(weights.sum())
+        self.weight += rows if w is None else float(w.sum())
         if self.probes is None:
             self._add_gram(centered.to_dense(), w)
             return
-        right = np.empty((rows, 1 + self.probes.shape[1]), order="F")
-        right[:, 0] = weights
-        np.multiply(centered.times(self.probes), weights[:, None], out=right[:, 1:])
-        totals = centered.transposed_times(right)
+        projected = centered.project(self._with_spare)
+        projected[0] = 1.0
+        if w is not None:
+            projected *= w
+        totals = centered.combine(projected)
         self.sums += totals[:, 0]
         self.products += totals[:, 1:]
         self.squares += centered.column_squares(w)
@@ -122,7 +124,7 @@ def mirror_upper(matrix: Array, panel: int = 128) -> None:
 def gram_moments(rows: Block) -> Moments:
     """The full covariance of rows that are in memory."""
     accumulator = Accumulator(rough_center(rows), None)
-    for block in rows.split():
+    for block in rows.split(GRAM_BLOCK_ROWS):
         accumulator.add(Centered.of(block, accumulator.center), block.w)
     moments = accumulator.finish()
     assert moments is not None

@@ -80,7 +80,7 @@ class Candidates:
     `dropped` is the largest mark that a cap turned away. `bins` and `counts` are a histogram of all rows' rates.
     """
 
-    rows: tuple[Block, ...]
+    rows: list[Block]
     scores: Array
     marks: Array
     totals: Array
@@ -94,7 +94,7 @@ class Candidates:
         for part in parts:
             counts[part.bins] += part.counts
         return cls(
-            tuple(piece for part in parts for piece in part.rows),
+            [piece for part in parts for piece in part.rows],
             np.hstack([np.zeros((3, 0)), *(part.scores for part in parts)]),
             np.concatenate([np.zeros(0), *(part.marks for part in parts)]),
             sum((part.totals for part in parts), np.zeros(3)),
@@ -142,7 +142,7 @@ class Emitter:
             kept, dropped = np.sort(order[:cap]), float(marks[order[cap]])
             rows, scores, marks = [rows[0].take(kept)], scores[:, kept], marks[kept]
         bins = np.flatnonzero(self.counts)
-        candidates = Candidates(tuple(rows), scores, marks, self.totals, dropped, bins, self.counts[bins])
+        candidates = Candidates(rows, scores, marks, self.totals, dropped, bins, self.counts[bins])
         self._reset()
         return candidates
 
@@ -170,7 +170,7 @@ class Draws:
 
 
 def thin(candidates: Candidates, design: Design, rng: np.random.Generator) -> Draws | None:
-    """Exactly `design.size` draws, or None if the candidates cannot give them without bias."""
+    """Exactly `design.size` draws, or None if the candidates cannot give them without bias. Spends their rows."""
     rate, size = design.rates @ candidates.scores, design.size
     if design.replacement:
         unit = _exact_unit(candidates, design)

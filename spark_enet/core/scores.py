@@ -28,16 +28,24 @@ class Scorer:
     origin: Array
     matrix: Array
     norms: Array
-    base: Array
+    base: float
     constant_columns: Array
     constant_values: Array
     boost: Array
 
     @classmethod
     def build(
-        cls, scaling: Scaling, hessian: Factor, theta: Array, *, lopt: bool, rank: int, rng: np.random.Generator
+        cls,
+        scaling: Scaling,
+        hessian: Factor,
+        theta: Array,
+        *,
+        lopt: bool,
+        rank: int,
+        shares: Array,
+        rng: np.random.Generator,
     ) -> Scorer:
-        """With `rank` 0 the norms are exact; otherwise each comes from that many random directions."""
+        """With `rank` 0 the norms are exact. Otherwise each that has a share comes from that many random directions."""
         width = len(theta)
         # The paper measures error in the data's units; the other conventions must not depend on them.
         unit = np.ones(width)
@@ -48,9 +56,10 @@ class Scorer:
             return directions / unit[:, None] if lopt else hessian.solve(directions * unit[:, None])
 
         if 0 < rank < min(width, hessian.rank):
-            for_norm = norm_directions(random_frame(width, rank, rng))
-            directions = np.hstack([for_norm, hessian.root_times(random_frame(hessian.rank, rank, rng))])
-            norms = np.repeat(np.eye(2), rank, axis=0)
+            counts = rank * (shares[[RESIDUAL, LEVERAGE]] > 0)
+            for_norm = norm_directions(random_frame(width, rank, rng))[:, : counts[0]]
+            for_leverage = hessian.root_times(random_frame(hessian.rank, rank, rng))[:, : counts[1]]
+            directions, norms = np.hstack([for_norm, for_leverage]), np.repeat(np.eye(2), counts, axis=0)
         elif lopt:
             directions = np.hstack([np.diag(1.0 / unit), hessian.root_times(np.eye(hessian.rank))])
             norms = np.repeat(np.eye(2), [width, hessian.rank], axis=0)
@@ -62,7 +71,7 @@ class Scorer:
         matrix = np.zeros((width + 1, 1 + directions.shape[1]))
         matrix[:, 0] = residual_vector(scaling.coefficients(theta)) / scaling.scale[-1]
         matrix[:-1, 1:] = directions * scaling.inverse[:-1, None]
-        base = np.full(2, float(scaling.objective.fit_intercept))
+        base = float(scaling.objective.fit_intercept)
         return cls(scaling.origin, matrix, norms, base, np.zeros(0, int), np.zeros(0), np.zeros(2))
 
     def watching(self, columns: Array, pilot: Block) -> Scorer:
@@ -70,31 +79,30 @@ class Scorer:
         if not len(columns):
             return self
         head = pilot.take(slice(512))
-        typical = self._squares(self._project(Centered.of(head, self.origin))).mean(axis=0)
+        typical = self._squares(self._project(Centered.of(head, self.origin))).mean(axis=1)
         boost = np.where(typical > 0, typical, 1.0) * len(pilot) / (UNSEEN_ROWS * pilot.width)
         return replace(self, constant_columns=columns, constant_values=dense(head.x)[0, columns], boost=boost)
 
     def _project(self, centered: Centered) -> Array:
-        projected = centered.times(self.matrix)
+        projected = centered.project(self.matrix)
         if centered.center is not self.origin:
-            projected += (centered.center - self.origin) @ self.matrix
+            projected += ((centered.center - self.origin) @ self.matrix)[:, None]
         return projected
 
     def _squares(self, projected: Array) -> Array:
-        """Spends `projected`."""
-        np.square(projected, out=projected)
-        return projected @ np.vstack([np.zeros(2), self.norms]) + self.base
+        """2 by n. Spends `projected`."""
+        return self.norms.T @ np.square(projected[1:], out=projected[1:]) + self.base
 
     def __call__(self, block: Block, centered: Centered) -> Array:
         """The 3 by n matrix of scores, each times the row's weight."""
         projected = self._project(centered)
-        scores = np.ones((3, len(block)))
-        np.abs(projected[:, 0], out=scores[RESIDUAL])
         squares = self._squares(projected)
         if len(self.constant_columns):
-            squares[(dense(block.x[:, self.constant_columns]) != self.constant_values).any(axis=1)] += self.boost
-        scores[RESIDUAL] *= np.sqrt(squares[:, 0])
-        scores[LEVERAGE] = squares[:, 1]
+            unseen = (dense(block.x[:, self.constant_columns]) != self.constant_values).any(axis=1)
+            squares[:, unseen] += self.boost[:, None]
+        scores = np.ones((3, len(block)))
+        scores[RESIDUAL] = np.abs(projected[0]) * np.sqrt(squares[0])
+        scores[LEVERAGE] = squares[1]
         if block.w is not None:
             scores *= block.w
         return scores

@@ -1,5 +1,7 @@
-"""Predictions as a SQL expression, so that `transform` never leaves the JVM."""
+"""Predictions that never leave the JVM."""
 
+from pyspark.ml.common import _py2java
+from pyspark.ml.linalg import DenseVector
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -8,6 +10,7 @@ from spark_enet.errors import InputError
 from spark_enet.local_model import LocalModel
 from spark_enet.sources import schema
 from spark_enet.sources.dataframe import schema_of
+from spark_enet.sources.session import classic_context
 from spark_enet.sources.validation import Roles
 
 
@@ -27,21 +30,41 @@ def with_predictions(frame: DataFrame, model: LocalModel, output: str) -> DataFr
         return frame.selectExpr("*", f"{_checked(model, name, f'size({name})', model.to_sql())} AS {sql.name(output)}")
 
     scratch = "_vector"
-    while scratch in taken or scratch == output.lower():
+    while any(name.startswith(scratch) for name in (*taken, output.lower())):
         scratch += "_"
-    coefficients = f"array({', '.join(map(sql.number, model.coefficients))})"
-    products = f"zip_with({scratch}.indices, {scratch}.values, (i, v) -> v * {coefficients}[i])"
-    for_sparse = f"aggregate({products}, {sql.number(model.intercept)}, (a, b) -> a + b)"
-    for_dense = sql.total(
-        [
-            *(f"{scratch}.values[{j}] * {sql.number(c)}" for j, c in enumerate(model.coefficients)),
-            sql.number(model.intercept),
-        ]
-    )
+    frame = frame.select("*", F.unwrap_udt(F.col(sql.name(column))).alias(scratch))
+    dot = f"{scratch}_dot"
+    with_dot = _by_spark_model(frame, model, dot)
     size = f"coalesce({scratch}.size, size({scratch}.values))"
-    prediction = _checked(model, scratch, size, f"IF({scratch}.type = 0, {for_sparse}, {for_dense})")
-    unwrapped = frame.select("*", F.unwrap_udt(F.col(sql.name(column))).alias(scratch))
-    return unwrapped.selectExpr("*", f"{prediction} AS {sql.name(output)}").drop(scratch)
+    prediction = _checked(model, scratch, size, _by_sql(model, scratch) if with_dot is None else dot)
+    predicted = (frame if with_dot is None else with_dot).selectExpr("*", f"{prediction} AS {sql.name(output)}")
+    return predicted.drop(scratch, dot)
+
+
+def _by_sql(model: LocalModel, vector: str) -> str:
+    intercept, coefficients = sql.number(model.intercept), [sql.number(c) for c in model.coefficients]
+    products = f"zip_with({vector}.indices, {vector}.values, (i, v) -> v * array({', '.join(coefficients)})[i])"
+    for_dense = sql.total([*(f"{vector}.values[{j}] * {c}" for j, c in enumerate(coefficients)), intercept])
+    return f"IF({vector}.type = 0, aggregate({products}, {intercept}, (a, b) -> a + b), {for_dense})"
+
+
+def _by_spark_model(frame: DataFrame, model: LocalModel, output: str) -> DataFrame | None:
+    """Spark's own model takes the dot product in BLAS, at twice the speed of SQL; Connect cannot make one.
+
+    The optimizer moves its call into the branch of `_checked` that uses it, so it never sees a null.
+    """
+    context, [column] = classic_context(frame.sparkSession), model.features.columns
+    if context is None:
+        return None
+    vector = f"{output}_of"  # a plain name, as Spark's model takes no quoted one
+    try:
+        coefficients = _py2java(context, DenseVector(model.coefficients))
+        java = context._jvm.org.apache.spark.ml.regression.LinearRegressionModel("dot", coefficients, model.intercept)
+    except Exception:
+        return None
+    java.setFeaturesCol(vector).setPredictionCol(output)
+    renamed = frame.select("*", F.col(sql.name(column)).alias(vector))
+    return DataFrame(java.transform(renamed._jdf), frame.sparkSession).drop(vector)
 
 
 def _checked(model: LocalModel, value: str, size: str, prediction: str) -> str:

@@ -23,6 +23,8 @@ from spark_enet.sources.base import Sample
 
 CALIBRATION_ROWS = 4000  # pilot rows scored to estimate the normalizer
 SOFT_DIRECTIONS = 16  # each costs O(p) a row, and takes a dimension out of what the sketch must estimate
+SOFT_WIDTH = 400  # beyond this, 16 dimensions are too few to matter
+SOFT_EXCESS = 1e-5  # below this (p / C0) (p / C), the fit is close enough without them
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,8 @@ def pilot_scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit | No
     floor = UNSEEN_ROWS / len(pilot.rows) if from_pilot else 0.0
     hessian = Factor.of(scaling.loss(moments).gram, curvature + floor, damp=from_pilot)
     rng = stream(settings.seed, "projection")
-    scorer = Scorer.build(scaling, hessian, theta, lopt=settings.method == "lopt", rank=plan.score_rank, rng=rng)
+    shares, lopt = settings.shares(label_free=fit is None), settings.method == "lopt"
+    scorer = Scorer.build(scaling, hessian, theta, lopt=lopt, rank=plan.score_rank, shares=shares, rng=rng)
     if from_pilot:
         scorer = scorer.watching(np.flatnonzero(scaling.sd[:-1] == 0), pilot.rows)
 
@@ -126,10 +129,10 @@ def pilot_scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit | No
     if from_pilot:  # a row that helped to make M has less leverage than a new one: h becomes h / (1 - h)
         own = rows.weights / moments.weight * np.sum(hessian.whiten(scaling.standardize(rows)[:, :-1].T) ** 2, axis=0)
         scores[LEVERAGE] /= np.maximum(1.0 - own, UNSEEN_ROWS)
-    shares = settings.shares(label_free=fit is None)
     design = Design.estimate(plan.sketch_size, settings.replacement, shares, scores, pilot.table_rows)
 
-    soft = np.zeros((width + 1, min(SOFT_DIRECTIONS, width // 4) if settings.corrects else 0))
+    helpful = settings.corrects and width <= SOFT_WIDTH and width**2 > SOFT_EXCESS * pilot.size * plan.sketch_size
+    soft = np.zeros((width + 1, min(SOFT_DIRECTIONS, width // 4) if helpful else 0))
     if soft.size:
         soft[:-1] = linalg.qr(hessian.solve(rng.standard_normal(soft[:-1].shape)), mode="economic")[0]
     return Scoring(scorer, design, soft * scaling.inverse[:, None])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_enet.core.blocks import Array, Block, Centered, rough_center, stack
+from spark_enet.core.blocks import GRAM_BLOCK_ROWS, Array, Block, Centered, rough_center, stack
 from spark_enet.core.folds import Folds
 from spark_enet.core.moments import Accumulator, Moments, combine
 from spark_enet.core.sampling import Candidates, Design, Emitter, stream
@@ -24,15 +24,15 @@ def add_folds(total: ByFold, part: ByFold) -> ByFold:
 
 
 class FoldSums:
-    """Moments for each fold, or for the whole table as one fold, about the first block's center."""
+    """Moments for each fold, or for the whole table as one fold, about `center` or the first block's."""
 
-    def __init__(self, probes: Array | None, folds: Folds | None) -> None:
-        self.probes, self.folds = probes, folds
+    def __init__(self, probes: Array | None, folds: Folds | None, center: Array | None = None) -> None:
+        self.probes, self.folds, self.center = probes, folds, center
         self.sums: list[Accumulator] = []
 
     def add(self, block: Block) -> Centered:
         if not self.sums:
-            center = rough_center(block)
+            center = rough_center(block) if self.center is None else self.center
             self.sums = [Accumulator(center, self.probes) for _ in range(self.folds.count if self.folds else 1)]
         centered = Centered.of(block, self.sums[0].center)
         if self.folds is None:
@@ -96,7 +96,8 @@ class Score:
     task_bytes = 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
-        sums = FoldSums(self.probes, self.folds)
+        # With an intercept the scorer's origin is the pilot's mean, and one subtraction serves both.
+        sums = FoldSums(self.probes, self.folds, self.scorer.origin if self.scorer and self.scorer.base else None)
         emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
         for block in _with_folds(blocks, self.folds):
             centered = sums.add(block)
@@ -141,7 +142,7 @@ class Grams:
 
     def finish(self, folds: Folds | None) -> ByFold:
         sums = FoldSums(None, folds)
-        for block in stack(self.rows).split() if self.rows else ():
+        for block in stack(self.rows).split(GRAM_BLOCK_ROWS) if self.rows else ():
             sums.add(block)
         return add_folds(self.moments, sums.finish())
 

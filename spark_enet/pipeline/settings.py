@@ -14,11 +14,11 @@ METHODS = ("posp", "lopt", "leverage", "uniform", "exact")
 DEFAULT_SEED = 20_231
 MAX_SAMPLE_MB = 2048  # for a size that the user gives, unless sampleMemoryMB is larger
 
-# The corrected fit's excess objective is about (p / C0) (p / C): these sizes put it under 5e-4 where memory allows.
-ROWS_PER_FEATURE = 50
+# The corrected fit's excess objective is about (p / C0) (p / C): these sizes put it under 1e-3 where memory allows.
+ROWS_PER_FEATURE = 40
 LEAST_DEFAULT_SIZE = 20_000
 LEAST_ROWS_PER_FEATURE = 8
-FULL_RANK_WIDTH = 64  # up to here exact norms cost no more than two projections
+FULL_RANK_WIDTH = 32  # up to here exact norms cost no more than two projections
 DEFAULT_RANK = 16
 LEVERAGE_SHARE = 0.5  # the corrected fit's error comes from the sketch's Hessian, which leverage scores serve
 
@@ -31,7 +31,7 @@ class Settings:
     method: str = "posp"
     pilot_size: int | None = None
     sketch_size: int | None = None
-    sample_memory_mb: int = 512
+    sample_memory_mb: int = 400
     replacement: bool = False
     uniform_mix: float = 0.1
     hessian: str = "pilot"

@@ -54,14 +54,24 @@ def list_matrix(lists: pa.Array, features: Features) -> Array:
     return matrix
 
 
-def vector_matrix(size: pa.Array, indices: pa.Array, values: pa.Array, features: Features) -> Matrix:
-    """From the fields of Spark's vectors: a dense one has no size or indices. One sparse row makes the matrix CSR."""
-    if indices.null_count == len(indices):
+def vector_matrix(size: pa.Array, indices: pa.Array | None, values: pa.Array, features: Features) -> Matrix:
+    """From the fields of Spark's vectors, where a dense one's size is null or -1. One sparse row makes it all CSR.
+
+    Without `indices`, the second half of a sparse row's values are its indices.
+    """
+    sizes = size.fill_null(-1).to_numpy()
+    is_sparse = sizes >= 0
+    if not is_sparse.any():
         return list_matrix(values, features)
-    stored, is_sparse = _lengths(values), _lengths(indices) >= 0
-    _require_width(np.where(is_sparse, size.fill_null(-1).to_numpy(), stored), features)
-    data, columns = floats(values.flatten()), indices.flatten().to_numpy()
+    stored, data = _lengths(values), floats(values.flatten())
+    _require_width(np.where(is_sparse, sizes, stored), features)
     counts = np.maximum(stored, 0)
+    if indices is None:
+        counts = np.where(is_sparse, counts // 2, counts)
+        is_index = np.repeat(np.tile([False, True], len(counts)), np.column_stack([counts, counts * is_sparse]).ravel())
+        data, columns = data[~is_index], data[is_index].astype(np.int32)
+    else:
+        columns = indices.flatten().to_numpy()
     if len(columns) < len(data):
         given, columns = columns, np.empty(len(data), dtype=np.int32)
         entry_is_sparse = np.repeat(is_sparse, counts)
@@ -101,8 +111,8 @@ class PackedReader:
     def _vectors(self, batch: pa.RecordBatch) -> Iterator[Block]:
         features, count = self.columns.features, len(self.columns.roles.scalars)
         scalars = column_matrix([floats(column) for column in batch.columns[:count]], slice(None))
-        if "indices" in batch.schema.names:
-            x = vector_matrix(batch["size"], batch["indices"], batch["values"], features)
+        if "size" in batch.schema.names:
+            x = vector_matrix(batch["size"], None, batch["values"], features)
         else:
             x = list_matrix(batch["values"], features)
         return self.columns.block(x, scalars).split()

@@ -16,7 +16,7 @@ from spark_enet.sources import base, schema
 from spark_enet.sources.arrow import PackedReader
 from spark_enet.sources.levels import find_levels, level_code
 from spark_enet.sources.runner import run_scan
-from spark_enet.sources.session import arrow_batches_sized_for, named_stage, plan_text
+from spark_enet.sources.session import batches_sized_for, named_stage, plan_text
 from spark_enet.sources.validation import Columns, Roles
 
 # Plans made of these alone are counted from Parquet footers, or with no reading at all.
@@ -86,10 +86,11 @@ class DataFrameSource:
         frame, features = self.frame, self.columns.features
         if sample is not None:
             frame = frame.sample(False, sample.fraction, _spread(sample.seed))
-        with arrow_batches_sized_for(frame.sparkSession, 8 * (features.width + 1)):
+        with batches_sized_for(frame.sparkSession, 8 * (features.width + 1)):
             return run_scan(self._pack(frame), PackedReader(self.columns), self.columns, job, stage)
 
     def _pack(self, frame: DataFrame) -> DataFrame:
+        """A column `values` of doubles and, for vectors and arrays, the scalars before it."""
         features, roles = self.columns.features, self.columns.roles
         scalars = [as_double(column) for column in roles.scalars]
         if self.kind == schema.NUMBER:
@@ -102,8 +103,11 @@ class DataFrameSource:
         column = F.col(sql.name(roles.features[0]))
         if self.kind == schema.ARRAY:
             return frame.select(*named, column.cast("array<double>").alias("values"))
+        # Spark's Arrow writer is slow on a second, mostly null array, so sparse indices ride behind the values.
         vector = F.unwrap_udt(column)
-        return frame.select(*named, *(vector[part].alias(part) for part in ("size", "indices", "values")))
+        size, stored = vector["size"], vector["values"]
+        entries = F.when(size.isNull(), stored).otherwise(F.concat(stored, vector["indices"].cast("array<double>")))
+        return frame.select(*named, F.coalesce(size, F.lit(-1)).alias("size"), entries.alias("values"))
 
 
 def _spread(seed: int) -> int:

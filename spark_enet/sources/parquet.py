@@ -45,7 +45,7 @@ class ParquetSource:
         *,
         filter: Any = None,
         filesystem: fs.FileSystem | None = None,
-        split_mb: float = 256,
+        split_mb: float = 512,
     ) -> None:
         self.spark, self.split_bytes = spark, split_mb * 2**20
         self.filesystem, self.root = locate(os.fspath(path), filesystem)

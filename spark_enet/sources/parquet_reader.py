@@ -19,8 +19,8 @@ from spark_enet.sources import arrow, schema
 from spark_enet.sources.base import Sample
 from spark_enet.sources.validation import Columns
 
-BATCH_BYTES = 8 << 20
-MIN_BATCH_ROWS = 2048  # each column costs microseconds a batch, however few its rows
+WHOLE_GROUP_BYTES = 160 << 20  # a column at a time is twice as fast as batches of rows, but holds the row group
+BATCH_BYTES = 32 << 20
 READ_BUFFER_BYTES = 32 << 20  # shared among the columns, so that a huge row group is streamed
 
 
@@ -54,11 +54,13 @@ def opened(filesystem: fs.FileSystem, path: str, buffer_size: int = 0) -> Iterat
         raise InputError(f"{path} is not a readable Parquet file: {error}") from None
 
 
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
 @dataclass(frozen=True)
 class Piece:
-    """Row groups of one file, with the file's partition values. `respelled` holds the names that it spells in
-    another letter case, or lacks.
-    """
+    """Row groups of one file. `respelled` holds the names that the file spells in another letter case, or lacks."""
 
     path: str
     row_groups: tuple[int, ...]
@@ -86,26 +88,47 @@ class ParquetReader:
                     yield from self._blocks(table)
 
     def read(self, piece: Piece, rng: np.random.Generator | None) -> Iterator[dict[str, pa.Array]]:
-        roles, width = self.columns.roles, self.columns.features.width
+        roles = self.columns.roles
         wanted = dict.fromkeys([*self.filter_columns, *(() if self.count_only else (*roles.features, *roles.scalars))])
         spelling = {name: piece.respelled.get(name, name) for name in wanted if name not in piece.partition}
         stored = [name for name in spelling.values() if name is not None]
-        batch_rows = max(BATCH_BYTES // (8 * width), 256 if roles.vector else MIN_BATCH_ROWS)
         with opened(self.filesystem, piece.path, max(READ_BUFFER_BYTES // max(len(stored), 32), 4096)) as file:
             for group in piece.row_groups:
-                for batch in file.iter_batches(batch_rows, [group], stored, use_threads=False):
-                    if rng is not None and self.sample is not None:
-                        batch = batch.take(np.flatnonzero(rng.random(batch.num_rows) < self.sample.fraction))
-                    read, rows = dict(zip(batch.schema.names, batch.columns, strict=True)), batch.num_rows
+                for rows, read in self._batches(file, group, stored, rng):
                     # As in Spark, a column that a file lacks is null there.
                     table = {name: pa.nulls(rows) if own is None else read[own] for name, own in spelling.items()}
                     table |= {name: pa.repeat(value, rows) for name, value in piece.partition.items() if name in wanted}
                     if self.row_filter is not None and rows:
                         kept = pa.table(table).filter(self.row_filter)
-                        table = {name: kept[name].combine_chunks() for name in table}
-                        rows = kept.num_rows
+                        table, rows = {name: _whole(kept[name]) for name in table}, kept.num_rows
                     if rows:
                         yield table
+                    table.clear()  # let go of this row group before the next is read
+                    read.clear()
+
+    def _batches(
+        self, file: pq.ParquetFile, group: int, names: list[str], rng: np.random.Generator | None
+    ) -> Iterator[tuple[int, dict[str, pa.Array]]]:
+        """A row group's sampled rows, and how many they are."""
+        fraction = 1.0 if self.sample is None else self.sample.fraction
+        rows, row_bytes = file.metadata.row_group(group).num_rows, 8 * self.columns.features.width
+
+        def choose(count: int) -> pa.Array | None:
+            return None if rng is None else pa.array(np.flatnonzero(rng.random(count) < fraction))
+
+        def taken(values: pa.Array, chosen: pa.Array | None) -> pa.Array:
+            return values if chosen is None else values.take(chosen)
+
+        if not self.columns.roles.vector and rows * max(row_bytes * fraction, 32) <= WHOLE_GROUP_BYTES:
+            chosen = choose(rows)
+            if chosen is None or len(chosen):
+                columns = (_whole(file.read_row_group(group, [name], use_threads=False)[name]) for name in names)
+                read = {name: taken(values, chosen) for name, values in zip(names, columns, strict=True)}
+                yield rows if chosen is None else len(chosen), read
+            return
+        for batch in file.iter_batches(max(BATCH_BYTES // (row_bytes + 64), 1), [group], names, use_threads=False):
+            batch = taken(batch, choose(batch.num_rows))
+            yield batch.num_rows, dict(zip(batch.schema.names, batch.columns, strict=True))
 
     def _blocks(self, table: Mapping[str, pa.Array]) -> Iterator[Block]:
         roles, features = self.columns.roles, self.columns.features

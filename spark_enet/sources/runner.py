@@ -43,8 +43,10 @@ def run_scan(
         for mergers in _merge_levels(job.task_bytes, tasks):  # a shuffle of results, never of the table
             ordered = results.repartition(mergers, "task").sortWithinPartitions("task", "message", "chunk")
             results = mapped(ordered, worker.MergeTask(job))
-        rows = sorted(_collect(results), key=lambda row: row[:3])
-    return replace(merge_messages(job, worker.decode(rows)), driver_bytes=sum(len(row[3]) for row in rows))
+        rows = sorted(_collect(results), key=lambda row: row[:3], reverse=True)
+    driver_bytes = sum(len(row[3]) for row in rows)
+    in_order = (rows.pop() for _ in range(len(rows)))  # each task's bytes are freed once they are decoded
+    return replace(merge_messages(job, worker.decode(in_order)), driver_bytes=driver_bytes)
 
 
 def _merge_levels(task_bytes: int, tasks: int | None) -> list[int]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import threading
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -12,8 +13,9 @@ from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.errors import SparkEnetError, plain_errors
 
-_BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
-BATCH_BYTES = 8 << 20
+_ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+_READER_ROWS = "spark.sql.parquet.columnarReaderBatchSize"
 
 
 def classic_context(spark: SparkSession) -> Any:
@@ -74,34 +76,40 @@ def _explain(message: str) -> str | None:
     return None
 
 
-class _BatchRows:
-    """Spark sizes Arrow batches in rows, so wide rows need fewer. Fits in other threads share the setting."""
+class _BatchSizes:
+    """Sizes Spark's batches for the width of the rows, until the last scan that is using the session has ended."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.users: dict[int, int] = {}
-        self.before: dict[int, str | None] = {}
+        self.users: Counter[int] = Counter()
+        self.before: defaultdict[int, dict[str, str | None]] = defaultdict(dict)
+
+    def _set(self, spark: SparkSession, setting: str, value: int) -> None:
+        before = spark.conf.get(setting, None)
+        spark.conf.set(setting, str(value))
+        self.before[id(spark)].setdefault(setting, before)
+
+    def _lower(self, spark: SparkSession, setting: str, rows: int) -> None:
+        if not 0 < int(spark.conf.get(setting) or 0) <= rows:
+            self._set(spark, setting, rows)
 
     @contextmanager
     def __call__(self, spark: SparkSession, row_bytes: int) -> Iterator[None]:
-        key, rows = id(spark), max(BATCH_BYTES // row_bytes, 1)
-        with self.lock:
-            self.users[key] = self.users.get(key, 0) + 1
-            with suppress(Exception):  # serverless refuses most settings, and sizes batches in bytes by itself
-                if not 0 < int(spark.conf.get(_BATCH_ROWS) or 0) <= rows:
-                    before = spark.conf.get(_BATCH_ROWS, None)
-                    spark.conf.set(_BATCH_ROWS, str(rows))
-                    self.before.setdefault(key, before)
+        with self.lock, suppress(Exception):  # serverless refuses most settings, and sizes batches by itself
+            self.users[id(spark)] += 1
+            self._lower(spark, _ARROW_ROWS, max((4 << 20) // row_bytes, 512))
+            # Parquet's columns are turned into rows, which is quicker while a batch is still in cache.
+            self._lower(spark, _READER_ROWS, max((400 << 10) // row_bytes, 200))
+            # The rows now bound the bytes. At any other value, Spark 4 measures the batch after every row.
+            self._set(spark, _ARROW_BYTES, 2**31 - 1)
         try:
             yield
         finally:
-            with self.lock, suppress(Exception):
-                self.users[key] -= 1
-                if not self.users[key]:
-                    del self.users[key]
-                    if key in self.before:
-                        before = self.before.pop(key)
-                        spark.conf.unset(_BATCH_ROWS) if before is None else spark.conf.set(_BATCH_ROWS, before)
+            with self.lock:
+                self.users -= Counter([id(spark)])
+                for setting, before in ({} if self.users[id(spark)] else self.before.pop(id(spark), {})).items():
+                    with suppress(Exception):
+                        spark.conf.unset(setting) if before is None else spark.conf.set(setting, before)
 
 
-arrow_batches_sized_for = _BatchRows()
+batches_sized_for = _BatchSizes()

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import pickle
+import re
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -19,7 +22,9 @@ from spark_enet.sources.base import Scan, merge_messages, run_task
 from spark_enet.sources.validation import Columns
 
 SCHEMA = "task long, message long, chunk long, payload binary"
-CHUNK_BYTES = 8 << 20
+CHUNK_BYTES = 64 << 10  # the JVM copies a row several times, and small ones stay in cache
+CHUNKS_A_BATCH = 64
+_SPARK_ARCHIVE = re.compile(r"pyspark\.zip|py4j-[^/]*\.zip|spark-core[^/]*\.jar")
 
 Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[Block]]
 
@@ -27,16 +32,14 @@ Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[Block]]
 def encode(task: int, messages: Iterable[Any]) -> Iterator[pa.RecordBatch]:
     for number, message in enumerate(messages):
         payload = pa.py_buffer(pickle.dumps(message, protocol=5))
-        for chunk, start in enumerate(range(0, payload.size, CHUNK_BYTES)):
-            piece = payload[start : start + CHUNK_BYTES]
-            offsets = pa.py_buffer(np.array([0, piece.size], dtype=np.int32))
-            # Built from buffers because pa.array() imports pandas, which would cost a new worker half a second.
-            keys = [
-                pa.Array.from_buffers(pa.int64(), 1, [None, pa.py_buffer(np.array([key], dtype=np.int64))])
-                for key in (task, number, chunk)
-            ]
-            column = pa.Array.from_buffers(pa.binary(), 1, [None, offsets, piece])
-            yield pa.RecordBatch.from_arrays([*keys, column], names=["task", "message", "chunk", "payload"])
+        for start in range(0, payload.size, CHUNKS_A_BATCH * CHUNK_BYTES):
+            piece = payload[start : start + CHUNKS_A_BATCH * CHUNK_BYTES]
+            offsets = np.append(np.arange(0, piece.size, CHUNK_BYTES), piece.size).astype(np.int32)
+            count = len(offsets) - 1
+            keys = [np.full(count, task), np.full(count, number), start // CHUNK_BYTES + np.arange(count)]
+            chunks = pa.Array.from_buffers(pa.binary(), count, [None, pa.py_buffer(offsets), piece])
+            columns = [*(pa.array(key, pa.int64()) for key in keys), chunks]
+            yield pa.RecordBatch.from_arrays(columns, names=["task", "message", "chunk", "payload"])
 
 
 def rows_of(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, int, int, Any]]:
@@ -48,8 +51,7 @@ def rows_of(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, int, int, 
 def decode(rows: Iterable[tuple[int, int, int, Any]]) -> Iterator[Any]:
     """Rows must come in order of task, message and chunk, which makes every sum repeatable."""
     for _, chunks in groupby(rows, key=lambda row: row[:2]):
-        pieces = [row[3] for row in chunks]
-        yield pickle.loads(pieces[0] if len(pieces) == 1 else b"".join(pieces))
+        yield pickle.loads(b"".join(row[3] for row in chunks))
 
 
 @cache
@@ -67,6 +69,20 @@ def blas_threads(count: int) -> AbstractContextManager[Any]:
     return nullcontext() if controller is None else controller.limit(limits=count)
 
 
+@cache
+def _freeze_imports() -> None:
+    gc.freeze()
+
+
+def _spare_next_task() -> None:
+    """Between tasks a reused worker runs a full garbage collection, and every cached importer of Spark's archives
+    rereads its index. That is most of a short task's time, and neither has anything to find.
+    """
+    _freeze_imports()
+    for path in [path for path in sys.path_importer_cache if _SPARK_ARCHIVE.search(path)]:
+        del sys.path_importer_cache[path]
+
+
 @dataclass(frozen=True)
 class ScanTask:
     job: Scan[Any]
@@ -76,6 +92,7 @@ class ScanTask:
     def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         with blas_threads(cores), np.errstate(over="ignore", invalid="ignore"):  # the driver names what overflowed
             yield from encode(task, run_task(self.job, task, self.reader(batches), self.columns))
+        _spare_next_task()
 
 
 @dataclass(frozen=True)
