@@ -1,0 +1,1 @@
+"""The parts of jobs/reproduce.py and jobs/accuracy.py."""

@@ -1,0 +1,17 @@
+"""The four methods that every experiment compares, on the paper's objective."""
+
+from typing import Any
+
+from jobs.paper.repeats import fit
+from spark_enet import ArraySource, SubsampledElasticNetModel
+
+# "default" keeps the paper's objective, so that all four aim at one full fit, and samples as the package does.
+_PAPER_OBJECTIVE = {"convention": "paper", "fitIntercept": False, "standardization": False, "exactL1": False}
+_PUBLISHED = {"POSP": "posp", "BLEV": "leverage", "uniform": "uniform", "full": "exact"}
+METHODS = ("default", "POSP", "BLEV", "uniform")
+
+
+def fit_method(method: str, source: ArraySource, **params: Any) -> SubsampledElasticNetModel:
+    if method == "default":
+        return fit(source, **_PAPER_OBJECTIVE, **params)
+    return fit(source, published=True, method=_PUBLISHED[method], **params)
