@@ -1,12 +1,15 @@
 """Quoting for Spark SQL. Expressions are built as text, which takes one call to the JVM however wide they are."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from spark_enet.errors import MARK_CLOSE, MARK_OPEN
+from spark_enet.errors import MARK_CLOSE, MARK_OPEN, InputError
 
 
 def name(identifier: str) -> str:
+    if re.search(r"\$\{\S+?\}", identifier):  # the parser would substitute it, and might read another column
+        raise InputError(f"Spark SQL takes the ${{...}} in the column name {identifier!r} for a variable. Rename it.")
     return "`" + identifier.replace("`", "``") + "`"
 
 

@@ -49,7 +49,7 @@ def write_table(frame: DataFrame, output: str, overwrite: bool | None) -> None:
     context = classic_context(frame.sparkSession)
     if context is None:
         with named_stage(frame.sparkSession, "write"):
-            frame.write.mode("overwrite" if overwrite else "errorifexists").parquet(output)
+            frame.write.mode("overwrite" if overwrite else "error").parquet(output)
         return
     path = context._jvm.org.apache.hadoop.fs.Path
     target = path(output)

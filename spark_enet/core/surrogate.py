@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,15 +13,24 @@ from spark_enet.core.linalg import Factor
 from spark_enet.core.moments import Moments
 from spark_enet.core.newton import Solution
 from spark_enet.core.objective import Loss, Objective, Scaling, Strength
+from spark_enet.core.sampling import Draws
 from spark_enet.core.solve import minimize, path
 
 MISSED = 0.5  # a column of whose variance the sketch holds less than this share counts as missed
 DAMPING = 100.0
 
 
-def guard_damping(width: int, pilot_size: int, sketch_size: int) -> float:
-    """Curvature that both samples could have missed. It shrinks like p / (C0 C); the factor is from BlogFeedback."""
-    return DAMPING * width / (max(pilot_size, width) * sketch_size)
+def guard_damping(scaling: Scaling, draws: Draws, pilot_size: int) -> float:
+    """Curvature that both samples could have missed. It shrinks like p / (C0 C); the factor is from BlogFeedback.
+
+    Where a few rows, sure to be drawn, hold nearly all the variance, there is that much less to miss.
+    """
+    width, left_to_chance = draws.rows.width, 1.0
+    if (draws.expected >= 1).any():
+        blocks = replace(draws.rows, w=draws.rows.weights * (draws.expected < 1)).split()
+        variance = sum(np.einsum("i,ij->", b.weights, scaling.standardize(b)[:, :-1] ** 2) for b in blocks)
+        left_to_chance = min(1.0, 10.0 * variance / (scaling.weight * max(int(scaling.used.sum()), 1)))
+    return DAMPING * left_to_chance * width / (max(pilot_size, width) * len(draws))
 
 
 def sketch_loss(scaling: Scaling, table: Moments, sample: Moments | None) -> Loss:

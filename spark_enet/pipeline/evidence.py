@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from spark_enet.core.blocks import Array, Block
 from spark_enet.core.folds import Folds
 from spark_enet.core.moments import Moments, combine
+from spark_enet.core.objective import Scaling
 from spark_enet.core.sampling import Draws
 from spark_enet.core.surrogate import Surrogate, guard_damping
 from spark_enet.pipeline.pilot import PilotFit
@@ -53,11 +55,14 @@ class Evidence:
     def corrected(self) -> bool:
         return self.plan.settings.corrects and not self.exact
 
+    @cached_property
     def damping(self) -> float:
-        return 0.0 if self.draws is None else guard_damping(self.draws.rows.width, self.pilot_size, len(self.draws))
+        if self.exact or self.draws is None:
+            return 0.0
+        return guard_damping(Scaling.of(self.table(), self.plan.settings.objective), self.draws, self.pilot_size)
 
     def surrogate(self, table: Moments, sample: Moments | None) -> Surrogate:
         objective = self.plan.settings.objective
         if self.exact:
             return Surrogate.exact(table, objective)
-        return Surrogate.sketched(table, sample, objective, correct=self.corrected, damping=self.damping())
+        return Surrogate.sketched(table, sample, objective, correct=self.corrected, damping=self.damping)

@@ -39,7 +39,7 @@ def finish(
     refinements: Sequence[Refinement | None] = [None] * len(strengths)
     if settings.refine_passes and not evidence.exact:
         pairs = zip(strengths, solutions, strict=True)
-        refinements = active = [Refinement(surrogate, table, s, found.theta, evidence.damping()) for s, found in pairs]
+        refinements = active = [Refinement(surrogate, table, s, found.theta, evidence.damping) for s, found in pairs]
         refine(journal, active, settings.refine_passes)
 
     with journal.stage("error bars"):
@@ -123,7 +123,7 @@ class _Assembly:
         notes = list(advice.notes(facts, evidence.plan, journal.source))
         sketch = None
         if draws is not None:
-            damping = evidence.damping() if evidence.corrected else None
+            damping = evidence.damping if evidence.corrected else None
             sketch = Sketch.of(journal.source.columns, settings.objective, strength, draws, table, damping)
         facts = replace(facts, warnings=[str(warning) for warning in warnings], notes=notes)
         return Fit(model, strength, facts, errors, warnings, sketch)

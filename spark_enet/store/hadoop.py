@@ -8,6 +8,7 @@ import re
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
 from spark_enet.errors import InputError, first_line
 from spark_enet.sources.session import classic_context
@@ -54,12 +55,16 @@ def exists(spark: SparkSession | None, path: str) -> bool:
 
 def _line(spark: SparkSession, folder: str) -> str | None:
     try:
-        row = spark.read.text(literal(folder)).head()
+        lines = spark.read.text(literal(folder)).limit(1)
+        # On Connect, collect() reads a setting, which serverless may refuse.
+        found = (
+            lines.toArrow()[0].to_pylist() if hasattr(type(lines), "toArrow") else [row[0] for row in lines.collect()]
+        )
     except Exception as error:
         if _missing(error):
             return None
         raise InputError(f"Cannot read {folder}: {first_line(error)}") from None
-    return None if row is None else row[0]
+    return found[0] if found else None
 
 
 def read(spark: SparkSession | None, path: str) -> str:
@@ -73,7 +78,7 @@ def read(spark: SparkSession | None, path: str) -> str:
 
 def put(spark: SparkSession, folder: str, text: str | None) -> None:
     """Make `folder` hold one line of text, or none."""
-    frame = spark.createDataFrame([(text,)], "value string").limit(0 if text is None else 1)
+    frame = spark.range(0 if text is None else 1).select(F.lit(text or ""))
     try:
         frame.coalesce(1).write.mode("overwrite").text(folder)
     except Exception as error:

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN = .venv/bin
+FLOOR = .venv-floor
+
+.PHONY: demo test test-floor lint benchmark accuracy reproduce java
+
+demo: java .venv/demo
+	$(BIN)/spark-enet demo
+
+test: java .venv/dev
+	$(BIN)/pytest -n 2 --dist loadscope
+
+# The oldest versions that we support, which are those of Databricks 15.4 LTS. They need Python 3.10 or 3.11.
+test-floor: java $(FLOOR)/ready
+	$(FLOOR)/bin/pytest -n 2 --dist loadscope
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: java .venv/dev
+	$(BIN)/python -m jobs.benchmark $(ARGS)
+
+accuracy reproduce: .venv/dev
+	$(BIN)/python -m jobs.$@ $(ARGS)
+
+java:
+	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version >/dev/null 2>&1 || { \
+	  echo "Spark needs Java 17 or later, and none was found. Install it, or set JAVA_HOME:"; \
+	  echo "  Debian, Ubuntu:  sudo apt-get install default-jre-headless"; \
+	  echo "  macOS:           brew install openjdk@17"; \
+	  echo "  conda:           conda install openjdk=17"; \
+	  exit 1; }
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/demo .venv/dev: .venv/%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(FLOOR)/ready: pyproject.toml .ci/floor.txt
+	$(PYTHON) -m venv $(FLOOR)
+	$(FLOOR)/bin/pip install --quiet --constraint .ci/floor.txt --editable ".[test]"
+	touch $@

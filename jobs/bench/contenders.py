@@ -1,0 +1,114 @@
+"""Each way to fit the benchmark's tables. All minimise one objective, and read the files inside the timed call."""
+
+from __future__ import annotations
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow.parquet as pq
+from pyspark.ml.feature import VectorAssembler
+from pyspark.ml.regression import LinearRegression
+from pyspark.sql import DataFrame, SparkSession
+
+from jobs.bench.tables import Shape
+from spark_enet import ParquetSource, SubsampledElasticNet, SubsampledElasticNetModel
+from spark_enet.core.blocks import Array
+
+PARAMS: dict[str, Any] = {"labelCol": "y", "regParam": 0.01, "elasticNetParam": 0.5}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    coefficients: Array
+    intercept: float
+    stages: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: Any) -> Estimate:
+        ours = isinstance(model, SubsampledElasticNetModel)
+        return cls(model.coefficients.toArray(), model.intercept, model.summary.stageSeconds if ours else {})
+
+
+def _files(path: Path) -> list[Path]:
+    return sorted(path.glob("part-*"))
+
+
+def _matrix(file: Path) -> Array:
+    return np.array([column.to_numpy() for column in pq.ParquetFile(file).read()]).T
+
+
+@dataclass
+class Bench:
+    spark: SparkSession
+    shape: Shape
+    columns: Path
+    vectors: Path
+
+    def frame(self, layout: str) -> DataFrame:
+        return self.spark.read.parquet(str(self.vectors if layout == "vectors" else self.columns))
+
+    def assembled(self, layout: str) -> DataFrame:
+        assembler = VectorAssembler(inputCols=self.shape.names, outputCol="features")
+        return self.frame(layout) if layout == "vectors" else assembler.transform(self.frame(layout))
+
+    def ours(self, layout: str, **params: Any) -> SubsampledElasticNetModel:
+        features = {} if layout == "vectors" else {"featuresCols": self.shape.names}
+        data = ParquetSource(self.spark, self.columns) if layout == "parquet" else self.frame(layout)
+        return SubsampledElasticNet(**PARAMS, **features, **params).fit(data)
+
+    def spark_fit(self, layout: str, solver: str) -> Any:
+        return LinearRegression(**PARAMS, solver=solver).fit(self.assembled(layout))
+
+    def bare_read(self) -> None:
+        """A column at a time in a thread a core, which is the fastest way to pyarrow that we know."""
+
+        def read(file: Path) -> None:
+            parquet = pq.ParquetFile(file)
+            for name in parquet.schema_arrow.names:
+                parquet.read([name], use_threads=False)
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(read, _files(self.columns)))
+
+    def one_machine(self, library: str) -> Estimate:
+        """Standardized in place, with the penalty restated so that the optimum is Spark's."""
+        z, start = np.empty((self.shape.rows, self.shape.width + 1), order="F"), 0
+        for file in _files(self.columns):
+            part = pq.ParquetFile(file).read()
+            for j, column in enumerate(part):
+                z[start : start + len(part), j] = column.to_numpy()
+            start += len(part)
+        mean = z.mean(axis=0)
+        z -= mean
+        sd = np.sqrt(np.einsum("ij,ij->j", z, z) / len(z))
+        z /= sd
+        alpha, mix = PARAMS["regParam"] / sd[-1], PARAMS["elasticNetParam"]
+        options = {"alpha": alpha, "l1_ratio": mix, "fit_intercept": False, "copy_X": False}
+        if library == "glum":
+            from glum import GeneralizedLinearRegressor
+
+            solver = GeneralizedLinearRegressor(family="normal", **options)
+        else:
+            from sklearn.linear_model import ElasticNet
+
+            solver = ElasticNet(precompute=True, **options)
+        beta = solver.fit(z[:, :-1], z[:, -1]).coef_ * sd[-1] / sd[:-1]
+        return Estimate(beta, float(mean[-1] - mean[:-1] @ beta))
+
+    def objectives(self, estimates: list[Estimate]) -> Array:
+        """From the definition, in numpy, with none of the package's code."""
+        betas = np.column_stack([estimate.coefficients for estimate in estimates])
+        intercepts = np.array([estimate.intercept for estimate in estimates])
+        losses, (sums, squares) = np.zeros(len(estimates)), np.zeros((2, self.shape.width + 1))
+        for z in map(_matrix, _files(self.columns)):
+            losses += np.sum((z[:, -1:] - z[:, :-1] @ betas - intercepts) ** 2, axis=0) / 2
+            sums, squares = sums + z.sum(axis=0), squares + np.einsum("ij,ij->j", z, z)
+        rows, mix = self.shape.rows, PARAMS["elasticNetParam"]
+        sd = np.sqrt(squares / rows - (sums / rows) ** 2)
+        sizes = betas * sd[:-1, None]
+        penalty = mix * np.abs(sizes).sum(axis=0) + (1 - mix) / sd[-1] * np.sum(sizes**2, axis=0) / 2
+        return losses / rows + PARAMS["regParam"] * penalty

@@ -1,0 +1,45 @@
+"""Contenders take turns, so that drift in the machine's speed falls on all alike."""
+
+import gc
+import statistics
+import sys
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jobs.bench.tables import warm
+
+
+@dataclass(frozen=True)
+class Contender:
+    run: Callable[[], Any]
+    reads: Path
+
+
+@dataclass
+class Timing:
+    runs: list[float] = field(default_factory=list)
+    result: Any = None
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.runs)
+
+    def ratio_to(self, peer: "Timing") -> float:
+        """The median, over rounds, of how many times faster this is than the peer."""
+        return statistics.median(theirs / ours for ours, theirs in zip(self.runs, peer.runs, strict=True))
+
+
+def take_turns(contenders: Mapping[str, Contender], rounds: int) -> dict[str, Timing]:
+    timings = {name: Timing() for name in contenders}
+    for _ in range(rounds):
+        for name, contender in contenders.items():
+            warm(contender.reads)
+            gc.collect()
+            start = time.perf_counter()
+            timings[name].result = contender.run()
+            timings[name].runs.append(time.perf_counter() - start)
+            print(f"  {contender.reads.name}, {name}: {timings[name].runs[-1]:.2f} s", file=sys.stderr, flush=True)
+    return timings

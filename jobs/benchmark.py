@@ -1,0 +1,83 @@
+"""Time spark_enet and its peers in turn, in one warm local Spark: python -m jobs.benchmark"""
+
+import argparse
+import os
+import platform
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from jobs.bench import scaling, suites
+from jobs.bench.contenders import Bench
+from jobs.bench.tables import Shape, table
+from spark_enet.cli.session import driver_memory, require_java
+
+SHAPES = ("4000000x50", "600000x500", "400000x2000")
+SUITES = ("fits", "tuning", "scaling", "memory")
+
+
+def start_spark() -> SparkSession:
+    require_java()
+    # Spark's guide asks for one BLAS thread a task. This process has loaded its own BLAS, and keeps its threads.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
+    builder = SparkSession.builder.master("local[*]").config("spark.driver.memory", driver_memory())
+    spark = builder.config("spark.ui.enabled", "false").config("spark.ui.showConsoleProgress", "false").getOrCreate()
+    spark.sparkContext.setLogLevel("ERROR")
+    return spark
+
+
+def warm_up(bench: Bench) -> None:
+    """Start the Python workers, and let the JVM compile every contender's code."""
+    for _ in range(2):
+        for layout in ("columns", "vectors"):
+            bench.spark_fit(layout, "normal")
+            bench.ours(layout)
+        for method in ("posp", "posp", "exact"):
+            bench.ours("parquet", method=method)
+
+
+def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
+    def bench_of(shape: Shape) -> Bench:
+        return Bench(spark, shape, table(args.data, shape), table(args.data, shape, "vectors"))
+
+    blas = spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName()  # type: ignore[union-attr]
+    native = "native" if blas == "JNIBLAS" else "NOT native, which is unfair to Spark: install OpenBLAS"
+    yield (
+        f"Spark {spark.version}, {os.cpu_count()} cores, {platform.machine()}. Spark's BLAS is {blas} ({native}). "
+        "LinearRegression's fit includes a second scan for its summary."
+    )
+    benches = [bench_of(shape) for shape in args.shapes]
+    first, widest = benches[0], max(benches, key=lambda bench: bench.shape.width)
+    warm_up(bench_of(Shape(first.shape.rows // 10, first.shape.width)))
+    for bench, rounds in zip(benches, [*args.rounds, *args.rounds[-1:] * len(benches)], strict=False):
+        yield f"## {bench.shape}"
+        if "fits" in args.suites:
+            yield from suites.fits(bench, rounds, refine=bench is widest, one_machine=args.one_machine)
+        if "tuning" in args.suites and bench is first:
+            yield suites.tuning(bench, rounds)
+        if "scaling" in args.suites and bench is first:
+            yield scaling.with_rows(bench, rounds)
+            yield scaling.with_tasks(bench, tuple(args.tasks))
+        if "memory" in args.suites and bench is widest:
+            yield scaling.memory(bench)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("results/tables"), help="for the tables: 21 GB by default")
+    parser.add_argument("--shapes", nargs="+", type=Shape.parse, default=[*map(Shape.parse, SHAPES)], metavar="NxP")
+    parser.add_argument("--rounds", nargs="+", type=int, default=[3], help="one number, or one for each shape")
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
+    parser.add_argument("--tasks", nargs="+", type=int, default=[8, 2000], help="for the bytes sent to the driver")
+    parser.add_argument("--one-machine", action=argparse.BooleanOptionalAction, default=True, help="scikit-learn, glum")
+    args = parser.parse_args(argv)
+    args.data = args.data.resolve()
+    for text in results(SparkSession.getActiveSession() or start_spark(), args):
+        print(text, end="\n\n", flush=True)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,114 @@
+"""Real spark-submit, against a standalone cluster started with the commands of docker/compose.yaml."""
+
+import json
+import re
+import shlex
+import shutil
+import sys
+import sysconfig
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import yaml
+
+from spark_enet import LocalModel
+from spark_enet.datasets import true_coefficients
+from tests.processes import ROOT, SPARK_BIN, free_port, run, server
+from tests.support import assert_close, columns, reference, regression, write_parquet
+
+SERVICES = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
+X, Y = regression(60_000, 3)
+
+
+def on_loopback(command, port, folder):
+    command = re.sub(r"(--host |//|\.host=)(master|job)\b", r"\g<1>127.0.0.1", command).replace("7077", str(port))
+    return re.sub(r" /(data|tmp)/", f" {folder}/", command)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp("cluster"), free_port()
+    with ExitStack() as stack:
+        for name in ("master", "worker-1", "worker-2"):
+            own = port if name == "master" else free_port()
+            command = shlex.split(on_loopback(SERVICES[name]["command"], port, folder / name))
+            command += ["--webui-port", free_port(), *([] if name == "master" else ["--port", own])]
+            stack.enter_context(server(command, own, folder, SPARK_MASTER_OPTS="-Dspark.master.rest.enabled=false"))
+        yield port
+
+
+def python_without(folder, *absent):
+    """An interpreter that sees our libraries, but for those named."""
+    packages = folder / "packages"
+    packages.mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not entry.name.startswith(absent):
+            (packages / entry.name).symlink_to(entry)
+    script = folder / "python"
+    script.write_text(
+        f'#!/bin/sh\nPYTHONPATH="${{PYTHONPATH:+$PYTHONPATH:}}{packages}" exec {sys.executable} -S "$@"\n'
+    )
+    script.chmod(0o755)
+    assert all(run([script, "-c", f"import {name}"], folder, check=False).returncode for name in absent)
+    return str(script)
+
+
+def submit(port, folder, *arguments, executors, driver=sys.executable, check=True):
+    command = [SPARK_BIN / "spark-submit", "--master", f"spark://127.0.0.1:{port}", "--conf", "spark.ui.enabled=false"]
+    return run([*command, *arguments], folder, check, PYSPARK_PYTHON=executors, PYSPARK_DRIVER_PYTHON=driver)
+
+
+@pytest.fixture
+def table(tmp_path):
+    return write_parquet(tmp_path / "table", columns(X, Y), [30_000, 30_000])
+
+
+def test_the_compose_job(cluster, tmp_path):
+    *shell, script = SERVICES["job"]["command"]
+    run([*shell, on_loopback(script, cluster, tmp_path)], ROOT)
+    assert_close(LocalModel.load(tmp_path / "model").coefficients, true_coefficients(1), 0.02)
+
+
+def test_py_files_with_the_package_installed_nowhere(cluster, table, tmp_path):
+    bare, archive = (
+        python_without(tmp_path, "spark_enet"),
+        shutil.make_archive(tmp_path / "code", "zip", ROOT, "spark_enet"),
+    )
+    flags = [
+        "--label",
+        "label",
+        "--reg-param",
+        0.05,
+        "--elastic-net-param",
+        0.5,
+        "--output",
+        tmp_path / "model",
+        "--json",
+    ]
+    done = submit(
+        cluster, tmp_path, "--py-files", archive, ROOT / "jobs/fit.py", table, *flags, executors=bare, driver=bare
+    )
+    result = json.loads(done.stdout)
+    assert_close([*result["coefficients"].values(), result["intercept"]], reference(X, Y, 0.05, 0.5), 1e-3)
+    arguments = [ROOT / "jobs/predict.py", tmp_path / "model", table, "--output", tmp_path / "scored"]
+    assert (
+        "60,000 rows"
+        in submit(cluster, tmp_path, "--py-files", archive, *arguments, executors=bare, driver=bare).stdout
+    )
+
+
+def test_faults_leave_the_model_unchanged(cluster, table, tmp_path):
+    """These executors get the package from nowhere but the job itself."""
+    bare = python_without(tmp_path, "spark_enet")
+    done = submit(cluster, tmp_path, Path(__file__).with_name("faults.py"), table, tmp_path, executors=bare)
+    models = json.loads(done.stdout)
+    assert (tmp_path / "task").exists() and "Lost executor" in done.stderr
+    assert models["none"] == models["task"] == models["executor"]
+    assert_close(models["none"], reference(X, Y, 1e-9, 0.5), 0.01)
+
+
+def test_an_executor_without_pyarrow_is_named(cluster, table, tmp_path):
+    arguments = [ROOT / "jobs/fit.py", table, "--label", "label", "--output", tmp_path / "model"]
+    done = submit(cluster, tmp_path, *arguments, executors=python_without(tmp_path, "pyarrow"), check=False)
+    assert done.returncode == 1 and "error: The executors' Python lacks pyarrow" in done.stdout + done.stderr

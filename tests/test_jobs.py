@@ -1,0 +1,67 @@
+import json
+import re
+
+import numpy as np
+import pytest
+
+from jobs import accuracy, benchmark, reproduce
+from jobs.paper.real_data import hit_10
+from spark_enet.datasets import simulate, true_coefficients
+
+
+@pytest.mark.parametrize(
+    ("case", "covariance"),
+    [(1, [1, 0.5, 0.25]), (3, [4, 0, 0]), (4, [1.01, 1, 1])],
+)
+def test_the_cases_are_the_papers(case, covariance):
+    x, y = simulate(case, 100_000, np.random.default_rng(0))
+    assert np.cov(x[:, 5:8].T)[0] == pytest.approx(covariance, abs=0.05 * covariance[0])
+    assert np.std(y - x @ true_coefficients(case)) == pytest.approx(3, rel=0.01)
+
+
+def test_case_2_has_the_quantiles_of_t3():
+    x, _ = simulate(2, 100_000, np.random.default_rng(0))
+    assert np.quantile(x[:, 9], [0.75, 0.975]) == pytest.approx([0.7649, 3.1824], rel=0.03)
+
+
+def test_hit_10_breaks_ties_by_row_order():
+    assert hit_10(np.zeros(30), np.r_[np.zeros(23), np.ones(7)]) == 3
+
+
+def test_the_reproduction_writes_its_results_and_resumes(tmp_path, capsys):
+    arguments = ["--quick", "--only", "cases", "split", "--workers", "1", "--output", str(tmp_path)]
+    assert reproduce.main([*arguments, "--repeats", "2"]) == 0
+    assert {"cases.md", "mse.png", "re.png", "split.md", "split.png"} <= {path.name for path in tmp_path.iterdir()}
+    default, _, _, uniform = map(
+        float, re.findall(r"(\S+) ±", re.search(r"\| 1 \| 5000 .*", capsys.readouterr().out)[0])
+    )
+    assert 10 * default < uniform
+    stored = tmp_path / "repeats/simulation-1-20000-POSP-1000-1000.json"
+    stored.write_text(json.dumps([{"MSE": 77, "Re": 0}] * 2))
+    reproduce.main([*arguments, "--repeats", "3"])
+    assert [run["MSE"] == 77 for run in json.loads(stored.read_text())] == [True, True, False]
+
+
+def test_the_real_data_experiments(tmp_path, data_file, capsys):
+    data_file("BlogFeedback.zip")
+    files = ["--ct-file", str(data_file("ct_slices_682_rows.csv")), "--output", str(tmp_path)]
+    reproduce.main(["--only", "blog", "ct", "--repeats", "2", "--workers", "1", *files])
+    printed = capsys.readouterr().out
+    assert "| full | 5.28 |" in printed and "not the paper's table" in printed and (tmp_path / "hit10.png").exists()
+    errors = dict(re.findall(r"\| (full|POSP) \| (?:682|341) \| (\S+) ±", printed))
+    assert float(errors["POSP"]) == pytest.approx(float(errors["full"]), rel=0.3)
+
+
+def test_the_accuracy_job(tmp_path, capsys, monkeypatch):
+    monkeypatch.delenv("SPARK_ENET_DATA", raising=False)
+    accuracy.main(["--rows", "6000", "--repeats", "2", "--workers", "1", "--output", str(tmp_path)])
+    printed = capsys.readouterr().out
+    gains = re.findall(r"1000, 5000 \| (\d+) ±", printed)
+    assert len(gains) == 4 and min(map(int, gains)) > 5 and "set SPARK_ENET_DATA" in printed
+
+
+def test_the_benchmarks_contenders_solve_one_problem(spark, tmp_path, capsys):
+    pytest.importorskip("glum")
+    benchmark.main(["--data", str(tmp_path), "--shapes", "25000x5", "--rounds", "1", "--suites", "fits", "memory"])
+    excesses = re.findall(r"x \| (\d+e[-+]\d+) \|", capsys.readouterr().out)
+    assert len(excesses) == 10 and max(map(float, excesses)) < 1e-4
