@@ -18,6 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--output", type=Path, default=Path("results/paper"), help="for tables, figures and repeats")
     parser.add_argument("--repeats", type=int, help="default: the paper's 1,000; a rerun adds to those it finds")
     parser.add_argument("--quick", action="store_true", help="5 repeats of a few smaller settings")
+    parser.add_argument("--coarse", action="store_true", help="5 of the 19 sizes, and 7 of the 13 shares")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
     parser.add_argument("--ct-file", help="UCI's slice_localization_data.csv")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
@@ -29,9 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"there is no file {args.ct_file}")
     args.output.mkdir(parents=True, exist_ok=True)
     runner = Runner(args.output / "repeats", args.workers)
+    grid = simulations.GRIDS["quick" if args.quick else "coarse" if args.coarse else "paper"]
     experiments = {
-        "cases": lambda: simulations.against_size(runner, args.output, repeats, args.quick),
-        "split": lambda: simulations.against_share(runner, args.output, repeats, args.quick),
+        "cases": lambda: simulations.against_size(runner, args.output, repeats, grid),
+        "split": lambda: simulations.against_share(runner, args.output, repeats, grid),
         "blog": lambda: real_data.blog_feedback(runner, args.output, repeats),
         "ct": lambda: real_data.ct_slices(runner, args.ct_file, repeats),
     }

@@ -1,5 +1,6 @@
 """The paper's simulations: error against the sketch's size, and against the pilot's share."""
 
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -12,9 +13,25 @@ from spark_enet import ArraySource, SubsampledElasticNetCV
 from spark_enet.core.blocks import Array
 
 CASES = (1, 2, 3, 4)
-SIZES = (1000, 1500, 2000, 3000, 4000, 5000, 6000, 8000, 10_000)
-SHARES = (0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.14, 0.16, 0.18, 0.2, 0.3, 0.4, 0.5)
 TOTAL = 5000
+
+
+@dataclass(frozen=True)
+class Grid:
+    rows: int
+    sizes: tuple[int, ...]
+    shares: tuple[float, ...]
+
+
+GRIDS = {
+    "paper": Grid(
+        100_000,
+        (*range(1000, 2000, 100), *range(2000, 10_001, 1000)),
+        (*(k / 50 for k in range(1, 11)), 0.3, 0.4, 0.5),
+    ),
+    "coarse": Grid(100_000, (1000, 2000, 3000, 5000, 10_000), (0.02, 0.06, 0.1, 0.14, 0.2, 0.3, 0.5)),
+    "quick": Grid(20_000, (1000, 5000), (0.1, 0.5)),
+}
 
 
 @cache
@@ -40,8 +57,8 @@ def simulation(seed: int, case: int, rows: int, method: str, pilot: int, sketch:
     return {"MSE": np.sum((beta - full) ** 2), "Re": np.sum((x @ beta - y) ** 2) / np.sum((x @ full - y) ** 2) - 1}
 
 
-def against_size(runner: Runner, output: Path, repeats: int, quick: bool) -> str:
-    rows, sizes = (20_000, (1000, 5000)) if quick else (100_000, SIZES)
+def against_size(runner: Runner, output: Path, repeats: int, grid: Grid) -> str:
+    rows, sizes = grid.rows, grid.sizes
     keys = [(case, method, size) for case in CASES for method in METHODS for size in sizes]
     cells = [Cell(simulation, (case, rows, method, 1000, size), repeats) for case, method, size in keys]
     found = dict(zip(keys, runner.run("cases", cells), strict=True))
@@ -59,8 +76,8 @@ def against_size(runner: Runner, output: Path, repeats: int, quick: bool) -> str
     return f"## Cases 1 to 4 (N = {rows:,}, {repeats} repeats)\n\n" + "\n\n".join(parts)
 
 
-def against_share(runner: Runner, output: Path, repeats: int, quick: bool) -> str:
-    rows, shares = (20_000, (0.1, 0.5)) if quick else (100_000, SHARES)
+def against_share(runner: Runner, output: Path, repeats: int, grid: Grid) -> str:
+    rows, shares = grid.rows, grid.shares
 
     def cell(case: int, method: str, share: float) -> Cell:
         pilot = round(share * TOTAL)

@@ -23,6 +23,7 @@ class Journal:
     source: Source
     scans: int = 0
     driver_bytes: int = 0
+    last_stage: str = ""
     tally: Tally = field(default_factory=Tally)  # of the last scan that read every row
     seconds: dict[str, float] = field(default_factory=dict)
 
@@ -32,7 +33,9 @@ class Journal:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        logger.info("%s ...", name)
+        if name != self.last_stage:
+            logger.info("%s ...", name)
+        self.last_stage = name
         start = time.perf_counter()
         yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start

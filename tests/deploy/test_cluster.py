@@ -89,7 +89,7 @@ def test_py_files_with_the_package_installed_nowhere(cluster, table, tmp_path):
     done = submit(
         cluster, tmp_path, "--py-files", archive, ROOT / "jobs/fit.py", table, *flags, executors=bare, driver=bare
     )
-    result = json.loads(done.stdout)
+    result = json.loads(done.stdout.splitlines()[-1])  # spark-submit folds standard error into standard output
     assert_close([*result["coefficients"].values(), result["intercept"]], reference(X, Y, 0.05, 0.5), 1e-3)
     arguments = [ROOT / "jobs/predict.py", tmp_path / "model", table, "--output", tmp_path / "scored"]
     assert (
