@@ -11,7 +11,7 @@ WORKDIR /opt/spark-enet
 COPY pyproject.toml README.md ./
 COPY spark_enet spark_enet
 COPY jobs jobs
-RUN pip install --no-cache-dir ".[plot]" \
+RUN pip install --no-cache-dir . \
     && useradd --create-home --uid 1000 spark \
     && install -d -o spark -g spark /data
 

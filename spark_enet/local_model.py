@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -68,8 +69,10 @@ class LocalModel:
         total = np.float64(self.intercept)
         for column, span in self.features.spans().items():
             if column in self.features.levels:
-                effects = dict(zip(self.features.levels[column], self.coefficients[span], strict=True))
-                found = [np.nan if _missing(v) else effects.get(_level(v), 0.0) for v in _values(data[column])]
+                effects = _effects(self.features.levels[column], self.coefficients[span])
+                found = [
+                    np.nan if _missing(v) else effects.get(v, effects.get(_text(v), 0.0)) for v in _values(data[column])
+                ]
                 total = total + np.reshape(found, np.shape(data[column]) if np.isscalar(data[column]) else -1)
             else:
                 total = total + _numbers(data[column], f"Column {column!r}") * self.coefficients[span.start]
@@ -119,11 +122,19 @@ def _missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType" or value != value
 
 
-def _level(value: Any) -> str:
-    """A value as Spark casts it to a string. pandas turns whole numbers into floats where one is missing."""
-    if isinstance(value, bool | np.bool_):
-        return str(value).lower()
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+def _effects(levels: Sequence[str], coefficients: NDArray[np.float64]) -> dict[Any, float]:
+    """By level, and by number too: pandas turns whole numbers into floats where one is missing."""
+    effects: dict[Any, float] = {}
+    for level, effect in zip(levels, coefficients.tolist(), strict=True):
+        effects[level] = effect
+        if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+(E-?\d+)?)?", level):
+            effects[float(level) if "." in level else int(level)] = effect
+    return effects
+
+
+def _text(value: Any) -> str:
+    """As Spark casts it to a string."""
+    return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
 
 
 def _numbers(values: Any, what: str) -> NDArray[np.float64]:

@@ -42,6 +42,7 @@ def spark(tmp_path_factory, mounted):
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
         .config("spark.sql.shuffle.partitions", "2")
+        .config("spark.python.unix.domain.socket.enabled", "true")  # over TCP every task waits on a delayed ACK
         .config("spark.driver.memory", "2g")
         .config("spark.driver.extraJavaOptions", QUICK_JVM)
         .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))

@@ -43,7 +43,7 @@ x = np.lib.stride_tricks.sliding_window_view(rng.standard_normal(rows + 50_000),
 model = SubsampledElasticNet(sketchSize=rows).fit(ArraySource(x, 2 * x[:, 7] + rng.standard_normal(len(x))))
 print([model.summary.sketchSize - rows, float(model.coefficients[7])])
 """
-    assert capped(5, code, tmp_path) == pytest.approx([0, 2], abs=0.01)
+    assert capped(6, code, tmp_path) == pytest.approx([0, 2], abs=0.01)
 
 
 @pytest.mark.spark

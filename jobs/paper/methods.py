@@ -6,7 +6,12 @@ from jobs.paper.repeats import fit
 from spark_enet import ArraySource, SubsampledElasticNetModel
 
 # "default" keeps the paper's objective, so that all four aim at one full fit, and samples as the package does.
-_PAPER_OBJECTIVE = {"convention": "paper", "fitIntercept": False, "standardization": False, "exactL1": False}
+_PAPER_OBJECTIVE: dict[str, Any] = {
+    "convention": "paper",
+    "fitIntercept": False,
+    "standardization": False,
+    "exactL1": False,
+}
 _PUBLISHED = {"POSP": "posp", "BLEV": "leverage", "uniform": "uniform", "full": "exact"}
 METHODS = ("default", "POSP", "BLEV", "uniform")
 

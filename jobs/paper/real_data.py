@@ -18,7 +18,8 @@ CT_VARIABLE = "SPARK_ENET_CT"
 
 def hit_10(predicted: Array, actual: Array) -> int:
     """How many of the ten posts predicted to get the most comments did. Ties go to the earlier row."""
-    return len(np.intersect1d(*(np.argsort(-values, kind="stable")[:10] for values in (predicted, actual))))
+    chosen, best = (set(np.argsort(-values, kind="stable")[:10]) for values in (predicted, actual))
+    return len(chosen & best)
 
 
 def blog(seed: int, method: str) -> Figures:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml import Estimator
 
@@ -22,6 +22,10 @@ class BaseEstimator(ElasticNetParams, Saveable, Estimator[SubsampledElasticNetMo
     def as_published(cls: type[E], **params: Any) -> E:
         """The paper's estimator: its objective, smooth, sampled with replacement, with none of our additions."""
         return cls(**{**AS_PUBLISHED, **params})
+
+    if TYPE_CHECKING:  # pyspark's annotation admits DataFrames only
+
+        def fit(self, dataset: Any, params: Any = None) -> Any: ...
 
 
 class SubsampledElasticNet(BaseEstimator):

@@ -20,6 +20,7 @@ TRUSTED_EXCESS = 0.01  # of the objective
 ADVISED_EXCESS = 0.002
 LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
 ILL_CONDITIONED = 1e10
+DRAWN_ROW_COST = 5000  # bringing a row to the driver costs as much as this many more columns in its Gram update
 
 
 def warnings(
@@ -90,7 +91,8 @@ def _round_up(size: float) -> int:
 
 
 def notes(facts: Facts, plan: Plan, source: Source) -> Iterator[str]:
-    width = source.columns.features.width
+    """Costs are counted in rows times Gram columns; docs/performance.md has the model."""
+    width, drawn = source.columns.features.width, facts.pilot_size + facts.sketch_size
     if plan.starved:
         yield (
             f"No useful sketch of {width:,} features fits in sampleMemoryMB={plan.settings.sample_memory_mb}, "
@@ -98,7 +100,7 @@ def notes(facts: Facts, plan: Plan, source: Source) -> Iterator[str]:
         )
     elif facts.exact and facts.method != "exact":
         yield "The table is no larger than the sketch, so it was fitted whole."
-    elif not facts.exact and (width <= source.gram_width or facts.rows <= 4 * (facts.pilot_size + facts.sketch_size)):
+    elif not facts.exact and facts.rows * (width - source.gram_width) <= drawn * (width + DRAWN_ROW_COST):
         yield (
             f"At {facts.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
             "cheaper: it takes one scan and has no sampling error."

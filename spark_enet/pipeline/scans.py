@@ -12,9 +12,9 @@ from spark_enet.core.folds import Folds
 from spark_enet.core.moments import Accumulator, Moments, combine
 from spark_enet.core.sampling import Candidates, Design, Emitter, stream
 from spark_enet.core.scores import Scorer, uniform_scores
-from spark_enet.core.small_table import SMALL_TABLE_BYTES
 
 FLUSH_BYTES = 4 << 20  # rows leave a task in pieces of this size
+TINY_BYTES = 32 << 10  # a table this small reaches the driver as rows, which can be solved more accurately
 
 ByFold = list[Moments | None]
 
@@ -169,7 +169,7 @@ class Gram:
             moments = add_folds(moments, part.moments)
             held += part.rows
             nbytes += sum(block.nbytes for block in part.rows)
-            if nbytes > max(SMALL_TABLE_BYTES, self.task_bytes // 2):
+            if nbytes > max(TINY_BYTES, self.task_bytes // 2):
                 while held:
                     sums.add(held.pop(0))
         return Grams(add_folds(moments, sums.finish()), [stack(held)] if held else [])

@@ -17,7 +17,7 @@ MAX_SAMPLE_MB = 2048  # for a size that the user gives, unless sampleMemoryMB is
 # The corrected fit's excess objective is about (p / C0) (p / C): these sizes put it under 1e-3 where memory allows.
 ROWS_PER_FEATURE = 40
 LEAST_DEFAULT_SIZE = 20_000
-LEAST_ROWS_PER_FEATURE = 8
+LEAST_ROWS_PER_FEATURE = 12  # an excess of about 1%; where fewer rows fit in memory, the fit is exact
 FULL_RANK_WIDTH = 32  # up to here exact norms cost no more than two projections
 DEFAULT_RANK = 16
 LEVERAGE_SHARE = 0.5  # the corrected fit's error comes from the sketch's Hessian, which leverage scores serve

@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +24,9 @@ from spark_enet.sources.base import RowCount, Sample, Scan, Scanned, T
 from spark_enet.sources.parquet_files import Listing, list_files, locate
 from spark_enet.sources.parquet_reader import CountRows, ParquetReader, Piece, kind_of, opened
 from spark_enet.sources.runner import run_scan
+from spark_enet.sources.session import batches_sized_for
 from spark_enet.sources.validation import Columns, Roles
+from spark_enet.sources.worker import CHUNK_BYTES
 
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 LEAST_TASKS = 4
@@ -203,7 +206,7 @@ class BoundParquet:
     spark: SparkSession
     reader: ParquetReader
     stored_rows: int
-    gram_width = 600
+    gram_width = 350
 
     @property
     def columns(self) -> Columns:
@@ -219,4 +222,6 @@ class BoundParquet:
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
         tasks = len(self.reader.splits)
         frame = self.spark.range(0, tasks, 1, tasks)
-        return run_scan(frame, replace(self.reader, sample=sample), self.columns, job, stage, tasks)
+        # The only batches of any size are the pieces of Gram matrices on their way to be merged.
+        with batches_sized_for(self.spark, CHUNK_BYTES) if job.task_bytes else nullcontext():
+            return run_scan(frame, replace(self.reader, sample=sample), self.columns, job, stage, tasks)

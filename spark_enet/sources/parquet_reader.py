@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from pyarrow import fs
 
 from spark_enet.core.blocks import Block, block_rows
 from spark_enet.core.sampling import stream
-from spark_enet.errors import InputError
+from spark_enet.errors import InputError, first_line
 from spark_enet.sources import arrow, schema
 from spark_enet.sources.base import Sample
 from spark_enet.sources.validation import Columns
@@ -50,8 +51,10 @@ def opened(filesystem: fs.FileSystem, path: str, buffer_size: int = 0) -> Iterat
             f"{path} was listed on the driver but cannot be found now. The table changed during the fit, or the "
             "executors do not share that filesystem."
         ) from None
-    except pa.ArrowInvalid as error:  # other failures may be passing ones, which Spark retries
-        raise InputError(f"{path} is not a readable Parquet file: {error}") from None
+    except (pa.ArrowInvalid, OSError) as error:
+        if isinstance(error, OSError) and not re.search("orrupt|thrift|page header", str(error)):
+            raise  # perhaps a passing failure, which Spark retries
+        raise InputError(f"{path} is not a readable Parquet file: {first_line(error)}") from None
 
 
 def _whole(column: pa.ChunkedArray) -> pa.Array:

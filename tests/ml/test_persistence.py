@@ -153,6 +153,10 @@ class TestServing:
         with pytest.raises(InputError, match="no column 'c`ity'"):
             self.MODEL.predict({'a "b"': [1]})
 
+    def test_numbers_find_their_levels_in_any_type(self):
+        model = LocalModel(Features.plain(["z"], {"z": ["1.0", "2", "03"]}), np.array([1.0, 2.0, 3.0]), 0.0)
+        assert model.predict({"z": [1, 1.0, 2.0, "2", 3, "03"]}).tolist() == [1, 1, 2, 2, 0, 3]
+
     def test_ansi_sql(self):
         with sqlite3.connect(":memory:") as database:
             pd.DataFrame(dict(self.COLUMNS)).to_sql("t", database)

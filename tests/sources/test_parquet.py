@@ -123,6 +123,15 @@ def test_bad_paths_and_files(spark, tmp_path):
         exact(ParquetSource(spark, tmp_path / "sales"))
 
 
+def test_a_damaged_page_is_named(spark, tmp_path):
+    write_parquet(tmp_path, columns(X, Y))
+    with (tmp_path / "part-00000.parquet").open("r+b") as file:
+        file.seek(4)
+        file.write(b"\xff" * 100)
+    with pytest.raises(InputError, match=r"part-00000\.parquet is not a readable"):
+        exact(ParquetSource(spark, tmp_path))
+
+
 def test_s3(spark, tmp_path):
     pytest.importorskip("moto")
     port = free_port()
