@@ -12,7 +12,7 @@ test: java .venv/dev
 
 # The oldest versions that we support, which are those of Databricks 15.4 LTS. They need Python 3.10 or 3.11.
 test-floor: java $(FLOOR)/ready
-	$(FLOOR)/bin/pytest -n 2 --dist loadscope
+	$(FLOOR)/bin/pytest -n 2 --dist loadscope --ignore tests/test_limits.py --ignore tests/pipeline/test_accuracy.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 from pyspark.sql import DataFrame
 
 from jobs.bench.contenders import Bench, Estimate
-from jobs.bench.timing import Contender, take_turns
+from jobs.bench.timing import Contender, Timing, take_turns
 from jobs.paper.repeats import markdown
 from spark_enet import ParquetSource, SubsampledElasticNetCV
 
@@ -48,7 +48,10 @@ def fits(bench: Bench, rounds: int, *, refine: bool, one_machine: bool) -> Itera
     for library in ("scikit-learn", "glum") if one_machine else ():
         contenders[library] = Contender(partial(bench.one_machine, library), bench.columns)
     contenders["bare pyarrow read"] = Contender(bench.bare_read, bench.columns)
+    if rounds == 1:  # the solver's trial was that round
+        del contenders[VECTOR_PEER]
     timings = take_turns(contenders, rounds)
+    timings.setdefault(VECTOR_PEER, Timing(tried[solver].runs, Estimate.of(tried[solver].result)))
 
     estimates = {name: timing.result for name, timing in timings.items() if timing.result is not None}
     objectives = bench.objectives(list(estimates.values()))

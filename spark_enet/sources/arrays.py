@@ -64,6 +64,7 @@ class BoundArrays:
     rows: Block
     bounds: list[int]
     gram_width = 200
+    levels_seconds = None
 
     def count(self) -> RowCount:
         return RowCount(len(self.rows), scanned=False)

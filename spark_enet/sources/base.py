@@ -54,6 +54,10 @@ class Source(Protocol):
     def gram_width(self) -> int:
         """The number of features at which a Gram matrix costs about as much as a second scan of this source."""
 
+    @property
+    def levels_seconds(self) -> float | None:
+        """The time of the scan that found categorical levels, if there was one."""
+
     def count(self) -> RowCount: ...
 
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]: ...

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import re
+import time
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
@@ -50,6 +52,7 @@ class DataFrameSource:
     columns: Columns
     kind: str  # of the features: NUMBER for plain columns
     known_rows: int | None = None
+    levels_seconds: float | None = None
     gram_width = 1500
 
     @classmethod
@@ -67,15 +70,17 @@ class DataFrameSource:
                 width = field.declared_width() or _first_width(frame, field)
                 features = Features.packed(field.name, width, field.attribute_names())
             return cls(frame, Columns(roles, features), field.kind)
-        rows = None
         if features is None and roles.categorical:
+            logging.getLogger("spark_enet").info("levels ...")
+            start = time.perf_counter()
             rows, levels = find_levels(frame, roles.categorical)
-            features = Features.plain(roles.features, levels)
-        return cls(frame, Columns(roles, features or Features.plain(roles.features)), schema.NUMBER, rows)
+            columns = Columns(roles, Features.plain(roles.features, levels))
+            return cls(frame, columns, schema.NUMBER, rows, time.perf_counter() - start)
+        return cls(frame, Columns(roles, features or Features.plain(roles.features)), schema.NUMBER)
 
     def count(self) -> base.RowCount:
         if self.known_rows is not None:
-            return base.RowCount(self.known_rows, scanned=True)
+            return base.RowCount(self.known_rows, scanned=False)
         nothing = self.frame.select()
         with named_stage(self.frame.sparkSession, "count"):
             rows = nothing.count()

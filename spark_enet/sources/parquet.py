@@ -207,6 +207,7 @@ class BoundParquet:
     reader: ParquetReader
     stored_rows: int
     gram_width = 350
+    levels_seconds = None
 
     @property
     def columns(self) -> Columns:
