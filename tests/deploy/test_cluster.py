@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import shutil
+import signal
 import sys
 import sysconfig
 from contextlib import ExitStack
@@ -101,8 +102,13 @@ def test_py_files_with_the_package_installed_nowhere(cluster, table, tmp_path):
 def test_faults_leave_the_model_unchanged(cluster, table, tmp_path):
     """These executors get the package from nowhere but the job itself."""
     bare = python_without(tmp_path, "spark_enet")
-    done = submit(cluster, tmp_path, Path(__file__).with_name("faults.py"), table, tmp_path, executors=bare)
-    models = json.loads(done.stdout)
+    mount = ["--conf", f"spark.hadoop.fs.viewfs.mounttable.test.link./data={tmp_path.as_uri()}"]
+    script = Path(__file__).with_name("faults.py")
+    done = submit(cluster, tmp_path, *mount, script, table, tmp_path, executors=bare, check=False)
+    assert done.returncode == -signal.SIGKILL, done.stdout[-3000:]
+    models = json.loads((tmp_path / "estimates.json").read_text())
+    assert not list(tmp_path.glob("model/metadata/part-*"))
+    assert LocalModel.load(tmp_path / "model").intercept == models["none"][-1]
     assert (tmp_path / "task").exists() and "Lost executor" in done.stderr
     assert models["none"] == models["task"] == models["executor"]
     assert_close(models["none"], reference(X, Y, 1e-9, 0.5), 0.01)

@@ -79,7 +79,7 @@ class TextTable(Table):
             if folded(name).replace("`", "``") in folded(where):
                 value = self._value(name, name in numbers, name in texts and column.has_words)
                 seen.append(f"{value} AS {sql.name(name)}")
-            else:
+            elif "${" not in name:
                 seen.append(f"NULL AS {sql.name(name)}")  # For Spark to suggest when a name is mistyped.
         return filtered(self._rows.selectExpr("*", *seen), where).select(*self._rows.columns)
 
