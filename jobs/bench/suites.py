@@ -20,7 +20,7 @@ from spark_enet import ParquetSource, SubsampledElasticNetCV
 
 SOLVERS = ("normal", "l-bfgs")
 PEER, VECTOR_PEER = "assembler + LinearRegression", "LinearRegression, stored vectors"
-SAMPLED_POINTS = 3
+SAMPLED_POINTS = 2
 
 
 def fits(bench: Bench, rounds: int, *, refine: bool, one_machine: bool) -> Iterator[str]:
@@ -86,7 +86,7 @@ def _transform(bench: Bench, peer: Any, ours: Any, rounds: int) -> str:
 
 
 def tuning(bench: Bench, rounds: int) -> str:
-    """CrossValidator is timed on one point and on three; the line through those is extended to the whole grid."""
+    """CrossValidator is timed on one point and on two; the line through those is extended to the whole grid."""
     regs, mixes = np.geomspace(1e-4, 10, 14).tolist(), (np.arange(1, 10) / 10).tolist()
     tuner = SubsampledElasticNetCV(featuresCols=bench.shape.names, labelCol="y", regParams=regs, elasticNetParams=mixes)
 

@@ -20,7 +20,7 @@ TRUSTED_EXCESS = 0.01  # of the objective
 ADVISED_EXCESS = 0.002
 LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
 ILL_CONDITIONED = 1e10
-DRAWN_ROW_COST = 5000  # bringing a row to the driver costs as much as this many more columns in its Gram update
+DRAWN_ROW_COST = 7500  # bringing a row to the driver costs as much as this many more columns in its Gram update
 
 
 def warnings(

@@ -53,7 +53,7 @@ class DataFrameSource:
     kind: str  # of the features: NUMBER for plain columns
     known_rows: int | None = None
     levels_seconds: float | None = None
-    gram_width = 1500
+    gram_width = 2000
 
     @classmethod
     def bind(cls, frame: DataFrame, roles: Roles, features: Features | None = None) -> DataFrameSource:

@@ -206,7 +206,7 @@ class BoundParquet:
     spark: SparkSession
     reader: ParquetReader
     stored_rows: int
-    gram_width = 350
+    gram_width = 550
     levels_seconds = None
 
     @property
