@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pyspark.sql import SparkSession
+from threadpoolctl import threadpool_info
 
 from jobs.bench import scaling, suites
 from jobs.bench.contenders import Bench
@@ -48,6 +49,7 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
     native = "native" if blas == "JNIBLAS" else "NOT native, which is unfair to Spark: install OpenBLAS"
     yield (
         f"Spark {spark.version}, {os.cpu_count()} cores, {platform.machine()}. Spark's BLAS is {blas} ({native}). "
+        f"numpy's is {threadpool_info()[0].get('architecture')}. "
         "LinearRegression's fit includes a second scan for its summary."
     )
     benches = [bench_of(shape) for shape in args.shapes]

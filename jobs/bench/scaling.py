@@ -106,10 +106,10 @@ def rows_computed(bench: Bench, partitions: int = 48) -> str:
             computed.add(batch.num_rows)
             yield batch
 
-    for order, drift in (("in no order", 0), ("sorted by a date with which an effect drifts", 1)):
+    for order, drift in (("in no order", 0), ("sorted by a date with which an effect grows tenfold", 1)):
         features = [f"randn({j}) AS {name}" for j, name in enumerate(names)]
         table = spark.range(0, rows, 1, partitions).selectExpr("id", *features)
-        table = table.selectExpr("*", f"x1 * (1 + {drift} * id / {rows}) - x2 + randn(99) AS y")
+        table = table.selectExpr("*", f"x1 - x2 + randn(99) + {drift} * x1 * exp(3 * id / {rows}) AS y")
         before = computed.value
         SubsampledElasticNet(featuresCols=names, **PARAMS).fit(
             table.mapInArrow(count, table.schema).where("id % 10 > 0")

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 
 from jobs.bench.contenders import PARAMS, Bench, Estimate
 from jobs.bench.inputs import Input
+from jobs.bench.tables import table
 from jobs.bench.timing import Contender, Timing, take_turns
 from jobs.paper.repeats import markdown
 
@@ -19,8 +20,8 @@ METHODS = ("auto", "posp", "exact")
 
 def faster_solver(bench: Bench) -> tuple[str, str]:
     """Spark's solvers are tried once on stored vectors, which also warms them up."""
-    bench.frame("vectors")  # written before the clock starts
-    tried = take_turns({s: Contender(partial(bench.spark_fit, "vectors", s), bench.columns) for s in SOLVERS}, 1)
+    vectors = table(bench.columns.parent, bench.shape, "vectors")
+    tried = take_turns({s: Contender(partial(bench.spark_fit, "vectors", s), vectors) for s in SOLVERS}, 1)
     times = ", ".join(f"{name} {timing.seconds:.0f} s" for name, timing in tried.items())
     return min(tried, key=lambda name: tried[name].seconds), times
 
@@ -31,13 +32,13 @@ def fits(
     def peer(given: Input) -> Estimate:
         return Estimate.of(LinearRegression(**PARAMS, solver=solver).fit(given.peer()))
 
-    def ours(given: Input, method: str) -> Estimate:
-        return Estimate.of(bench.fit(given, method))
+    def ours(given: Input, method: str, **params: Any) -> Estimate:
+        return Estimate.of(bench.fit(given, method, **params))
 
     def wake_workers() -> None:
         """Spark stops idle Python workers while its own fit runs, and whoever came next would pay to start them."""
-        for layout in ("parquet", "columns"):
-            small.ours(layout, method="exact")
+        small.ours("columns", method="exact")
+        bench.ours("parquet")
 
     contenders: dict[str, Contender] = {}
     rows: dict[str, Path] = {}
@@ -46,6 +47,9 @@ def fits(
         runs = {f"{given.peer_name}, Spark": Contender(partial(peer, given), given.reads, wake_workers), **runs}
         contenders |= runs
         rows |= dict.fromkeys(runs, given.rows)
+        if given.name == "ParquetSource":
+            rows[name := f"{given.name}, refinePasses=3"] = given.rows
+            contenders[name] = Contender(partial(ours, given, "posp", refinePasses=3), given.reads)
     for library in ("scikit-learn", "glum") if one_machine else ():
         contenders[library], rows[library] = (
             Contender(partial(bench.one_machine, library), bench.columns),

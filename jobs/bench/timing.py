@@ -34,9 +34,10 @@ class Timing:
 
 
 def take_turns(contenders: Mapping[str, Contender], rounds: int) -> dict[str, Timing]:
+    """Every other round runs backward, so that nobody always follows the same contender."""
     timings = {name: Timing() for name in contenders}
-    for _ in range(rounds):
-        for name, contender in contenders.items():
+    for round in range(rounds):
+        for name, contender in list(contenders.items())[:: -1 if round % 2 else 1]:
             warm(contender.reads)
             gc.collect()
             start = time.perf_counter()

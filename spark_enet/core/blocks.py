@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,14 +28,23 @@ def dense(x: Matrix) -> Array:
     return x.toarray() if sparse.issparse(x) else x
 
 
+def is_by_column(x: Matrix) -> bool:
+    return not sparse.issparse(x) and x.strides[0] < x.strides[1]
+
+
 @dataclass(frozen=True)
 class Block:
-    """Features x (n by p), labels y, and optional weights w and fold numbers."""
+    """Features x (n by p), labels y, and optional weights w and fold numbers. x and y may be views of one `xy`."""
 
     x: Matrix
     y: Array
     w: Array | None = None
     fold: Array | None = None
+    xy: Array | None = field(default=None, init=False)
+
+    def viewing(self, xy: Array) -> Block:
+        object.__setattr__(self, "xy", xy)
+        return self
 
     def __len__(self) -> int:
         return len(self.y)
@@ -70,7 +79,7 @@ class Block:
 
 def stack(blocks: Sequence[Block]) -> Block:
     if len(blocks) == 1:
-        return blocks[0]
+        return replace(blocks[0])  # without `xy`, which would be pickled beside its views
     xs = [block.x for block in blocks]
     x = sparse.vstack(xs, format="csr") if all(map(sparse.issparse, xs)) else np.concatenate([dense(x) for x in xs])
     w = None if blocks[0].w is None else np.concatenate([block.weights for block in blocks])
@@ -83,7 +92,7 @@ def gather(pieces: list[Block], rows: Array) -> Block:
     starts = np.cumsum([0, *map(len, pieces)])
     cuts = np.searchsorted(rows, starts)
     rest = stack([Block(np.empty((len(piece), 0)), piece.y, piece.w, piece.fold) for piece in pieces]).take(rows)
-    by_column = not sparse.issparse(first := pieces[0].x) and first.strides[0] < first.strides[1]
+    by_column = is_by_column(first := pieces[0].x)
     x = np.empty((len(rows), first.shape[1]), order="F" if by_column else "C")  # as they lie, which is quicker
     for index in reversed(range(len(pieces))):
         low, high = cuts[index : index + 2]
@@ -132,7 +141,9 @@ class Centered:
             full = np.bincount(z.indices, minlength=len(center)) == len(block)
             z.data -= np.where(full, center, 0.0)[z.indices]
             return cls(z, center, np.where(full, 0.0, center))
-        by_column = block.x.strides[0] < block.x.strides[1]
+        if block.xy is not None and not center.any():
+            return cls(block.xy, center)
+        by_column = is_by_column(block.x)
         z = np.empty((len(block), len(center)), order="F" if by_column else "C")
         with _unbuffered() if by_column else nullcontext():
             np.subtract(block.x, center[:-1], out=z[:, :-1])

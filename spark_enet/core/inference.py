@@ -7,7 +7,7 @@ from scipy.special import chndtrix, ndtri
 
 from spark_enet.core.blocks import Array
 from spark_enet.core.correction import Anchors
-from spark_enet.core.linalg import Factor, random_frame
+from spark_enet.core.linalg import Factor
 from spark_enet.core.objective import Loss
 from spark_enet.core.penalty import Penalty
 from spark_enet.core.sampling import Draws, stream
@@ -121,11 +121,7 @@ def _given(variances: Array, covariances: Array, known: Array) -> Array:
 
 
 def _trace_directions(hessian: Factor) -> Array:
-    """Columns u whose sum of u u' is H^-1, or estimates it."""
-    rank = hessian.rank
-    return hessian.root_times(
-        np.eye(rank) if rank <= TRACE_RANK else random_frame(rank, TRACE_RANK, stream(0, "trace"))
-    )
+    return hessian.trace_directions(TRACE_RANK, stream(0, "trace"))
 
 
 @dataclass(frozen=True)

@@ -113,6 +113,10 @@ class Factor:
             return self.eigen_root.T @ scaled
         return lapack.dtrtrs(self.upper, scaled, trans=1, overwrite_b=1)[0]
 
+    def trace_directions(self, most: int, rng: np.random.Generator) -> Array:
+        """Columns u whose sum of u u' is H^+; or estimates it, if that would take more than `most`."""
+        return self.root_times(np.eye(self.rank) if self.rank <= most else random_frame(self.rank, most, rng))
+
     def solve(self, matrix: Array) -> Array:
         return self.root_times(self.whiten(matrix))
 

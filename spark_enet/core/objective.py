@@ -164,9 +164,7 @@ class Scaling:
         return coefficients * self.scale[:-1] * self.used / self.scale[-1]
 
     def standardize(self, block: Block) -> Array:
-        z = Centered.of(block, self.origin).to_dense()
-        z *= self.inverse
-        return z
+        return Centered.of(block, self.origin).to_dense() * self.inverse
 
     def products(self, moments: Moments) -> Array:
         """A @ probes for these rows, with A standardized and the probes in the data's units."""

@@ -159,7 +159,9 @@ class Emitter:
         rate = self.design.rates @ scores
         self.seen += len(block)
         self.totals += scores.sum(axis=1)
-        self.counts += np.bincount((rate.view(np.int64) >> BIN_SHIFT) & (BINS - 1), minlength=BINS)
+        bins = (rate.view(np.int64) >> BIN_SHIFT) & (BINS - 1)
+        counts = np.bincount(bins - (low := bins.min()))
+        self.counts[low : low + len(counts)] += counts
         if self.design.replacement:
             marks = self.rng.poisson(np.fmin(rate, _most_copies(self.design))).astype(float)
         else:
@@ -209,32 +211,26 @@ class Draws:
 
 def thin(candidates: Candidates, design: Design, rng: np.random.Generator) -> Draws | None:
     """Exactly `design.size` draws, or None if the candidates cannot give them without bias. Spends their rows."""
-    rate, size = design.rates @ candidates.scores, design.size
-    if design.replacement:
-        unit = _exact_unit(candidates, design)
-        level = min((design.rates[unit > 0] / unit[unit > 0]).min(), _most_copies(design))
-        probability = unit @ candidates.scores
-        kept = np.minimum(level * probability / np.minimum(rate, _most_copies(design)), 1.0)
-        copies = rng.binomial(candidates.marks.astype(np.int64), kept)
-        if candidates.dropped.any() or copies.sum() < size:
-            return None
-        chosen = np.repeat(np.arange(len(copies)), rng.multivariate_hypergeometric(copies, size))
-        expected = size * probability[chosen]
-    else:
-        if len(rate) <= size:
-            return None
-        order = np.argsort(-candidates.marks, kind="stable")
-        chosen, threshold = np.sort(order[:size]), candidates.marks[order[size]]
-        if threshold < candidates.dropped.max():
-            return None
-        probability = rate / (design.rates @ candidates.totals)
-        expected = np.minimum(rate[chosen] / threshold, 1.0)
-    rows = gather(candidates.rows, chosen)
-    return Draws(replace(rows, w=rows.weights / expected), probability[chosen], expected, design.replacement)
+    size = design.size
+    if not design.replacement:
+        enough = (
+            len(candidates.marks) > size and -np.partition(-candidates.marks, size)[size] >= candidates.dropped.max()
+        )
+        return by_priority(candidates, design) if enough else None
+    unit = _exact_unit(candidates, design)
+    level = min((design.rates[unit > 0] / unit[unit > 0]).min(), _most_copies(design))
+    rate, probability = design.rates @ candidates.scores, unit @ candidates.scores
+    kept = np.minimum(level * probability / np.minimum(rate, _most_copies(design)), 1.0)
+    copies = rng.binomial(candidates.marks.astype(np.int64), kept)
+    if candidates.dropped.any() or copies.sum() < size:
+        return None
+    chosen = np.repeat(np.arange(len(copies)), rng.multivariate_hypergeometric(copies, size))
+    rows, expected = gather(candidates.rows, chosen), size * probability[chosen]
+    return Draws(replace(rows, w=rows.weights / expected), probability[chosen], expected, True)
 
 
-def salvage(candidates: Candidates, design: Design) -> Draws | None:
-    """Where `thin` cannot: fewer or less well chosen draws, whose chances are known all the same. Spends the rows."""
+def by_priority(candidates: Candidates, design: Design) -> Draws | None:
+    """Where `thin` cannot, these are fewer or less well chosen draws, whose chances are known all the same."""
     if design.replacement or not len(candidates.marks):
         return None
     order = np.argsort(-candidates.marks, kind="stable")

@@ -123,8 +123,8 @@ class Scorer:
 
     def _project(self, centered: Centered, projected: Array | None = None) -> Array:
         projected = centered.project(self.matrix) if projected is None else projected
-        if centered.center is not self.origin:
-            projected += ((centered.center - self.origin) @ self.matrix)[:, None]
+        if (shift := centered.center - self.origin).any():
+            projected += (shift @ self.matrix)[:, None]
         return projected
 
     def _squares(self, projected: Array) -> Array:

@@ -48,13 +48,6 @@ def missed_columns(sketch: Loss, scaling: Scaling, table: Moments, share: float 
     return np.flatnonzero(sketch.matrix.diagonal() < share * scaling.diagonal(table))
 
 
-def mended_below(draws: Draws) -> float:
-    """In a small sketch the few rows of a short column are often explained by others, and its step then overshoots
-    many times. In a large one, mending it does the greater harm: that shifts all the levels that share a rare base.
-    """
-    return SHORT if len(draws) < SMALL * draws.rows.width else MISSED
-
-
 def corrected_loss(sketch: Loss, scaling: Scaling, table: Moments, anchors: Anchors, share: float) -> Loss:
     """The corrected loss. A missed column first gets its exact variance, or its exact gradient would overshoot.
 
@@ -94,6 +87,7 @@ class Surrogate:
     loss: Loss
     guard: Array
     anchors: Anchors | None = None
+    mended_below: float = MISSED
 
     @classmethod
     def exact(cls, table: Moments, objective: Objective) -> Surrogate:
@@ -108,11 +102,14 @@ class Surrogate:
         """`sample` is the moments of `draws`. Without a `damping` there is no correction."""
         scaling = Scaling.of(table, objective)
         plain = sketch_loss(scaling, table, sample)
+        # In a small sketch the few rows of a short column are often explained by others, and its step then overshoots
+        # many times. In a large one, mending it does the greater harm: that shifts all levels that share a rare base.
+        share = SHORT if len(draws) < SMALL * table.width else MISSED
         if damping is None:
-            return cls(scaling, plain, plain, np.zeros((table.width, 0)))
+            return cls(scaling, plain, plain, np.zeros((table.width, 0)), None, share)
         anchors = Anchors.from_scan(table, scaling)
         ridge = guard(plain, scaling, draws, anchors, damping)
-        return cls(scaling, plain, corrected_loss(plain, scaling, table, anchors, mended_below(draws)), ridge, anchors)
+        return cls(scaling, plain, corrected_loss(plain, scaling, table, anchors, share), ridge, anchors, share)
 
     def fit(self, strengths: Sequence[Strength], start: Array | None = None) -> list[Solution]:
         """With a guard, minimise loss + |guard' (theta - uncorrected fit)|^2 / 2.

@@ -83,7 +83,7 @@ class _Curve:
     """Each fold's mean squared error, at the strengths tried so far."""
 
     def __init__(self, statistics: Statistics) -> None:
-        self.statistics, self.sketch, self.folds = statistics, statistics.sketch_moments(), statistics.by_fold.present()
+        self.statistics, self.sketch, self.folds = statistics, statistics.sketch_moments, statistics.by_fold.present()
         self.shares = np.array([moments.weight for moments in self.folds.values()]) / statistics.table.weight
         self.errors: dict[Strength, Array] = {}
         self.converged = True
@@ -94,16 +94,14 @@ class _Curve:
 
     def _validate(self, fold: int, strengths: Sequence[Strength]) -> Array:
         statistics, held_out = self.statistics, self.folds[fold]
-        surrogate = statistics.surrogate_without(fold, self.sketch)
+        surrogate = statistics.surrogate_without(fold)
         solutions, scaling = surrogate.fit(strengths), surrogate.scaling
         self.converged &= all(found.converged for found in solutions)
         scaling = replace(scaling, inverse=np.append(scaling.inverse[:-1], 1.0 / scaling.scale[-1]))  # y may vary here
         loss = scaling.loss(held_out) if statistics.exact else sketch_loss(scaling, held_out, self.sketch.each[fold])
         if statistics.corrected:
             held_out = held_out.select(statistics.sampling.probes.without(fold))
-            loss = corrected_loss(
-                loss, scaling, held_out, Anchors.from_scan(held_out, scaling), statistics.mended_below
-            )
+            loss = corrected_loss(loss, scaling, held_out, Anchors.from_scan(held_out, scaling), surrogate.mended_below)
         residuals = np.column_stack([residual_vector(found.theta) for found in solutions])
         return np.maximum(loss.squares(residuals), 0.0) * scaling.scale[-1] ** 2
 

@@ -7,7 +7,7 @@ import numpy as np
 from spark_enet.core.blocks import Block, gather
 from spark_enet.core.conditioning import loses_digits
 from spark_enet.core.folds import FoldMoments, fold_grams
-from spark_enet.core.sampling import Draws, redesign, salvage, stream, thin
+from spark_enet.core.sampling import Draws, by_priority, redesign, stream, thin
 from spark_enet.errors import SparkEnetError
 from spark_enet.pipeline.grid import Grid
 from spark_enet.pipeline.scanner import Scanner
@@ -23,7 +23,9 @@ def score_and_sample(scanner: Scanner, plan: Plan, scoring: Scoring) -> Statisti
     """Each scan stands alone, so the fit is one of the rows that the last scan saw, even if the table has changed."""
     design, probes, seed = scoring.design, scoring.sampling.probes, plan.settings.seed
     for _ in range(MOST_SCORING_SCANS):
-        job = Score(scoring.scorer, design, probes.matrix, seed, f"score {scanner.scans}", scanner.folds)
+        job = Score(
+            scoring.scorer, design, probes.matrix, seed, f"score {scanner.scans}", scanner.folds, scoring.center
+        )
         scored = scanner.scan(job, "score and sample")
         table, candidates = scanner.checked(scored.moments.total()), scored.candidates
         if table.rows <= plan.sketch_size:
@@ -31,7 +33,7 @@ def score_and_sample(scanner: Scanner, plan: Plan, scoring: Scoring) -> Statisti
         with scanner.stage("fit"):
             draws = thin(candidates, design, stream(seed, "thin", scanner.scans))
             salvaged = draws is None and scoring.provisional
-            draws = salvage(candidates, design) if salvaged else draws
+            draws = by_priority(candidates, design) if salvaged else draws
         if draws is not None:
             normalizer = float(candidates.totals[np.argmax(design.shares > 1e-9)])
             sampling = replace(

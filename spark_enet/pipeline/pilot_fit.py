@@ -33,14 +33,14 @@ def fit_pilot(scanner: Scanner, plan: Plan, pilot: Pilot, grid: Grid) -> PilotFi
     """A pilot that is an earlier scan's sketch is fitted as one, with that scan's exact totals."""
     settings, earlier = plan.settings, pilot.earlier
     with scanner.stage("pilot fit"):
-        moments = fold_grams(pilot.rows, scanner.folds)
+        moments = earlier.sketch_moments if earlier else fold_grams(pilot.rows, scanner.folds)
         total = scanner.checked(moments.total())
         if not settings.fits_pilot:
             return PilotFit(total)
 
         def without(fold: int | None) -> Surrogate:
             if earlier and earlier.by_fold.total(without=fold):
-                return earlier.surrogate_without(fold, moments)
+                return earlier.surrogate if fold is None else earlier.surrogate_without(fold)
             training = total if fold is None else moments.total(without=fold)
             return Surrogate.exact(
                 training or gram_moments(replace(pilot.rows, y=0 * pilot.rows.y)), settings.objective

@@ -47,7 +47,7 @@ class Refinement:
         self.guard = self.surrogate.guard
         if not statistics.corrected and statistics.draws is not None:
             self.guard = guard(self.surrogate.plain, scaling, statistics.draws, self.anchors, statistics.damping)
-        self.done, self.mended_below = False, statistics.mended_below
+        self.done = False
 
     def advance(self, end: Point) -> None:
         start, penalty, scaling = self.point, self.penalty, self.surrogate.scaling
@@ -64,7 +64,7 @@ class Refinement:
         label_turn = turn @ end.theta - end.gradient @ move
         self.anchors = self.anchors.extended(np.append(move, 0.0), np.append(turn, label_turn))
         self.guard = self.guard * (0.5 if t > 0.8 else 1.0 if t > 0.4 else 2.0)
-        hessian = corrected_loss(self.surrogate.plain, scaling, self.table, self.anchors, self.mended_below)
+        hessian = corrected_loss(self.surrogate.plain, scaling, self.table, self.anchors, self.surrogate.mended_below)
         model = hessian.around(point.theta, point.loss, point.gradient, self.guard)
         self.proposal = minimize(model, scaling, self.estimate.strength, point.theta).theta
 

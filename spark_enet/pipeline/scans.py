@@ -74,9 +74,10 @@ class Reservoir:
                 bound, rows = self._prune(held, bound), self.size
         bound = self._prune(held, bound)
         while held:
-            batch = [held.pop()]
-            while held and sum(each.rows.nbytes for each in batch) < FLUSH_BYTES:
+            batch, nbytes = [], 0
+            while held and nbytes < FLUSH_BYTES:
                 batch.append(held.pop())
+                nbytes += batch[-1].rows.nbytes
             block = stack([each.rows for each in batch])
             block = block if self.folds is None else self.folds.assign(block)
             yield [Kept(block, np.concatenate([each.keys for each in batch]), bound)]
@@ -116,24 +117,24 @@ class Score:
     seed: int
     stage: str
     folds: Folds | None = None
+    center: Array | None = None
     task_bytes = 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
-        sums, scorer, center = FoldSums(self.probes, self.folds), self.scorer, None
+        sums, scorer, center = FoldSums(self.probes, self.folds), self.scorer, self.center
         score = uniform_scores if scorer is None else scorer.for_task()
         emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
         vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
         for block in _with_folds(blocks, self.folds):
-            if center is None:  # with an intercept the scorer's origin is the pilot's mean
-                center = scorer.origin if scorer and scorer.base else rough_center(block)
+            center = rough_center(block) if center is None else center
             centered = Centered.of(block, center)
             on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])
             sums.add(block, centered, on_probes)
             emitter.add(block, score(block, centered, for_scores))
             if emitter.nbytes >= FLUSH_BYTES:
                 yield Scored(emitter.flush(), FoldMoments())
-        if center is not None:
+        if emitter.seen:
             yield Scored(emitter.flush(), sums.finish())
 
     def merge(self, parts: Iterable[Scored]) -> Scored:

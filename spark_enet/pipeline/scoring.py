@@ -23,6 +23,7 @@ from spark_enet.pipeline.statistics import Sampling
 CALIBRATION_ROWS = 4000  # pilot rows scored to estimate the normalizer
 ALONE = 0.9  # a pilot row of more leverage than this is the only one of its kind
 SHARED_RANKS = (4, 12)  # of the norm, whose noise the residual's drowns, and of the leverage; small samples get more
+NEAR_ZERO = 10.0  # standard deviations; uncentred, such a mean costs two digits
 SOFT_DIRECTIONS = 16  # each costs O(p) a row, and takes a dimension out of what the sketch must estimate
 SOFT_WIDTH = 400  # beyond this, 16 dimensions are too few to matter
 SOFT_EXCESS = 1e-5  # below this (p / C0) (p / C), the fit is close enough without them
@@ -34,6 +35,7 @@ class Scoring:
     design: Design
     sampling: Sampling
     provisional: bool = False  # the pilot may prove not to be typical
+    center: Array | None = None
 
 
 def uniform_scoring(plan: Plan, width: int, counted: int) -> Scoring:
@@ -90,7 +92,13 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
         soft[:-1] = linalg.qr(hessian.solve(rng.standard_normal(soft[:-1].shape)), mode="economic")[0]
     probes = Probes(soft * scaling.inverse[:, None], fit.coefficients, fit.by_fold)
     gradient = _gradient(fit, settings.objective.fit_intercept) if pilot.parts and fit.coefficients else None
-    return Scoring(scorer, design, Sampling(probes, pilot.size, fit.steps, pilot_gradient=gradient), pilot.parts > 0)
+    sampling = Sampling(probes, pilot.size, fit.steps, pilot_gradient=gradient)
+    return Scoring(scorer, design, sampling, pilot.parts > 0, _center(moments))
+
+
+def _center(pilot: Moments) -> Array:
+    """Where no mean is far from zero, the scan spares itself the copy that centring takes."""
+    return pilot.mean * bool((pilot.mean**2 > NEAR_ZERO**2 * pilot.variance).any())
 
 
 def _gradient(fit: PilotFit, centred: bool) -> Array:

@@ -10,7 +10,7 @@ from spark_enet.core.folds import FoldMoments, Folds, fold_grams
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Scaling
 from spark_enet.core.sampling import Draws
-from spark_enet.core.surrogate import Surrogate, guard_damping, mended_below
+from spark_enet.core.surrogate import Surrogate, guard_damping
 from spark_enet.pipeline.probes import NO_PROBES, Probes
 from spark_enet.pipeline.settings import Plan
 
@@ -58,10 +58,6 @@ class Statistics:
     def corrected(self) -> bool:
         return self.plan.settings.corrects and not self.exact
 
-    @property
-    def mended_below(self) -> float:
-        return 0.0 if self.draws is None else mended_below(self.draws)
-
     @cached_property
     def damping(self) -> float:
         if self.exact or self.draws is None:
@@ -70,14 +66,15 @@ class Statistics:
 
     @cached_property
     def surrogate(self) -> Surrogate:
-        return self.surrogate_without(None, self.sketch_moments())
+        return self.surrogate_without(None)
 
+    @cached_property
     def sketch_moments(self) -> FoldMoments:
         if self.exact or self.draws is None:
             return FoldMoments()
         return fold_grams(self.draws.rows, self.folds, precise=self.precise)
 
-    def surrogate_without(self, fold: int | None, sketch: FoldMoments) -> Surrogate:
+    def surrogate_without(self, fold: int | None) -> Surrogate:
         """The loss of the other folds, in which this one's labels have no part."""
         objective, draws = self.plan.settings.objective, self.draws
         table = self.table if fold is None else self.by_fold.total(without=fold)
@@ -88,4 +85,4 @@ class Statistics:
             table = table.select(self.sampling.probes.without(fold))
             draws = replace(draws, rows=replace(draws.rows, w=draws.rows.weights * (draws.rows.fold != fold)))
         damping = self.damping if self.corrected else None
-        return Surrogate.sketched(table, sketch.total(without=fold), objective, draws, damping)
+        return Surrogate.sketched(table, self.sketch_moments.total(without=fold), objective, draws, damping)

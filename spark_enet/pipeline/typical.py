@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from spark_enet.core.blocks import Array, Centered
-from spark_enet.core.linalg import Factor, random_frame
+from spark_enet.core.linalg import Factor
 from spark_enet.core.sampling import stream
 from spark_enet.pipeline.probes import PILOT_RESIDUAL
 from spark_enet.pipeline.scanner import Scanner
@@ -37,11 +37,10 @@ def _by_chance(statistics: Statistics, hessian: Factor, step: Array) -> float:
     """
     draws, table, scaling = statistics.draws, statistics.table, statistics.surrogate.scaling
     assert draws is not None
-    rank, size = hessian.rank, statistics.sampling.pilot_size
-    frame = np.eye(rank) if rank <= DIRECTIONS else random_frame(rank, DIRECTIONS, stream(0, "typical"))
+    size, frame = statistics.sampling.pilot_size, hessian.trace_directions(DIRECTIONS, stream(0, "typical"))
     vectors = np.zeros((table.width + 1, 2 + frame.shape[1]))
     vectors[:, 0] = statistics.sampling.probes.matrix[:, PILOT_RESIDUAL]
-    vectors[:-1, 1:] = np.column_stack([step, hessian.root_times(frame)]) * scaling.inverse[:-1, None]
+    vectors[:-1, 1:] = np.column_stack([step, frame]) * scaling.inverse[:-1, None]
     products = np.hstack([Centered.of(block, scaling.origin).project(vectors) for block in draws.rows.split()])
     before, after, whitened = products[0], products[0] - products[1], products[2:]
 

@@ -78,12 +78,11 @@ class BoundArrays:
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
         def messages() -> Iterator[Any]:
             for partition, (start, stop) in enumerate(zip(self.bounds, self.bounds[1:], strict=False)):
-                if sample and sample.parts is not None and partition not in sample.parts:
+                if sample and not sample.chance(partition):
                     continue
                 rows = self.rows.take(slice(start, stop))
                 if sample is not None:
-                    fraction = sample.fraction if sample.parts is None else sample.parts[partition]
-                    chosen = stream(sample.seed, "sample", partition).random(len(rows)) < fraction
+                    chosen = stream(sample.seed, "sample", partition).random(len(rows)) < sample.chance(partition)
                     rows = rows.take(np.flatnonzero(chosen))
                 yield from run_task(job, partition, rows.split(), self.columns)
 

@@ -1,7 +1,7 @@
 """From Arrow batches to float64 blocks, with no Python per row. A null becomes NaN, for validation to find."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -127,5 +127,5 @@ class PackedReader:
                 )
         step = block_rows(features.width)
         for start in range(0, len(packed), step):
-            x, scalars = np.hsplit(packed[start : start + step], [len(features.columns)])
-            yield self.columns.block(one_hot(x, features) if features.levels else x, scalars)
+            block = self.columns.packed(packed[start : start + step])
+            yield replace(block, x=one_hot(block.x, features)) if features.levels else block

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
+import numpy as np
+
 from spark_enet.core.blocks import Block
 from spark_enet.errors import InputError
 from spark_enet.sources.validation import Columns, Tally
@@ -30,6 +32,9 @@ class Sample:
     fraction: float
     seed: int
     parts: Mapping[int, float] | None = None
+
+    def chance(self, part: int) -> float:
+        return self.fraction if self.parts is None else self.parts.get(part, 0.0)
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,8 @@ class Costs:
     """Nanoseconds of one core to read a value and to send one to the driver, and the cores that a scan has."""
 
     read: float
-    send: float
     cores: int
+    send: float = 55.0
 
 
 @dataclass(frozen=True)
@@ -103,7 +108,8 @@ def run_task(job: Scan[Any], partition: int, blocks: Iterable[Block], columns: C
     """
     tally = Tally()
     try:
-        yield from job.run(partition, (valid for block in blocks if len(valid := columns.clean(block, tally))))
+        with np.errstate(over="ignore", invalid="ignore"):  # the driver names what overflowed
+            yield from job.run(partition, (valid for block in blocks if len(valid := columns.clean(block, tally))))
         yield tally
     except InputError as error:
         yield error

@@ -15,7 +15,7 @@ from pyspark.sql import types as T
 from spark_enet import sql
 from spark_enet.errors import InputError, logger
 from spark_enet.results.encoding import MAX_LEVELS, Features, as_text
-from spark_enet.runtime.private import plan_nodes
+from spark_enet.runtime.private import classic_context, plan_nodes
 from spark_enet.runtime.session import batches_sized_for, cores, named_stage
 from spark_enet.sources import base, schema
 from spark_enet.sources.arrow import PackedReader
@@ -84,7 +84,7 @@ class DataFrameSource:
         """Spark turns columns into rows and back, and the more of them, the slower. A plan adds what it computes."""
         plain = self.kind == schema.NUMBER
         read = 50.0 + 0.05 * len(self.columns.features.columns) * plain
-        return base.Costs(read, send=55.0, cores=cores(self.frame.sparkSession))
+        return base.Costs(read, cores=cores(self.frame.sparkSession))
 
     def extent(self) -> base.Extent:
         features = self.columns.features
@@ -110,8 +110,10 @@ class DataFrameSource:
 
     def scan(self, job: base.Scan[base.T], stage: str, sample: base.Sample | None = None) -> base.Scanned[base.T]:
         reader = PackedReader(self.columns, levels_are_complete=self.levels_seconds is not None)
+        # With the number of tasks known, a few Gram matrices need no stage to merge them.
+        tasks = self.parts().count if job.task_bytes and classic_context(self.frame.sparkSession) else None
         with self._sized():
-            return run_scan(self._rows(sample), reader, self.columns, job, stage)
+            return run_scan(self._rows(sample), reader, self.columns, job, stage, tasks)
 
     def _sized(self) -> AbstractContextManager[None]:
         return batches_sized_for(self.frame.sparkSession, 8 * (self.columns.features.width + 1))

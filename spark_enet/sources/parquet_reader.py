@@ -165,7 +165,7 @@ class ParquetReader:
             rows = len(next(iter(table.values())))
             yield Block(np.zeros((rows, 0)), np.zeros(rows))
             return
-        scalars = arrow.column_matrix([arrow.floats(table[name]) for name in roles.scalars], slice(None))
+        scalars = [arrow.floats(table[name]) for name in roles.scalars]
         if roles.vector:
             values = table[roles.features[0]]
             if pa.types.is_struct(values.type):
@@ -173,12 +173,11 @@ class ParquetReader:
                 x = arrow.vector_matrix(size, indices, entries, features)
             else:
                 x = arrow.list_matrix(values.cast(pa.list_(pa.float64()), safe=False), features)
-            yield from self.columns.block(x, scalars).split()
+            yield from self.columns.block(x, arrow.column_matrix(scalars, slice(None))).split()
             return
         columns, step = [arrow.floats(table[name]) for name in roles.features], block_rows(features.width)
-        for start in range(0, len(scalars), step):
-            span = slice(start, start + step)
-            yield self.columns.block(arrow.column_matrix(columns, span), scalars[span])
+        for start in range(0, len(scalars[0]), step):
+            yield self.columns.packed(arrow.column_matrix([*columns, *scalars], slice(start, start + step)))
 
 
 class CountRows:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
-import numpy as np
 from pyspark.sql import SparkSession
 
 from spark_enet.runtime.private import classic_context
@@ -59,7 +58,7 @@ class BoundParquet:
 
     @property
     def costs(self) -> Costs:
-        return Costs(read=6.0, send=55.0, cores=cores(self.spark))
+        return Costs(read=6.0, cores=cores(self.spark))
 
     def _groups(self) -> list[tuple[Piece, int, int]]:
         return [(each.piece, group, rows) for each in self.footers for group, rows in enumerate(each.rows) if rows]
@@ -99,8 +98,7 @@ def _here(reader: ParquetReader, job: Scan[T]) -> Scanned[T]:
     """The same tasks, in the driver's threads."""
 
     def task(split: int) -> list[Any]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return list(run_task(job, split, reader.split_blocks(split), reader.columns))
+        return list(run_task(job, split, reader.split_blocks(split), reader.columns))
 
     with ThreadPoolExecutor(DRIVER_THREADS) as pool:
         return merge_messages(job, chain.from_iterable(pool.map(task, range(len(reader.splits)))))

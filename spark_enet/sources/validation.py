@@ -58,6 +58,11 @@ class Columns:
             x, y, None if self.roles.weight is None else rest[0], None if self.roles.fold is None else rest[-1]
         )
 
+    def packed(self, values: Array) -> Block:
+        """The same from one matrix, with the scalars after the features."""
+        width = values.shape[1] - len(self.roles.scalars)
+        return self.block(values[:, :width], values[:, width:]).viewing(values[:, : width + 1])
+
     def clean(self, block: Block, tally: Tally) -> Block:
         """The rows that are finite and have weight. Sources turn nulls into NaN."""
         tally.read += len(block)

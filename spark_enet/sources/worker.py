@@ -75,7 +75,7 @@ class ScanTask:
     columns: Columns
 
     def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        with blas_threads(cores), np.errstate(over="ignore", invalid="ignore"):  # the driver names what overflowed
+        with blas_threads(cores):
             yield from encode(task, run_task(self.job, task, self.reader(batches), self.columns))
         _spare_next_task()
 
@@ -90,7 +90,7 @@ class SplitTask:
 
     def __call__(self, task: int, cores: int, numbers: Iterable[int]) -> Iterator[tuple[int, int, int, bytes]]:
         [split] = numbers
-        with blas_threads(cores), np.errstate(over="ignore", invalid="ignore"):
+        with blas_threads(cores):
             for number, message in enumerate(run_task(self.job, split, self.blocks(split), self.columns)):
                 payload = pickle.dumps(message, protocol=5)
                 for start in range(0, len(payload), 4 * CHUNK_BYTES):
