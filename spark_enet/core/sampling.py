@@ -160,7 +160,7 @@ class Emitter:
         self.seen += len(block)
         self.totals += scores.sum(axis=1)
         bins = (rate.view(np.int64) >> BIN_SHIFT) & (BINS - 1)
-        counts = np.bincount(bins - (low := bins.min()))
+        counts = np.bincount(bins - (low := bins.min(initial=BINS)))
         self.counts[low : low + len(counts)] += counts
         if self.design.replacement:
             marks = self.rng.poisson(np.fmin(rate, _most_copies(self.design))).astype(float)
