@@ -10,7 +10,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_info
 
-from jobs.bench import scaling, suites
+from jobs.bench import levels, scaling, suites
 from jobs.bench.contenders import Bench
 from jobs.bench.inputs import INPUTS, ON_EVERY_SHAPE, inputs
 from jobs.bench.tables import Shape, table
@@ -18,7 +18,8 @@ from jobs.bench.tuning import tuning
 from spark_enet.cli.session import driver_memory, require_java
 
 SHAPES = ("4000000x50", "800000x500", "400000x2000")
-SUITES = ("fits", "transform", "passes", "tuning", "scaling", "memory")
+SUITES = ("fits", "transform", "passes", "tuning", "scaling", "memory", "levels")
+LEVELS = ("2000000x1000", "1000000x3000", "2000000x50000")
 
 
 def start_spark() -> SparkSession:
@@ -74,12 +75,20 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
             yield scaling.with_tasks(bench, tuple(args.tasks))
         if "memory" in args.suites and bench is widest:
             yield scaling.memory(bench)
+    for shape in args.levels if "levels" in args.suites else ():
+        yield f"## {shape.rows:,} rows, {shape.width:,} levels"
+        yield from levels.levels(spark, args.data, shape, args.rounds[-1], one_machine=args.one_machine)
+    if {"levels", "memory"} <= set(args.suites):
+        yield levels.memory(spark, args.data, max(args.levels, key=lambda shape: shape.width))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("results/tables"), help="for the tables: 25 GB by default")
     parser.add_argument("--shapes", nargs="+", type=Shape.parse, default=[*map(Shape.parse, SHAPES)], metavar="NxP")
+    parser.add_argument(
+        "--levels", nargs="+", type=Shape.parse, default=[*map(Shape.parse, LEVELS)], metavar="NxLEVELS"
+    )
     parser.add_argument("--rounds", nargs="+", type=int, default=[3], help="one number, or one for each shape")
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument(

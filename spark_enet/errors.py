@@ -22,6 +22,10 @@ class InputError(SparkEnetError, ValueError):
     """Bad data, a bad param or a bad path. The message names the cause and the way out."""
 
 
+class TooWide(InputError):
+    """More features, or a fuller Gram matrix, than the driver can solve. Spark's own solver may still do it."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it met its tolerance."""
 

@@ -1,11 +1,15 @@
 """Quoting for Spark SQL. Expressions are built as text, which takes one call to the JVM however wide they are."""
 
+import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
+from zlib import crc32
 
 from spark_enet.errors import MARK_CLOSE, MARK_OPEN, InputError
 
+FEW_KEYS, FEW_ANSI_KEYS = 16, 100
 _STRAY_BYTE = "[\udc80-\udcff]"  # as Python holds a byte that is not UTF-8
 
 
@@ -54,12 +58,41 @@ class Dialect:
     number: Callable[[float], str]
     as_double: Callable[[str], str]
     as_text: Callable[[str], str]
-    look_up: Callable[[str, Mapping[str, str]], str]  # null where no key matches
+    look_up: Callable[[str, Mapping[str, float]], str]  # null where no key matches
     first_index: int
 
 
-def _in_map(key: str, pairs: Mapping[str, str]) -> str:
-    return f"try_element_at(map({', '.join(map(', '.join, pairs.items()))}), {key})"
+def constant(value: Any, kind: str) -> str:
+    """A large array or map as one literal, which the parser passes over and the optimizer builds once."""
+    return (
+        f"from_json({text(json.dumps(value, ensure_ascii=False, separators=(',', ':')))}, '{kind}', map('mode', "
+        "'FAILFAST'))"
+    )
+
+
+def _in_map(key: str, pairs: Mapping[str, float]) -> str:
+    """Spark searches a map from its start, so a long one is cut into short ones by a hash of the key."""
+    if len(pairs) <= FEW_KEYS:
+        return f"try_element_at(map({', '.join(f'{text(k)}, {number(v)}' for k, v in pairs.items())}), {key})"
+    if re.search(_STRAY_BYTE, "".join(pairs)):  # JSON cannot hold them
+        key, pairs = f"hex({key})", {k.encode(errors="surrogateescape").hex().upper(): v for k, v in pairs.items()}
+    buckets: list[dict[str, float]] = [{} for _ in range(len(pairs) // 4)]
+    for each, value in pairs.items():
+        buckets[crc32(each.encode()) % len(buckets)][each] = value
+    bucket = f"CAST(crc32(CAST({key} AS BINARY)) % {len(buckets)} AS INT)"
+    return f"try_element_at({constant(buckets, 'array<map<string,double>>')}[{bucket}], {key})"
+
+
+def _in_values(key: str, pairs: Mapping[str, float]) -> str:
+    """Many keys are a table, which a database can index or join."""
+    rows = [(_ansi_text(each), f"{value:.16e}") for each, value in pairs.items()]
+    if len(rows) <= FEW_ANSI_KEYS:
+        return f"CASE {key} {' '.join(f'WHEN {k} THEN {v}' for k, v in rows)} END"
+    table = ", ".join(f"({k}, {v})" for k, v in rows)
+    return (
+        f"(WITH enet_levels(enet_level, enet_effect) AS (VALUES {table}) SELECT enet_effect FROM enet_levels WHERE "
+        f"enet_level = {key})"
+    )
 
 
 SPARK = Dialect(name, text, number, "CAST({} AS DOUBLE)".format, "CAST({} AS STRING)".format, _in_map, first_index=0)
@@ -69,6 +102,6 @@ ANSI = Dialect(
     number=lambda value: f"{value:.16e}",
     as_double="CAST({} AS DOUBLE PRECISION)".format,
     as_text="CAST({} AS VARCHAR)".format,
-    look_up=lambda key, pairs: f"CASE {key} {' '.join(f'WHEN {k} THEN {v}' for k, v in pairs.items())} END",
+    look_up=_in_values,
     first_index=1,
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from hypothesis import Phase, settings
+from scipy import sparse
 from sklearn.linear_model import ElasticNet
 
 from spark_enet import AccuracyWarning, ArraySource, SubsampledElasticNet
@@ -97,3 +98,32 @@ def frame(session, folder, x, y, **more):
     """Plain columns in two partitions."""
     half = len(y) // 2
     return session.read.parquet(write_parquet(folder / "table", columns(x, y, **more), [half, len(y) - half]))
+
+
+def zipf_table(rows, counts, seed=0):
+    """Two numbers, one of them far from zero, then a column of codes for each count of levels; and a label."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((rows, 2))
+    y, codes = x @ [1.0, -2.0] + rng.standard_normal(rows), []
+    for count in counts:
+        share = 1 / np.arange(1, count + 1)
+        codes.append(np.unique(rng.choice(count, rows, p=share / share.sum()), return_inverse=True)[1])
+        y += rng.standard_normal(count)[codes[-1]]
+    return np.column_stack([x + np.array([0, 1e6]), *codes]), y
+
+
+def one_hot(x, drop=False):
+    """Of a `zipf_table`, with levels in the order of their codes."""
+    levels = [sparse.eye(int(codes.max()) + 1, format="csr")[codes.astype(int)][:, int(drop) :] for codes in x[:, 2:].T]
+    return sparse.hstack([sparse.csr_matrix(x[:, :2]), *levels], format="csr")
+
+
+def kkt_violation(x, y, found, reg, mix):
+    """How far the coefficients and the intercept are from Spark's optimality conditions, for a sparse matrix."""
+    mean, residual = np.ravel(x.mean(axis=0)), y - x @ found[:-1] - found[-1]
+    sd = np.append(x[:, :2].toarray().std(axis=0), np.sqrt(mean[2:] * (1 - mean[2:])))
+    gradient = -(x.T @ (residual - residual.mean())) / len(y) / sd + reg * (1 - mix) / y.std() * found[:-1] * sd
+    held = np.maximum(np.abs(gradient) - reg * mix, 0)
+    return max(
+        np.abs(np.where(found[:-1], gradient + reg * mix * np.sign(found[:-1]), held)).max(), abs(residual.mean())
+    )

@@ -9,7 +9,20 @@ import pytest
 from tests.processes import ROOT
 
 PACKAGE = ROOT / "spark_enet"
-ROOMS = ["version", "errors", "sql", "core", "datasets", "runtime", "store", "results", "sources", "pipeline", "ml"]
+ROOMS = [
+    "version",
+    "errors",
+    "limits",
+    "sql",
+    "core",
+    "datasets",
+    "runtime",
+    "store",
+    "results",
+    "sources",
+    "pipeline",
+    "ml",
+]
 ROOMS += ["files", "", "cli", "__main__"]  # "" is the package's root, which exports the public names
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())

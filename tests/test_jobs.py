@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from jobs import accuracy, benchmark, reproduce
+from jobs.bench import levels
+from jobs.bench.tables import Shape
 from jobs.paper.real_data import hit_10
 from spark_enet.datasets import simulate, true_coefficients
 
@@ -69,3 +71,10 @@ def test_the_benchmarks_contenders_solve_one_problem(spark, tmp_path, capsys):
     excesses = re.findall(r"\d \| (\d+e[-+]\d+) \|", capsys.readouterr().out)
     assert len(excesses) == 8 * 3 + 5 + 3  # three methods an input, Spark on five, a refined fit and two libraries
     assert max(map(float, excesses)) < 1e-4
+
+
+def test_the_categorical_benchmarks_contenders_solve_one_problem(spark, tmp_path):
+    pytest.importorskip("glum")
+    printed = "".join(levels.levels(spark, tmp_path, Shape(3000, 60), 1, one_machine=True))
+    excesses = re.findall(r"\| (\d+e[-+]\d+) \|", printed)
+    assert len(excesses) == 2 + 3 * 2 + 1 and max(map(float, excesses)) < 1e-4

@@ -2,14 +2,17 @@
 
 import argparse
 import csv
+import json
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any, NoReturn
 
 from spark_enet.errors import InputError, nearest
 from spark_enet.files.options import FORMATS, InputOptions
 from spark_enet.ml.params import FITTING, TUNING, Declaration
+from spark_enet.sources.validation import MOST_FREQUENT
 from spark_enet.version import __version__
 
 _TRUTH = {"true": True, "false": False}
@@ -66,11 +69,29 @@ def _scalar(value: str) -> Any:
     return value
 
 
+def _by_name(value: str, convert: Callable[[str], Any]) -> Any:
+    """One value, a list of them, NAME=VALUE pairs, or JSON. A level's feature is COLUMN=LEVEL=VALUE."""
+    if value.startswith(("{", "[")):
+        with suppress(ValueError):
+            return json.loads(value)
+    items = names(value)
+    if items and all("=" in item for item in items):
+        pairs = (item.partition("=") if convert is str else item.rpartition("=") for item in items)
+        return {name: convert(each) for name, _, each in pairs}
+    single = len(items) == 1 and (convert is not str or value == MOST_FREQUENT)
+    return convert(value) if single else [*map(convert, items)]
+
+
+_BY_NAME: dict[str, Callable[[str], Any]] = {"referenceLevels": str}
+
+
 def _param_type(declared: Declaration) -> Callable[[str], Any]:
     def convert(value: str) -> Any:
         try:
             if declared.name.endswith("Params"):
                 return declared([_scalar(item) for item in value.split(",")])
+            if declared.name in _BY_NAME:
+                return declared(_by_name(value, _BY_NAME[declared.name]))
             return declared(value if declared.name.endswith("Col") else _scalar(value))
         except InputError as error:
             raise argparse.ArgumentTypeError(str(error)) from None

@@ -35,6 +35,8 @@ def _load(path: str) -> dict[str, Any]:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return json.dumps(value)
     if isinstance(value, list):
         return ",".join(
             '"' + v.replace('"', '""') + '"' if isinstance(v, str) and set(v) & set(',"') else _text(v) for v in value

@@ -8,7 +8,6 @@ from spark_enet.cli.arguments import input_options, require
 from spark_enet.cli.session import spark_session
 from spark_enet.errors import logger
 from spark_enet.files.opening import open_table
-from spark_enet.results.encoding import UNSEEN
 from spark_enet.store import checks, writing
 from spark_enet.store.paths import Place, literal
 
@@ -37,7 +36,7 @@ def run(args: argparse.Namespace) -> str:
 
         # Counting in the output reads a few Parquet columns, where counting in the input would parse it again.
         conditions = ["true", f"{sql.name(model.getPredictionCol())} IS NULL"]
-        conditions += [f"{features.value_sql(column)} = {UNSEEN}" for column in features.levels]
+        conditions += map(features.unseen_sql, features.levels)
         written = spark.read.parquet(literal(output.uri))
         rows, nulls, *counts = written.selectExpr(*(f"count_if({condition})" for condition in conditions)).collect()[0]
     unseen = {column: count for column, count in zip(features.levels, counts, strict=True) if count}

@@ -117,13 +117,12 @@ def _curve(tuning: Tuning) -> str:
 def _path(model: Model, tuning: Tuning) -> str:
     axes, mix = _axes(3.4), tuning.elastic_net_params[tuning.chosen]
     rows = _at_mix(tuning, mix)
-    regs, effects = (
-        np.array(tuning.reg_params)[rows],
-        np.array(tuning.coefficients)[rows] * model.summary.featureStandardDeviations,
-    )
-    named = model.summary.largestEffects(8)
-    axes.plot(regs, effects[:, model.summary.largestEffects(200)], color="0.8", linewidth=0.7)
-    lines = axes.plot(regs, effects[:, named])
+    features = np.array(tuning.features or range(model.numFeatures))
+    regs, sds = np.array(tuning.reg_params)[rows], np.array(model.summary.featureStandardDeviations)[features]
+    largest = np.argsort(-np.abs(np.array(tuning.coefficients[tuning.chosen]) * sds), kind="stable")
+    effects, named = np.array(tuning.coefficients)[rows] * sds, features[largest[:8]]
+    axes.plot(regs, effects[:, largest[:200]], color="0.8", linewidth=0.7)
+    lines = axes.plot(regs, effects[:, largest[:8]])
     _penalty_axis(axes, tuning)
     axes.set_ylabel("effect per standard deviation")
     axes.legend(

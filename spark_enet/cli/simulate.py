@@ -6,7 +6,7 @@ import json
 from spark_enet.cli.arguments import require
 from spark_enet.cli.session import spark_session
 from spark_enet.errors import InputError, logger
-from spark_enet.results.encoding import check_width
+from spark_enet.limits import check_width
 from spark_enet.sources.simulated import simulated_frame
 from spark_enet.store import checks, writing
 from spark_enet.store.paths import Place

@@ -11,7 +11,7 @@ from spark_enet import ParquetSource, sql
 from spark_enet.errors import InputError, logger
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
-from spark_enet.results.encoding import check_width
+from spark_enet.limits import check_width
 from spark_enet.sources.validation import Roles
 
 
@@ -63,7 +63,7 @@ def training_data(
     numbers = [name for name in roles.features if name not in roles.categorical and not roles.vector]
     needed = dict.fromkeys([*roles.features, *roles.scalars])
     frame = table.frame([*numbers, *roles.scalars], roles.categorical).selectExpr(*map(sql.name, needed))
-    if not table.parsed_from_text or (scans_once and not roles.categorical):
+    if not table.parsed_from_text or scans_once:
         yield frame
         return
     with suppress(Exception):  # parse the text once; where caching is refused, each scan parses it
@@ -78,8 +78,6 @@ def training_data(
 def _parquet_source(spark: SparkSession, table: Table, options: InputOptions, roles: Roles) -> ParquetSource:
     if options != InputOptions(format=options.format):
         raise InputError("--where and the other input flags are applied by Spark.")
-    if roles.categorical:
-        raise InputError("Categorical columns are encoded by Spark.")
-    source = ParquetSource(spark, table.location)
+    source = ParquetSource(spark, table.location, trim=True)
     source.bind(roles)
     return source

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.core.newton import Solution
 from spark_enet.core.objective import Loss
 from spark_enet.core.penalty import Penalty

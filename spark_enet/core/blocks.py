@@ -1,35 +1,23 @@
-"""Blocks of rows, dense or sparse, and the few BLAS operations that scans need on them."""
+"""Blocks of rows, which scans work on and samples are made of."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-Array: TypeAlias = NDArray[Any]
-Matrix: TypeAlias = Any  # a dense float64 array or a CSR matrix
+from spark_enet.core.matrices import Array, Matrix, Mixed, csr, dense, is_by_column, is_dense
 
 BLOCK_BYTES = 2 << 20  # a block is read several times over, so it should stay in cache
 MIN_BLOCK_ROWS = 1024  # with fewer, the cost of each column outweighs what the cache saves
-SMALL_PRODUCT = 900_000  # up to about this many multiplications, OpenBLAS does not copy its operands first
 GRAM_BLOCK_ROWS = 2048  # on the driver, where several threads share the update
+SPARSE_BYTES_A_COLUMN = 256  # some work on a sparse block grows with its width, so a wide one must be long
 
 
 def block_rows(width: int) -> int:
     return max(MIN_BLOCK_ROWS, BLOCK_BYTES // (8 * (width + 1)))
-
-
-def dense(x: Matrix) -> Array:
-    return x.toarray() if sparse.issparse(x) else x
-
-
-def is_by_column(x: Matrix) -> bool:
-    return not sparse.issparse(x) and x.strides[0] < x.strides[1]
 
 
 @dataclass(frozen=True)
@@ -59,32 +47,59 @@ class Block:
 
     @property
     def nbytes(self) -> int:
-        return int(self.y.nbytes + (12 * self.x.nnz if sparse.issparse(self.x) else self.x.nbytes))
+        return int(self.y.nbytes + (self.x.nbytes if is_dense(self.x) else 12 * self.x.nnz))
 
     @property
-    def stored(self) -> float:
-        """Values a row."""
-        return self.x.nnz / max(len(self), 1) if sparse.issparse(self.x) else self.width
+    def best_bytes(self) -> int:
+        """For a sparse block of this width."""
+        return max(BLOCK_BYTES, SPARSE_BYTES_A_COLUMN * self.width)
 
     def take(self, rows: Array | slice) -> Block:
-        return Block(self.x[rows], self.y[rows], *(None if v is None else v[rows] for v in (self.w, self.fold)))
+        w, fold = (None if v is None else v[rows] for v in (self.w, self.fold))
+        taken = replace(self, x=self.x[rows], y=self.y[rows], w=w, fold=fold)
+        return taken.viewing(self.xy[rows]) if self.xy is not None and isinstance(rows, slice) else taken
 
-    def split(self, least_rows: int = 0) -> Iterator[Block]:
-        size = max(block_rows(self.width), least_rows)
-        if sparse.issparse(self.x):
-            size = max(size, len(self) * BLOCK_BYTES // max(16 * self.nbytes, 1))
+    def split(self, least_rows: int = 0, *, outputs: int | None = None) -> Iterator[Block]:
+        """Into pieces that suit the cache; and suit a dense result of `outputs` values a row, if that is given."""
+        size = block_rows(self.width) if is_dense(self.x) else len(self) * self.best_bytes // max(self.nbytes, 1)
+        size = max(size if outputs is None else min(size, block_rows(outputs)), least_rows, 1)
+        if 0 < len(self) <= size:
+            yield self
+            return
         for start in range(0, len(self), size):
             yield self.take(slice(start, start + size))
 
 
+def _stacked(xs: Sequence[Matrix]) -> Matrix:
+    """Sparse, unless most of the rows are dense."""
+    if 2 * sum(x.shape[0] for x in xs if is_dense(x)) >= sum(x.shape[0] for x in xs):
+        return np.concatenate([dense(x) for x in xs])
+    return sparse.vstack([csr(x) for x in xs], format="csr")
+
+
 def stack(blocks: Sequence[Block]) -> Block:
+    """The features are dense or CSR, and hold no view that would be pickled twice."""
     if len(blocks) == 1:
-        return replace(blocks[0])  # without `xy`, which would be pickled beside its views
-    xs = [block.x for block in blocks]
-    x = sparse.vstack(xs, format="csr") if all(map(sparse.issparse, xs)) else np.concatenate([dense(x) for x in xs])
+        return replace(blocks[0], x=x.tocsr() if isinstance(x := blocks[0].x, Mixed) else x)
     w = None if blocks[0].w is None else np.concatenate([block.weights for block in blocks])
     folds = [block.fold for block in blocks if block.fold is not None]
-    return Block(x, np.concatenate([block.y for block in blocks]), w, np.concatenate(folds) if folds else None)
+    x, y = _stacked([block.x for block in blocks]), np.concatenate([block.y for block in blocks])
+    return Block(x, y, w, np.concatenate(folds) if folds else None)
+
+
+def resized(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Blocks of the best size: long ones are split, and short sparse ones joined."""
+    held, nbytes = list[Block](), 0
+    for block in blocks:
+        if is_dense(block.x) or 2 * block.nbytes >= block.best_bytes:
+            yield from block.split()
+            continue
+        held.append(block)
+        if (nbytes := nbytes + block.nbytes) >= block.best_bytes:
+            yield stack(held)
+            held, nbytes = [], 0
+    if held:
+        yield stack(held)
 
 
 def gather(pieces: list[Block], rows: Array) -> Block:
@@ -92,91 +107,18 @@ def gather(pieces: list[Block], rows: Array) -> Block:
     starts = np.cumsum([0, *map(len, pieces)])
     cuts = np.searchsorted(rows, starts)
     rest = stack([Block(np.empty((len(piece), 0)), piece.y, piece.w, piece.fold) for piece in pieces]).take(rows)
-    by_column = is_by_column(first := pieces[0].x)
+    chosen = [rows[low:high] - start for low, high, start in zip(cuts, cuts[1:], starts, strict=False)]
+    first = pieces[0].x
+    if 2 * sum(piece.nbytes for piece in pieces) < 8 * first.shape[1] * starts[-1]:
+        return replace(rest, x=sparse.vstack([csr(pieces.pop(0).x[each]) for each in chosen], format="csr"))
+    by_column = is_by_column(first)
     x = np.empty((len(rows), first.shape[1]), order="F" if by_column else "C")  # as they lie, which is quicker
     for index in reversed(range(len(pieces))):
-        low, high = cuts[index : index + 2]
-        piece, chosen = pieces.pop().x, rows[low:high] - starts[index]
-        if sparse.issparse(piece):
-            x[low:high] = piece[chosen].toarray()
+        (low, high), piece = cuts[index : index + 2], pieces.pop().x
+        if not is_dense(piece):
+            x[low:high] = piece[chosen[index]].toarray()
         elif by_column:
-            x[low:high] = piece.T.take(chosen, axis=1).T
+            x[low:high] = piece.T.take(chosen[index], axis=1).T
         else:
-            piece.take(chosen, axis=0, out=x[low:high], mode="clip")
-    return Block(x, rest.y, rest.w, rest.fold)
-
-
-def rough_center(block: Block) -> Array:
-    """The median of (x, y) in the first rows: no outlier moves it, and it is a constant column's value to the bit."""
-    head = block.take(slice(65))
-    return np.sort(np.column_stack([dense(head.x), head.y]), axis=0)[len(head) // 2]
-
-
-@contextmanager
-def _unbuffered() -> Iterator[None]:
-    """numpy copies columns shorter than its buffer through it, which takes longer than the arithmetic."""
-    before = np.setbufsize(256)
-    try:
-        yield
-    finally:
-        np.setbufsize(before)
-
-
-@dataclass(frozen=True)
-class Centered:
-    """The n by (p + 1) matrix (x, y) - center, held as `z - offset`.
-
-    Subtracting first is what keeps a column like 1e9 + noise accurate. A sparse block stays sparse: only columns
-    stored in every row are shifted, and the others, whose zeros bound mean / sd, keep their shift in `offset`.
-    """
-
-    z: Matrix
-    center: Array
-    offset: Array | None = None
-
-    @classmethod
-    def of(cls, block: Block, center: Array) -> Centered:
-        if sparse.issparse(block.x):
-            z = sparse.hstack([block.x, sparse.csr_matrix(block.y[:, None])], format="csr")
-            full = np.bincount(z.indices, minlength=len(center)) == len(block)
-            z.data -= np.where(full, center, 0.0)[z.indices]
-            return cls(z, center, np.where(full, 0.0, center))
-        if block.xy is not None and not center.any():
-            return cls(block.xy, center)
-        by_column = is_by_column(block.x)
-        z = np.empty((len(block), len(center)), order="F" if by_column else "C")
-        with _unbuffered() if by_column else nullcontext():
-            np.subtract(block.x, center[:-1], out=z[:, :-1])
-        np.subtract(block.y, center[-1], out=z[:, -1])
-        return cls(z, center)
-
-    def project(self, vectors: Array) -> Array:
-        """k by n: the products of k vectors, given as columns, with every row."""
-        if self.offset is None:
-            return vectors.T @ self.z.T
-        return (self.z @ vectors - self.offset @ vectors).T
-
-    def combine(self, weights: Array) -> Array:
-        """(p + 1) by k: a weighted sum of the rows for each of the k rows of `weights`."""
-        z = self.z
-        if self.offset is not None:
-            return z.T @ weights.T - np.outer(self.offset, weights.sum(axis=1))
-        panel = SMALL_PRODUCT // max(weights.size, 1)
-        if not z.flags.f_contiguous or panel < 32:
-            return z.T @ weights.T
-        return np.vstack([z[:, start : start + panel].T @ weights.T for start in range(0, z.shape[1], panel)])
-
-    def column_squares(self, w: Array | None) -> Array:
-        if self.offset is None:
-            z = self.z
-            if w is None and z.flags.f_contiguous:  # a dot product a column
-                return (z.T[:, None, :] @ z.T[:, :, None]).ravel()
-            return np.einsum("ij,ij->j", z, z) if w is None else np.einsum("ij,ij,i->j", z, z, w)
-        w = np.ones(self.z.shape[0]) if w is None else w
-        columns, size = self.z.indices, len(self.offset)
-        entry_w = np.repeat(w, np.diff(self.z.indptr))
-        stored = np.bincount(columns, entry_w * (self.z.data - self.offset[columns]) ** 2, size)
-        return stored + (w.sum() - np.bincount(columns, entry_w, size)) * self.offset**2
-
-    def to_dense(self) -> Array:
-        return self.z if self.offset is None else self.z.toarray() - self.offset
+            piece.take(chosen[index], axis=0, out=x[low:high], mode="clip")
+    return replace(rest, x=x)

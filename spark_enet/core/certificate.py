@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.core.penalty import Penalty
 
 
@@ -22,9 +22,7 @@ class Point:
 
 def stationarity(point: Point, penalty: Penalty) -> Array:
     """The objective's gradient or, at a kink, its shortest subgradient."""
-    gradient = point.gradient + penalty.gradient(point.theta)
-    held = gradient - np.clip(gradient, -penalty.l1, penalty.l1)
-    return np.where(penalty.free(point.theta), gradient, held)
+    return penalty.steepest(point.theta, point.gradient + penalty.l2 * point.theta)
 
 
 def duality_gap(point: Point, penalty: Penalty, used: Array) -> float | None:

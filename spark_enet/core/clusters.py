@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 
 PARTS_A_CHOICE, MOST_CHOSEN = 24, 32
 

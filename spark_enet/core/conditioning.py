@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.core.objective import Loss
 from spark_enet.core.penalty import Penalty
+from spark_enet.core.sparse_loss import SparseLoss
+from spark_enet.limits import DENSE_FEATURES
 
 ILL_CONDITIONED = 1e10  # beyond this, fewer than six digits are left
 
@@ -15,6 +17,9 @@ def loses_digits(loss: Loss, penalty: Penalty, used: Array) -> bool:
     A direction of curvature s has a gradient of up to sqrt(s), which outlives s itself: with features that really
     are collinear it is rounding, and otherwise it is not.
     """
+    if isinstance(loss, SparseLoss):  # levels are collinear or not, but never nearly so
+        numbers = loss.numbers[:-1]
+        return len(used) <= DENSE_FEATURES and loses_digits(loss.of_numbers, penalty.only(numbers), used[numbers])
     # No coefficient goes far along a flat direction against a penalty that outweighs its curvature, or its gradient.
     if ((penalty.l2 > len(used) / ILL_CONDITIONED) | (penalty.l1 > 10 / ILL_CONDITIONED**0.5))[used].all():
         return False

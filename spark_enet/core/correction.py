@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Loss, Scaling
 

@@ -9,13 +9,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from typing import Any
 from zlib import crc32
 
 import numpy as np
-from scipy import sparse
 
-from spark_enet.core.blocks import GRAM_BLOCK_ROWS, Array, Block, Centered, rough_center
-from spark_enet.core.moments import Accumulator, Moments, RootAccumulator, combine
+from spark_enet.core.blocks import GRAM_BLOCK_ROWS, Block
+from spark_enet.core.centered import AnyCentered, rough_center
+from spark_enet.core.matrices import Array, Density, Matrix, Mixed, is_dense
+from spark_enet.core.moments import Accumulator, Moments, RootAccumulator, combine, gram_is_sparse
+from spark_enet.core.sparse_moments import SparseAccumulator
+from spark_enet.limits import DENSE_FEATURES
 
 
 def _mix(bits: Array) -> Array:
@@ -31,6 +35,14 @@ def _bits(values: Array) -> Array:
     return bits ^ (bits >> np.uint64(32))
 
 
+def _digest(x: Matrix, multipliers: Array) -> Array:
+    if isinstance(x, Mixed):
+        return _digest(x.numbers, multipliers[x.columns]) + _digest(x.light, multipliers)
+    if is_dense(x):
+        return np.einsum("ij,j->i", _bits(x), multipliers)
+    return np.diff(np.cumsum(np.append(np.uint64(0), _bits(x.data) * multipliers[x.indices]))[x.indptr])
+
+
 @dataclass(frozen=True)
 class Folds:
     count: int
@@ -39,20 +51,18 @@ class Folds:
 
     @classmethod
     def of(cls, count: int, names: Sequence[str], seed: int) -> Folds:
+        return cls(count, np.zeros(0), int(_mix(np.array([seed % 2**64], dtype=np.uint64))[0])).named(names)
+
+    def named(self, names: Sequence[str]) -> Folds:
         """A column's multiplier comes from its name, so the order of columns does not matter either."""
         keys = np.array([crc32(name.encode(errors="replace")) + 1 for name in names], dtype=np.uint64)
-        return cls(count, _mix(keys) | np.uint64(1), int(_mix(np.array([seed % 2**64], dtype=np.uint64))[0]))
+        return replace(self, multipliers=_mix(keys) | np.uint64(1))
 
     def assign(self, block: Block) -> Block:
         """The block with its folds. Folds that the user gave are kept."""
         if block.fold is not None:
             return block
-        x = block.x
-        if sparse.issparse(x):
-            running = np.cumsum(np.append(np.uint64(0), _bits(x.data) * self.multipliers[x.indices]))
-            digest = np.diff(running[x.indptr])
-        else:
-            digest = np.einsum("ij,j->i", _bits(x), self.multipliers)
+        digest = _digest(block.x, self.multipliers)
         digest = _mix(digest + _mix(block.y.view(np.uint64) ^ np.uint64(self.salt)))
         return replace(block, fold=(digest % np.uint64(self.count)).astype(np.int64))
 
@@ -80,23 +90,30 @@ class FoldSums:
     left with a variance of rounding errors, which standardizing turns into a feature.
     """
 
-    def __init__(self, probes: Array | None, folds: Folds | None, *, precise: bool = False) -> None:
-        self.probes, self.precise = probes, precise
-        self.sums: list[Accumulator | RootAccumulator | None] = [None] * (folds.count if folds else 1)
+    def __init__(
+        self, probes: Array | None, folds: Folds | None, *, precise: bool = False, sparse: bool = False
+    ) -> None:
+        """Gram matrices are sparse where that is quicker, or if `sparse`."""
+        self.probes, self.precise, self.sparse = probes, precise, sparse
+        self.sums: list[Any] = [None] * (folds.count if folds else 1)
 
-    def add(self, block: Block, centered: Centered | None = None, projected: Array | None = None) -> None:
+    def add(self, block: Block, centered: AnyCentered | None = None, projected: Array | None = None) -> None:
         """The caller may have the block about a center that suits the whole table, and its products with the probes."""
-        if len(self.sums) == 1:
-            return self._add(0, block, centered, projected)
+        if centered is not None and len(self.sums) == 1:
+            self.sums[0] = self.sums[0] or Accumulator(centered.center, self.probes)
+            return self.sums[0].add(block, centered, projected)
         for fold in range(len(self.sums)):
-            if len(rows := np.flatnonzero(block.fold == fold)):
-                self._add(fold, block.take(rows), None, None)
+            if len(rows := block if len(self.sums) == 1 else block.take(np.flatnonzero(block.fold == fold))):
+                self.sums[fold] = self.sums[fold] or self._start(rows)
+                self.sums[fold].add(rows)
 
-    def _add(self, fold: int, block: Block, centered: Centered | None, projected: Array | None) -> None:
-        if (sums := self.sums[fold]) is None:
-            center = rough_center(block) if centered is None else centered.center
-            sums = self.sums[fold] = RootAccumulator(center) if self.precise else Accumulator(center, self.probes)
-        sums.add(centered or Centered.of(block, sums.center), block.w, projected)
+    def _start(self, first: Block) -> Accumulator | RootAccumulator | SparseAccumulator:
+        if self.precise:
+            return RootAccumulator(rough_center(first))
+        quicker = first.width > DENSE_FEATURES or gram_is_sparse(first.width, Density.of(first.x))
+        if self.probes is None and (self.sparse or quicker):
+            return SparseAccumulator(first)
+        return Accumulator(rough_center(first), self.probes)
 
     def finish(self) -> FoldMoments:
         return FoldMoments([None if sums is None else sums.finish() for sums in self.sums])

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chndtrix, ndtri
 
-from spark_enet.core.blocks import Array
 from spark_enet.core.correction import Anchors
 from spark_enet.core.linalg import Factor
+from spark_enet.core.matrices import Array
 from spark_enet.core.objective import Loss
 from spark_enet.core.penalty import Penalty
 from spark_enet.core.sampling import Draws, stream
+from spark_enet.core.sparse_inverse import inverse_forms
+from spark_enet.core.sparse_loss import SparseLoss
 from spark_enet.core.surrogate import Surrogate
 
 TRACE_RANK = 64  # random directions behind the excess loss and the leverages; exact for fewer free coefficients
@@ -83,18 +85,21 @@ class SamplingError:
         if step.anchors is not None:
             columns, remainder = step.anchors.project(directions), step.anchors.project(step.vector)
             columns = np.hstack([columns, step.anchors.vectors]) if step.refines else columns
+        passed = np.zeros((len(columns), 0))
         if self.plain_hessian is not None:  # the guard passes on a share of the uncorrected fit's error
             passed, mixes = self._embed(self.plain_hessian.solve(step.guard[self.free])), step.guard.T @ directions[:-1]
         sums, squares = np.zeros((2, count))
         with_known = np.zeros((columns.shape[1] - count, columns.shape[1]))
         scaling, variance_share, start = self.surrogate.scaling, draws.variance_share, 0
-        for block in draws.rows.split():
-            z, share = scaling.standardize(block), block.weights / scaling.weight
-            share = share / (1.0 - np.minimum(share * np.sum((z @ self._roots) ** 2, axis=1), 0.9))
-            pulls, chance = z @ columns, variance_share[start : start + len(block)]
-            pulls *= (share * (z @ remainder))[:, None]
+        groups = [columns, self._roots, passed, remainder[:, None], step.vector[:, None]]
+        for block, products in scaling.project(draws.rows, np.hstack(groups)):
+            pulls, whitened, guarded, left, whole = np.hsplit(products, np.cumsum([g.shape[1] for g in groups[:-1]]))
+            share = block.weights[:, None] / scaling.weight
+            share = share / (1.0 - np.minimum(share * np.sum(whitened**2, axis=1, keepdims=True), 0.9))
+            pulls *= share * left
             if self.plain_hessian is not None:
-                pulls += ((z @ passed) * (share * (z @ step.vector))[:, None]) @ mixes
+                pulls += (guarded * (share * whole)) @ mixes
+            chance = variance_share[start : start + len(block)]
             sums += np.sum(pulls[:, :count], axis=0)
             with_known += (pulls[:, count:].T * chance) @ pulls
             squares += chance @ np.square(pulls[:, :count])
@@ -128,23 +133,31 @@ def _trace_directions(hessian: Factor) -> Array:
 class Errors:
     """Standard errors in the data's units: one for each coefficient, then the intercept's.
 
-    `sampling` is against the full table's fit. `total` adds the noise in the table itself, and is None under L1.
+    `sampling` is against the full table's fit. `total` adds the noise in the table itself, and is None under L1,
+    or where the table is too wide for it.
     """
 
     sampling: Array
     total: Array | None
 
 
-def noise_variances(surrogate: Surrogate, penalty: Penalty, loss: float, degrees_of_freedom: int) -> Array:
+def noise_variances(surrogate: Surrogate, penalty: Penalty, loss: float, degrees_of_freedom: int) -> Array | None:
     """Spark's sigma^2 diag((X'WX + ridge)^-1), standardized. A coefficient that the data leaves open gets NaN."""
-    scaling, gram = surrogate.scaling, surrogate.loss.gram
-    width, hessian = len(gram), surrogate.loss.factor(penalty.l2)
-    targets = np.column_stack([np.eye(width), (scaling.origin * scaling.inverse)[:-1]])
-    variances = np.sum(hessian.whiten(targets) ** 2, axis=0)
+    scaling, table = surrogate.scaling, surrogate.loss
+    means = (scaling.origin * scaling.inverse)[:-1]
+    variances = (inverse_forms if isinstance(table, SparseLoss) else _inverse_forms)(table, penalty.l2, means)  # type: ignore[arg-type]
+    if variances is None:
+        return None
     variances[-1] += 1.0
-    if hessian.nullity:
-        solved = hessian.solve(targets)
-        lost = np.abs(gram @ solved + penalty.l2[:, None] * solved - targets).max(axis=0)
-        variances[lost > 1e-6 * np.maximum(np.abs(targets).max(axis=0), 1.0)] = np.nan
     variances[:-1][~scaling.used] = np.nan
     return variances * (2.0 * max(loss, 0.0) / degrees_of_freedom if degrees_of_freedom > 0 else np.nan)
+
+
+def _inverse_forms(loss: Loss, ridge: Array, last: Array) -> Array:
+    hessian, targets = loss.factor(ridge), np.column_stack([np.eye(len(ridge)), last])
+    forms = np.sum(hessian.whiten(targets) ** 2, axis=0)
+    if hessian.nullity:
+        solved = hessian.solve(targets)
+        lost = np.abs(loss.gram @ solved + ridge[:, None] * solved - targets).max(axis=0)
+        forms[lost > 1e-6 * np.maximum(np.abs(targets).max(axis=0), 1.0)] = np.nan
+    return forms

@@ -6,20 +6,23 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import blas
 
-from spark_enet.core.blocks import Array, Centered
+from spark_enet.core.blocks import GRAM_BLOCK_ROWS, Block
+from spark_enet.core.centered import AnyCentered, Centered
 from spark_enet.core.linalg import triangle
+from spark_enet.core.matrices import Array, Density
 
 
-def gram_nanoseconds(width: float, stored: float) -> tuple[float, float]:
-    """A row's update of the Gram matrix on one core: as a dense row, and as a sparse one of `stored` values."""
-    return width * (2.0 + 0.023 * width), stored * (40.0 + 16.0 * stored)
+def gram_nanoseconds(width: float, density: Density) -> tuple[float, float]:
+    """A row's update of the Gram matrix on one core: as a dense row, and as a sparse one."""
+    heavy, light = density.stored - density.light, density.light
+    as_sparse = 15.0 * density.stored + heavy * (2.0 + 0.023 * heavy) + light * (heavy + 10.0 * light)
+    return width * (2.0 + 0.023 * width), as_sparse
 
 
-def gram_is_sparse(width: int, stored: float) -> bool:
-    as_dense, as_sparse = gram_nanoseconds(width, stored)
+def gram_is_sparse(width: int, density: Density) -> bool:
+    as_dense, as_sparse = gram_nanoseconds(width, density)
     return as_sparse < as_dense
 
 
@@ -59,9 +62,16 @@ class Moments:
             root = triangle(mine**0.5 * self.root, theirs**0.5 * other.root, (mine * theirs) ** 0.5 * gap)
         return Moments(self.rows + other.rows, weight, self.mean + theirs * gap, variance, products, self.probes, root)
 
+    def dense(self) -> Moments:
+        return self
+
+    def probed(self, probes: Array) -> Moments:
+        """From the whole covariance, its products with these vectors."""
+        return Moments(self.rows, self.weight, self.mean, self.variance, self.products @ probes, probes)
+
     def without_products(self) -> Moments:
         none = np.zeros((self.width + 1, 0))
-        return replace(self, products=none, probes=none, root=None)
+        return Moments(self.rows, self.weight, self.mean, self.variance, none, none)
 
     def select(self, columns: Array | slice) -> Moments:
         """The same moments with some of the probes."""
@@ -87,14 +97,16 @@ class Accumulator:
         self.sums, self.squares = np.zeros(size), np.zeros(size)
         self.products = np.zeros((size, size if probes is None else probes.shape[1]), order="F")
 
-    def add(self, centered: Centered, w: Array | None, projected: Array | None = None) -> None:
-        """`projected` is `centered.project(probes)`, if the caller has that anyway."""
-        rows = centered.z.shape[0]
+    def add(self, block: Block, centered: AnyCentered | None = None, projected: Array | None = None) -> None:
+        """The caller may have the block about this center anyway, and its products with the probes."""
+        rows, w = len(block), block.w
         self.rows += rows
         self.weight += rows if w is None else float(w.sum())
         if self.probes is None:
-            is_sparse = centered.offset is not None and gram_is_sparse(len(self.center), centered.z.nnz / rows)
-            return self._add_sparse_gram(centered, w) if is_sparse else self._add_gram(centered.to_dense(), w)
+            for piece in block.split(GRAM_BLOCK_ROWS, outputs=block.width):
+                self._add_gram(Centered.of_dense(piece, self.center).z, piece.w)
+            return
+        centered = centered or Centered.of(block, self.center)
         factors = np.empty((1 + self.probes.shape[1], rows))
         factors[0] = 1.0  # so that one product gives the sums as well
         factors[1:] = centered.project(self.probes) if projected is None else projected
@@ -111,17 +123,6 @@ class Accumulator:
             z = z * np.sqrt(w)[:, None]
         operand, transpose = (z, 1) if z.flags.f_contiguous else (z.T, 0)
         blas.dsyrk(1.0, operand, 1.0, self.products, trans=transpose, overwrite_c=1)
-
-    def _add_sparse_gram(self, centered: Centered, w: Array | None) -> None:
-        z, offset = centered.z, centered.offset
-        assert offset is not None
-        w = np.ones(z.shape[0]) if w is None else w
-        weighted = sparse.csr_matrix((z.data * np.repeat(w, np.diff(z.indptr)), z.indices, z.indptr), z.shape)
-        upper, sums = sparse.triu(z.T.tocsr() @ weighted), z.T @ w
-        self.products[upper.row, upper.col] += upper.data
-        self.sums += sums - w.sum() * offset
-        if offset.any():
-            blas.dsyr2(-1.0, offset, sums - w.sum() * offset / 2, a=self.products, overwrite_a=1)
 
     def finish(self) -> Moments | None:
         """The moments, or None if no row came. The accumulator is spent: its matrix is reused."""
@@ -157,11 +158,11 @@ class RootAccumulator:
         self.center, self.rows, self.weight = center, 0, 0.0
         self.upper = np.zeros((0, len(center) + 1))
 
-    def add(self, centered: Centered, w: Array | None, projected: Array | None = None) -> None:
-        z = centered.to_dense()
-        w = np.ones(len(z)) if w is None else w
-        self.rows, self.weight = self.rows + len(z), self.weight + float(w.sum())
-        self.upper = triangle(self.upper, np.column_stack([np.ones(len(z)), z]) * np.sqrt(w)[:, None])
+    def add(self, block: Block) -> None:
+        self.rows, self.weight = self.rows + len(block), self.weight + float(block.weights.sum())
+        for piece in block.split(GRAM_BLOCK_ROWS, outputs=block.width):
+            z = np.column_stack([np.ones(len(piece)), Centered.of_dense(piece, self.center).z])
+            self.upper = triangle(self.upper, z * np.sqrt(piece.weights)[:, None])
 
     def finish(self) -> Moments:
         mean, root = self.center + self.upper[0, 1:] / self.upper[0, 0], self.upper[1:, 1:] / np.sqrt(self.weight)

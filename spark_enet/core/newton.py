@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.core.objective import Loss
 from spark_enet.core.penalty import Penalty
 

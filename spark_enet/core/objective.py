@@ -5,12 +5,15 @@ With z = (x, y) standardized and A its second moment, the loss at coefficients t
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from spark_enet.core.blocks import Array, Block, Centered
+from spark_enet.core.blocks import Block
+from spark_enet.core.centered import Centered
 from spark_enet.core.linalg import Factor
+from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.penalty import Penalty
 
@@ -164,13 +167,23 @@ class Scaling:
         return coefficients * self.scale[:-1] * self.used / self.scale[-1]
 
     def standardize(self, block: Block) -> Array:
-        return Centered.of(block, self.origin).to_dense() * self.inverse
+        return Centered.of_dense(block, self.origin).z * self.inverse
+
+    def project(self, rows: Block, vectors: Array) -> Iterator[tuple[Block, Array]]:
+        """Pieces of the rows, each with its standardized (x, y) times the vectors. Sparse rows stay sparse.
+
+        A vector without an entry for the label is a direction in theta.
+        """
+        unscaled = np.zeros((len(self.origin), vectors.shape[1]))
+        unscaled[: len(vectors)] = vectors * self.inverse[: len(vectors), None]
+        for block in rows.split(outputs=vectors.shape[1]):
+            yield block, Centered.of(block, self.origin).project(unscaled).T
 
     def products(self, moments: Moments) -> Array:
         """A @ probes for these rows, with A standardized and the probes in the data's units."""
         drift = moments.mean - self.origin
         products = np.outer(drift, moments.along(drift))
-        products += moments.products
+        products += moments.dense().products
         products *= self.inverse[:, None]
         return products
 

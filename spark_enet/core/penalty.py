@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 
 
 def alpha_abs(x: Array, alpha: Array | float) -> Array:
@@ -54,3 +54,20 @@ class Penalty:
     def free(self, theta: Array) -> Array:
         """Which coefficients are not held at zero by a kink."""
         return (theta != 0) | (self.l1 == 0) | (not self.exact)
+
+    def steepest(self, theta: Array, gradient: Array) -> Array:
+        """The objective's shortest subgradient, from the gradient of the loss and the ridge."""
+        held = gradient - np.clip(gradient, -self.l1, self.l1)
+        return np.where(self.free(theta), gradient + self.gradient(theta) - self.l2 * theta, held)
+
+    def piece(self, theta: Array, slope: Array) -> tuple[Array, Array]:
+        """The limits within which there is no kink, for a move from theta down the `slope`."""
+        side = np.where(theta != 0, np.sign(theta), -np.sign(slope)) * (self.l1 > 0) * self.exact
+        return np.where(side > 0, 0.0, -np.inf), np.where(side < 0, 0.0, np.inf)
+
+    def nearest(self, point: Array, curvature: Array) -> Array:
+        """What minimises the true L1 part plus curvature (theta - point)^2 / 2."""
+        return point - np.clip(point, -self.l1 / curvature, self.l1 / curvature)
+
+    def only(self, keep: Array) -> "Penalty":
+        return Penalty(self.l1[keep], self.l2[keep], self.alpha[keep], self.exact)

@@ -13,7 +13,8 @@ from zlib import crc32
 
 import numpy as np
 
-from spark_enet.core.blocks import Array, Block, gather, stack
+from spark_enet.core.blocks import Block, gather, stack
+from spark_enet.core.matrices import Array
 from spark_enet.core.scores import UNIFORM
 
 SIGMAS = 4.5  # the margin against too few candidates, which would cost another scan

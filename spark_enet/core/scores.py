@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from spark_enet.core.blocks import Array, Block, Centered, dense
+from spark_enet.core.blocks import Block
+from spark_enet.core.centered import AnyCentered, Centered
 from spark_enet.core.linalg import Factor, flat_directions, random_frame
+from spark_enet.core.matrices import Array, Matrix, Mixed, is_dense, spread
 from spark_enet.core.objective import Scaling, residual_vector
 
 # The columns of a score matrix. A row's probability mixes the three, each divided by its own total.
@@ -44,15 +46,30 @@ class RunningCounts:
 
     def rescore(self, block: Block, squares: Array) -> None:
         unseen = self.unseen
-        varies = dense(block.x[:, unseen.columns]) != unseen.values
-        rows = np.flatnonzero(varies.any(axis=1))
-        counts = self.counts + np.cumsum(varies[rows], axis=0)
-        leverage = np.sum(varies[rows] / counts, axis=1) * (self.rows + rows + 1)
+        varies = self._varies(block.x)
+        in_column = np.diff(varies.indptr)
+        so_far = np.repeat(self.counts - varies.indptr[:-1], in_column) + np.arange(1, varies.nnz + 1)
+        inverse = np.bincount(varies.indices, 1.0 / so_far, len(block))
+        rows = np.flatnonzero(inverse)
+        leverage = inverse[rows] * (self.rows + rows + 1)
         own = np.outer(unseen.typical, 1.0 + leverage / unseen.typical[1])
         # M sees such a row as lacking its category's other levels. That is ignored, unless the row is extreme as well.
         extreme = squares[1, rows] > 10 * unseen.rows / UNSEEN_ROWS
         squares[:, rows] = own + squares[:, rows] * extreme
-        self.counts, self.rows = counts[-1] if len(rows) else self.counts, self.rows + len(block)
+        self.counts, self.rows = self.counts + in_column, self.rows + len(block)
+
+    def _varies(self, x: Matrix) -> Matrix:
+        """Where the unseen columns differ from their values, by column."""
+        columns, values = self.unseen.columns, self.unseen.values
+        if is_dense(x):
+            return sparse.csc_matrix(x[:, columns] != values)
+        mixed = Mixed.of(x)
+        chosen = mixed.light[:, columns]
+        if (at := np.flatnonzero(np.isin(columns, mixed.columns) | (values != 0))).size:
+            numbers = Mixed.of(mixed, np.union1d(mixed.columns, columns[at]))
+            differences = numbers.numbers[:, np.searchsorted(numbers.columns, columns[at])] - values[at]
+            chosen = numbers.light[:, columns] + spread(differences, at, len(columns))
+        return (chosen != 0).tocsc()
 
 
 @dataclass(frozen=True)
@@ -121,7 +138,7 @@ class Scorer:
         """
         return partial(self._scores, None if self.unseen is None else RunningCounts(self.unseen))
 
-    def _project(self, centered: Centered, projected: Array | None = None) -> Array:
+    def _project(self, centered: AnyCentered, projected: Array | None = None) -> Array:
         projected = centered.project(self.matrix) if projected is None else projected
         if (shift := centered.center - self.origin).any():
             projected += (shift @ self.matrix)[:, None]
@@ -132,7 +149,7 @@ class Scorer:
         return self.norms.T @ np.square(projected[1:], out=projected[1:]) + self.base
 
     def _scores(
-        self, counts: RunningCounts | None, block: Block, centered: Centered, projected: Array | None = None
+        self, counts: RunningCounts | None, block: Block, centered: AnyCentered, projected: Array | None = None
     ) -> Array:
         projected = self._project(centered, projected)
         squares = self._squares(projected)
@@ -168,12 +185,10 @@ def pilot_hessian(gram: Array, curvature: Array, rows: int) -> Factor:
 def high_leverages(pilot: Block, scaling: Scaling, hessian: Factor, rng: np.random.Generator) -> Array:
     """Each row's leverage within the pilot where that stands out, as in a level of a few rows; otherwise zero."""
 
-    def leverages(rows: Block, project: Callable[[Array], Array]) -> Array:
-        squares = [np.sum(project(scaling.standardize(block)[:, :-1].T) ** 2, axis=0) for block in rows.split()]
-        return np.concatenate([np.zeros(0), *squares]) * rows.weights / scaling.weight
-
     least, found = max(HIGH_LEVERAGE, 3 * pilot.width / len(pilot)), np.zeros(len(pilot))
-    rough = hessian.root_times(random_frame(hessian.rank, min(hessian.rank, 16), rng)).T
-    likely = np.flatnonzero(leverages(pilot, rough.__matmul__) > least / 2)
-    found[likely] = leverages(pilot.take(likely), hessian.whiten)
+    share, rough = pilot.weights / scaling.weight, scaling.project(pilot, hessian.trace_directions(16, rng))
+    likely = np.flatnonzero(share * np.concatenate([np.sum(products**2, axis=1) for _, products in rough]) > least / 2)
+    pieces = (scaling.standardize(block)[:, :-1] for block in pilot.take(likely).split(outputs=pilot.width))
+    found[likely] = np.concatenate([np.zeros(0), *(np.sum(hessian.whiten(x.T) ** 2, axis=0) for x in pieces)])
+    found *= share
     return np.where(found > least, found, 0.0)

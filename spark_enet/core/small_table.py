@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spark_enet.core.blocks import Array, Block, dense
+from spark_enet.core.blocks import Block
+from spark_enet.core.matrices import Array, dense
 from spark_enet.core.objective import Scaling
 
 SMALL_TABLE_BYTES = 256 << 10

@@ -6,10 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from spark_enet.core.active_set import active_set
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.core.newton import Solution, newton
 from spark_enet.core.objective import Loss, Scaling, Strength
+from spark_enet.core.sparse_loss import SparseLoss
+from spark_enet.core.sparse_solver import projected_newton
+from spark_enet.limits import DENSE_FEATURES
 
+PATIENCE = 3000  # products with a sparse matrix, after which factors are tried if they fit
 WARM_START_TOL = 1e-2  # the smooth fit only has to bring the L1 finish near
 
 
@@ -17,6 +21,13 @@ def minimize(loss: Loss, scaling: Scaling, strength: Strength, start: Array | No
     """Damped Newton on the smooth penalty, then the finish on true L1; from a warm start, the finish alone."""
     objective, penalty = scaling.objective, scaling.penalty(strength)
     zero = np.zeros_like(penalty.l1)
+    if isinstance(loss, SparseLoss) and (penalty.has_kinks or not penalty.has_l1):
+        patience = PATIENCE if len(zero) <= DENSE_FEATURES else np.inf
+        first = start if start is not None and penalty.l2.all() | penalty.has_l1 else zero
+        found = projected_newton(loss, penalty, first, objective.max_iter, objective.tol, patience)
+        if found.converged or len(zero) > DENSE_FEATURES:
+            return found
+        loss = loss.dense()
     if not penalty.has_kinks:  # a quadratic gains nothing from a start, which would stay in its null space
         start = start if start is not None and penalty.has_l1 else zero
         return newton(loss, penalty, start, objective.max_iter, objective.tol)

@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.centered import Centered
 from spark_enet.core.correction import Anchors, corrected
 from spark_enet.core.linalg import flat_directions
+from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.newton import Solution
 from spark_enet.core.objective import Loss, Objective, Scaling, Strength
 from spark_enet.core.sampling import Draws
 from spark_enet.core.solve import minimize, path
+from spark_enet.core.sparse_loss import exact_loss
 
 MISSED, SHORT = 0.2, 0.5  # shares of a column's variance that the sketch holds
 SMALL = 20  # draws a feature
@@ -31,7 +33,8 @@ def guard_damping(scaling: Scaling, draws: Draws, pilot_size: int) -> float:
     width, left_to_chance = draws.rows.width, 1.0
     if (draws.expected >= 1).any():
         blocks = replace(draws.rows, w=draws.rows.weights * (draws.expected < 1)).split()
-        variance = sum(np.einsum("i,ij->", b.weights, scaling.standardize(b)[:, :-1] ** 2) for b in blocks)
+        squares = sum(Centered.of(block, scaling.origin).column_squares(block.w) for block in blocks)
+        variance = np.sum((squares * scaling.inverse**2)[:-1])
         left_to_chance = min(1.0, 10.0 * variance / (scaling.weight * max(int(scaling.used.sum()), 1)))
     return DAMPING * left_to_chance * width / (max(pilot_size, width) * len(draws))
 
@@ -70,8 +73,8 @@ def guard(sketch: Loss, scaling: Scaling, draws: Draws, anchors: Anchors, dampin
     if not len(values):
         return vectors
     variances, by_chance = np.zeros(len(values)), draws.rows.weights**2 * draws.variance_share
-    for block in replace(draws.rows, w=by_chance).split():
-        variances += block.weights @ np.square(np.square(scaling.standardize(block)[:, :-1] @ vectors))
+    for block, products in scaling.project(replace(draws.rows, w=by_chance), vectors):
+        variances += block.weights @ np.square(np.square(products))
     return np.sqrt(damping) * vectors[:, THIN_ROWS * variances >= (values * scaling.weight) ** 2]
 
 
@@ -92,7 +95,7 @@ class Surrogate:
     @classmethod
     def exact(cls, table: Moments, objective: Objective) -> Surrogate:
         scaling = Scaling.of(table, objective)
-        loss = scaling.loss(table)
+        loss = exact_loss(scaling, table)
         return cls(scaling, loss, loss, np.zeros((table.width, 0)))
 
     @classmethod

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 
 # Spreadsheets and fixed-width exports pad with more than spaces.
-PADDING = " \t\r\n\x00\xa0\ufeff"
+from spark_enet.results.encoding import PADDING
 
 
 def folded(name: str) -> str:

@@ -1,11 +1,14 @@
 """Type converters for params, which also check the range."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+
+from spark_enet.results.encoding import as_text
+from spark_enet.sources.validation import MOST_FREQUENT
 
 Converter = Callable[[Any], Any]
 
@@ -66,3 +69,16 @@ def list_of(item: Converter, *, may_be_empty: bool = False) -> Converter:
         return converted
 
     return convert
+
+
+def reference_levels(value: Any) -> Any:
+    def level(each: Any) -> str:
+        if not isinstance(each, str | Real | np.bool_):
+            raise ValueError(f"{MOST_FREQUENT!r}, or a level for each column as a dict or a list")
+        return as_text(each)
+
+    if isinstance(value, Mapping):
+        return {text(column): level(each) for column, each in value.items()}
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return level(value if value == MOST_FREQUENT else None)
+    return [level(each) for each in value]

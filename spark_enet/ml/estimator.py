@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml import Estimator
 
+from spark_enet.core.objective import Strength
 from spark_enet.ml.model import SubsampledElasticNetModel
 from spark_enet.ml.params import AS_PUBLISHED, ElasticNetParams
 from spark_enet.ml.persistence import Saveable
 from spark_enet.pipeline import two_step
 from spark_enet.pipeline.grid import Grid
+from spark_enet.results.fit import Fit
 from spark_enet.sources.binding import bind
 
 E = TypeVar("E", bound="BaseEstimator")
@@ -39,6 +41,10 @@ class SubsampledElasticNet(BaseEstimator):
     def _fit(self, dataset: Any) -> SubsampledElasticNetModel:
         return _fit_together([self], dataset)[0]
 
+    def _fits(self, strengths: Sequence[Strength], dataset: Any) -> list[Fit]:
+        settings = self._settings()
+        return two_step.fit(bind(dataset, self._roles(dataset)), settings, Grid(strengths))
+
     def fitMultiple(self, dataset: Any, paramMaps: Sequence[Any]) -> Iterator[tuple[int, SubsampledElasticNetModel]]:
         """Param maps that differ only in regParam and elasticNetParam share their scans."""
         return _SharedFits([self.copy(paramMap) for paramMap in paramMaps], dataset)
@@ -46,8 +52,7 @@ class SubsampledElasticNet(BaseEstimator):
 
 def _fit_together(estimators: Sequence[SubsampledElasticNet], dataset: Any) -> list[SubsampledElasticNetModel]:
     first = estimators[0]
-    settings, roles = first._settings(), first._roles()
-    fits = two_step.fit(bind(dataset, roles), settings, Grid([estimator._strength() for estimator in estimators]))
+    fits = first._fits([estimator._strength() for estimator in estimators], dataset)
     return [first._model_class._of(*pair, dataset) for pair in zip(estimators, fits, strict=True)]
 
 
@@ -58,7 +63,7 @@ class _SharedFits(Iterator[tuple[int, SubsampledElasticNetModel]]):
         self.estimators, self.dataset, self.lock = estimators, dataset, threading.Lock()
         groups: dict[Any, list[int]] = {}
         for index, estimator in enumerate(estimators):
-            groups.setdefault((estimator._settings(), estimator._roles()), []).append(index)
+            groups.setdefault((estimator._settings(), estimator._roles(dataset)), []).append(index)
         self.waiting = list(groups.values())
         self.ready: list[tuple[int, SubsampledElasticNetModel]] = []
 

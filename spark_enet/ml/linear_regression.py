@@ -1,11 +1,17 @@
 """Spark's two classes by name, so that changing the import is the whole change."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+from spark_enet.core.objective import Strength
+from spark_enet.errors import TooWide
 from spark_enet.ml.estimator import SubsampledElasticNet
+from spark_enet.ml.handover import fit_by_spark
 from spark_enet.ml.model import SubsampledElasticNetModel
 from spark_enet.ml.params import ElasticNetParams
 from spark_enet.ml.summary import TrainingSummary
+from spark_enet.results.fit import Fit
 
 _DECLARED = tuple(
     replace(each, default="auto") if each.name == "method" else each for each in ElasticNetParams._declared
@@ -17,7 +23,9 @@ class LinearRegressionTrainingSummary(TrainingSummary):
     def objectiveHistory(self) -> list[float]:
         """As Spark's, in units of the label's variance: with no coefficients, then after the fit or each pass."""
         found, paper = self._fit.diagnostics, self._predictor.convention == "paper"
-        if found.label_mean is None or found.label_sd is None:  # a model of format 1 has only its own scale
+        if (
+            found.label_mean is None or found.label_sd is None
+        ):  # a model of format 1, or from Spark's solver, has only its own scale
             return found.objective_history
         unit = (found.label_sd or abs(found.label_mean) or 1.0) ** 2
         start = (found.label_sd**2 + (not self._predictor.fit_intercept) * found.label_mean**2) / 2
@@ -40,3 +48,10 @@ class LinearRegression(SubsampledElasticNet):
     _declared = _DECLARED
     _model_class = LinearRegressionModel
     _also_opens = ("org.apache.spark.ml.regression.LinearRegression",)
+
+    def _fits(self, strengths: Sequence[Strength], dataset: Any) -> list[Fit]:
+        try:
+            return super()._fits(strengths, dataset)
+        except TooWide as refusal:
+            copies = (self.copy().setRegParam(s.reg_param).setElasticNetParam(s.elastic_net_param) for s in strengths)
+            return [fit_by_spark(each, dataset, refusal) for each in copies]

@@ -102,16 +102,16 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
 
     def toLocal(self) -> LocalModel:
         """The model on numpy alone, reading the columns that featuresCol or featuresCols now name."""
-        model, roles = self._fit.model, self._roles()
+        model, roles = self._fit.model, self._feature_roles()
         fitted = model.features
+        if roles.vector and (fitted.vector, fitted.columns) == (True, roles.features):
+            return model
         if roles.vector:
             return replace(model, features=Features(roles.features, fitted.names, vector=True))
         before = fitted.names if fitted.vector else fitted.columns
         if len(roles.features) != len(before):
             raise InputError(f"featuresCols names {len(roles.features)} columns, but the model has {len(before)}.")
-        pairs = zip(before, roles.features, strict=True)
-        levels = {now: fitted.levels[then] for then, now in pairs if then in fitted.levels}
-        return replace(model, features=Features.plain(roles.features, levels))
+        return replace(model, features=fitted.renamed(roles.features))
 
     def toSQL(self, dialect: str = "spark") -> str:
         return self.toLocal().to_sql(dialect)

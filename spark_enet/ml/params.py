@@ -1,16 +1,18 @@
 """The params, each declared once. Getters, setters and the command line's flags follow from the declarations."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml.param import Param, Params
 
 from spark_enet.core.objective import CONVENTIONS, Objective, Strength
 from spark_enet.errors import InputError, nearest
-from spark_enet.ml.converters import Converter, flag, list_of, number, one_of, text, whole
+from spark_enet.ml.converters import Converter, flag, list_of, number, one_of, reference_levels, text, whole
 from spark_enet.pipeline.search import RULES, Search
 from spark_enet.pipeline.settings import METHODS, PILOTS, Settings
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.arrays import ArraySource
+from spark_enet.sources.validation import MOST_FREQUENT, Roles
 
 T = TypeVar("T")
 P = TypeVar("P", bound="DeclaredParams")
@@ -42,6 +44,7 @@ COLUMNS = (
     _D("predictionCol", text, "prediction", "the column that transform adds"),
 )
 FITTING = (
+    _D("referenceLevels", reference_levels, None, "each categorical column's level to leave out, or 'most frequent'"),
     _D("regParam", number(0), 0.0, "the strength of the penalty"),
     _D("elasticNetParam", number(0, 1), 0.0, "the penalty's mix, from 0 (ridge) to 1 (lasso)"),
     _D("fitIntercept", flag, Objective.fit_intercept, "fit an unpenalised intercept"),
@@ -165,9 +168,27 @@ class ElasticNetParams(DeclaredParams):
         params = {each.name.lower(): self._value(each.name) for each in self._declared} | given
         return kind(**{field.name: params[field.name.replace("_", "")] for field in fields(kind)})  # type: ignore[arg-type]
 
-    def _roles(self) -> Roles:
-        plain = self.getFeaturesCols()
-        if plain and self.isSet("featuresCol") and self.getFeaturesCol() != "features":
+    def _reference(self, categorical: Sequence[str]) -> tuple[tuple[str, str], ...]:
+        given = self.getReferenceLevels() or {}
+        if isinstance(given, dict):
+            return tuple(given.items())
+        levels = [given] * len(categorical) if isinstance(given, str) else given
+        if len(levels) != len(categorical):
+            raise InputError(f"referenceLevels has {len(levels)} levels for the {len(categorical)} categoricalCols.")
+        return tuple(zip(categorical, levels, strict=True))
+
+    def _roles(self, dataset: Any = None) -> Roles:
+        plain, categorical = self.getFeaturesCols(), tuple(self.getCategoricalCols() or ())
+        if isinstance(dataset, ArraySource) and categorical and not plain:
+            plain = dataset.features.columns
+        roles = self._feature_roles(plain)
+        if self.getReferenceLevels() not in (None, MOST_FREQUENT, [], {}) and not categorical:
+            raise InputError("referenceLevels names levels of categoricalCols, which is not set. Set it.")
+        return replace(roles, reference=self._reference(categorical))
+
+    def _feature_roles(self, plain: Sequence[str] | None = None) -> Roles:
+        plain = plain or self.getFeaturesCols()
+        if self.getFeaturesCols() and self.isSet("featuresCol") and self.getFeaturesCol() != "features":
             raise InputError("featuresCol and featuresCols are both set. Keep one: a vector column, or plain columns.")
         if self.getCategoricalCols() and not plain:
             raise InputError("categoricalCols names some of featuresCols, which is not set. Set featuresCols.")

@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from spark_enet import sql
 from spark_enet.errors import InputError
+from spark_enet.limits import DENSE_FEATURES
 from spark_enet.results.local_model import LocalModel
 from spark_enet.runtime.private import with_dot_product
 from spark_enet.sources import schema
@@ -62,9 +63,13 @@ def with_predictions(frame: Any, model: LocalModel, output: str) -> DataFrame:
 
 
 def _by_sql(model: LocalModel, vector: str) -> str:
-    intercept, coefficients = sql.number(model.intercept), [sql.number(c) for c in model.coefficients]
-    products = f"zip_with({vector}.indices, {vector}.values, (i, v) -> v * array({', '.join(coefficients)})[i])"
-    for_dense = sql.total([*(f"{vector}.values[{j}] * {c}" for j, c in enumerate(coefficients)), intercept])
+    intercept, effects = sql.number(model.intercept), sql.constant(model.coefficients.tolist(), "array<double>")
+    products = f"zip_with({vector}.indices, {vector}.values, (i, v) -> v * {effects}[i])"
+    if model.features.width > DENSE_FEATURES:
+        for_dense = f"aggregate(zip_with({vector}.values, {effects}, (v, c) -> v * c), {intercept}, (a, b) -> a + b)"
+    else:
+        terms = (f"{vector}.values[{j}] * {sql.number(c)}" for j, c in enumerate(model.coefficients))
+        for_dense = sql.total([*terms, intercept])
     return f"IF({vector}.type = 0, aggregate({products}, {intercept}, (a, b) -> a + b), {for_dense})"
 
 

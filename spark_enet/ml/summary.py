@@ -6,7 +6,7 @@ from warnings import warn
 import numpy as np
 from scipy.special import stdtr
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, SparkEnetError
 from spark_enet.ml.evaluation import Evaluation
 from spark_enet.ml.prediction import Predictor
@@ -96,6 +96,11 @@ class TrainingSummary(Evaluation):
     def coefficientStandardErrors(self) -> list[float]:
         """Spark's, with the sampling variance added. The intercept's, if there is one, comes last."""
         total = self._fit.errors().total
+        if total is None and not self._fit.strength.reg_param * self._fit.strength.elastic_net_param:
+            raise SparkEnetError(
+                "There are no standard errors for this model. Above 10,000 features, they need all but 3,000 of those "
+                "to be the levels of one column; and Spark's l-bfgs solver gives none."
+            )
         if total is None:
             raise SparkEnetError(
                 "Standard errors, t-values and p-values do not hold under an L1 penalty: set elasticNetParam=0. "

@@ -34,9 +34,9 @@ class SubsampledElasticNetCV(BaseEstimator):
             rule=self.getSelectionRule(),
             open_ended=self._grid("regParam") is None and not self.isSet("pathRatio") and self.getPathLength() > 1,
         )
-        roles = replace(self._roles(), fold=self.getFoldCol() or None, folds=search.folds)
+        roles = replace(self._roles(dataset), fold=self.getFoldCol() or None, folds=search.folds)
         settings, source = self._settings(), bind(dataset, roles)
-        [fit] = two_step.fit(source, settings, CrossValidation(search, settings, source.columns))
+        [fit] = two_step.fit(source, settings, CrossValidation(search, settings, source))
         return SubsampledElasticNetModel._of(self, fit, dataset)
 
     def _grid(self, name: str) -> list[float] | None:

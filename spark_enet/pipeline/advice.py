@@ -6,7 +6,10 @@ from math import ceil, floor, log10
 import numpy as np
 
 from spark_enet.core.linalg import Factor
-from spark_enet.core.moments import gram_is_sparse
+from spark_enet.core.matrices import Array
+from spark_enet.core.sampling import stream
+from spark_enet.core.sparse_inverse import OPEN
+from spark_enet.core.sparse_loss import SparseLoss
 from spark_enet.core.surrogate import missed_columns
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning
 from spark_enet.pipeline.costs import seconds
@@ -14,7 +17,7 @@ from spark_enet.pipeline.estimate import Estimate
 from spark_enet.pipeline.statistics import Statistics
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Diagnostics
-from spark_enet.sources.base import Extent, Source
+from spark_enet.sources.base import Source
 
 TRUSTED_EXCESS = 0.01  # of the objective
 ADVISED_EXCESS = 0.002
@@ -43,13 +46,34 @@ def warnings(found: Diagnostics, features: Features, statistics: Statistics, est
                 "missed rare or extreme rows, and its error bars cannot show that. Use refinePasses=3, "
                 f"sketchSize={_round_up(min(4 * found.sketch_size, found.rows))} or method='exact'."
             )
-    if not penalty.has_l1 and (found.exact or not penalty.l2.any()):
-        yield from _ill_posed(surrogate.loss.factor(penalty.l2, keep=free), statistics.precise, len(features.levels))
+    if not penalty.has_l1 and isinstance(loss := surrogate.loss, SparseLoss):
+        yield from _open_levels(loss, penalty.l2, features, scaling.sd[:-1])
+    elif not penalty.has_l1 and (found.exact or not penalty.l2.any()):
+        whole_groups = len(features.levels) - len(features.reference)
+        yield from _ill_posed(surrogate.loss.factor(penalty.l2, keep=free), statistics.precise, whole_groups)
     ignored = np.flatnonzero(~scaling.used & (scaling.origin != table.mean)[:-1])
     if len(ignored):
         yield AccuracyWarning(
             f"Column {features.describe(int(ignored[0]))} is constant and gets a zero coefficient, as in Spark, so "
             "it does not act as an intercept. Set fitIntercept=True."
+        )
+
+
+def _open_levels(loss: SparseLoss, ridge: Array, features: Features, sd: Array) -> Iterator[Warning]:
+    """For a sparse Gram matrix, whose rank is not known: whether a random vector has a part in its null space."""
+    if numbers := list(_ill_posed(loss.of_numbers.factor(ridge[loss.numbers[:-1]]), False, 0)):
+        yield from numbers
+        return
+    vector = stream(0, "null").standard_normal(features.width)
+    for column, span in ({} if features.vector else features.spans()).items():
+        if column in features.levels and column not in features.reference and sd[span].any():  # expected to be null
+            vector[span] -= sd[span] * (sd[span] @ vector[span]) / (sd[span] @ sd[span])
+    null = np.abs(loss.factor(ridge).unresolved(vector))
+    if null.max() > 1000 * OPEN:
+        yield AccuracyWarning(
+            f"The features are collinear, as when levels occur only together, so some coefficients are not unique: "
+            f"among them, that of {features.names[int(np.argmax(null))]!r}. The predictions for these rows hold. Set "
+            "regParam above 0."
         )
 
 
@@ -116,9 +140,6 @@ def notes(found: Diagnostics, statistics: Statistics, source: Source) -> Iterato
 
 
 def _exact_is_cheaper(statistics: Statistics, source: Source) -> bool:
-    assert statistics.draws is not None
-    rows, width = statistics.draws.rows, statistics.table.width
-    stored = np.count_nonzero(rows.x[:100]) / min(len(rows), 100)
-    extent = Extent(statistics.table.rows, stored if gram_is_sparse(width, stored) else width)
-    exact, sampled = seconds(statistics.plan, width, extent, source.costs)
+    table = statistics.table
+    exact, sampled = seconds(statistics.plan, table.width, table.rows, source.density, source.costs)
     return exact <= sampled

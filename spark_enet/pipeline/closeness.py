@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from spark_enet.core.blocks import Array
 from spark_enet.core.certificate import duality_gap, stationarity
 from spark_enet.core.inference import Errors, SamplingError, noise_variances
+from spark_enet.core.matrices import Array
 from spark_enet.core.threads import small_solves
 from spark_enet.pipeline.estimate import Estimate
 from spark_enet.pipeline.statistics import Statistics
@@ -52,10 +52,10 @@ class Closeness:
             # Where the exact gradient refutes an error bar, the move that it asks for is the bar.
             variances = np.where(squares > REFUTED**2 * variances, squares, variances)
         units = np.append(scaling.unit, scaling.scale[-1] * scaling.objective.fit_intercept)
-        if self.penalty.has_l1:
-            return Errors(np.sqrt(variances) * units, None)
-        noise = noise_variances(self.surrogate, self.penalty, self.point.loss, self.degrees_of_freedom)
-        return Errors(np.sqrt(variances) * units, np.sqrt(variances + noise) * units)
+        noise = None
+        if not self.penalty.has_l1:
+            noise = noise_variances(self.surrogate, self.penalty, self.point.loss, self.degrees_of_freedom)
+        return Errors(np.sqrt(variances) * units, None if noise is None else np.sqrt(variances + noise) * units)
 
 
 def _calibration(squared_scores: Array) -> float:

@@ -11,30 +11,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
 from spark_enet.core.correction import Anchors
 from spark_enet.core.folds import Folds
-from spark_enet.core.moments import Moments
+from spark_enet.core.matrices import Array
+from spark_enet.core.moments import Moments, gram_is_sparse
 from spark_enet.core.objective import UNPENALISED, Strength, residual_vector
+from spark_enet.core.sparse_loss import exact_loss
 from spark_enet.core.surrogate import corrected_loss, sketch_loss
 from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError
+from spark_enet.limits import DENSE_FEATURES
 from spark_enet.pipeline.grid import Choice, Grid
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.search import Search
 from spark_enet.pipeline.settings import Settings
 from spark_enet.pipeline.statistics import Statistics
 from spark_enet.results.fit import Tuning
-from spark_enet.sources.validation import Columns
+from spark_enet.sources.base import Source
 
 FLAT = 1e-4  # a share of the error that is not worth a longer path
 MOST_STRETCHES = 6
+PATH_FEATURES = 1000
 MOST_GRAM_BYTES = 2 << 30  # all folds together
 
 
 class CrossValidation(Grid):
-    def __init__(self, search: Search, settings: Settings, columns: Columns) -> None:
-        width = columns.features.width
-        if (needed := 8 * search.folds * width**2) > MOST_GRAM_BYTES:
+    def __init__(self, search: Search, settings: Settings, source: Source) -> None:
+        columns, width = source.columns, source.columns.features.width
+        if (
+            (needed := 8 * search.folds * width**2) > MOST_GRAM_BYTES
+            and not gram_is_sparse(width, source.density)
+            and width <= DENSE_FEATURES
+        ):
             raise InputError(
                 f"numFolds={search.folds} at {width:,} features needs {needed >> 20:,} MB of Gram matrices, and "
                 f"the limit is {MOST_GRAM_BYTES >> 20:,} MB. Use fewer folds or fewer features."
@@ -62,9 +69,14 @@ class CrossValidation(Grid):
             mean = errors @ curve.shares
             spread = np.sqrt((errors - mean[:, None]) ** 2 @ curve.shares / (len(curve.shares) - 1))
             chosen, surrogate = _choose(strengths, mean, spread, self.search.rule), statistics.surrogate
-            path = [surrogate.scaling.coefficients(found.theta).tolist() for found in surrogate.fit(strengths)]
+            thetas, shown = [found.theta for found in surrogate.fit(strengths)], None
+            if scanner.width > DENSE_FEATURES:
+                shown = sorted(np.argsort(-np.abs(thetas[chosen]), kind="stable")[:PATH_FEATURES].tolist())
+            path = [surrogate.scaling.coefficients(theta)[shown or slice(None)].tolist() for theta in thetas]
         regs, mixes = [s.reg_param for s in strengths], [s.elastic_net_param for s in strengths]
-        tuning = Tuning(regs, mixes, mean.tolist(), spread.tolist(), errors.tolist(), path, self.search.rule, chosen)
+        tuning = Tuning(
+            regs, mixes, mean.tolist(), spread.tolist(), errors.tolist(), path, self.search.rule, chosen, shown
+        )
         notes = [] if self.search.open_ended and stretches < MOST_STRETCHES else list(_edge_notes(tuning))
         return Choice([strengths[chosen]], tuning, list(self._warnings(statistics, curve)), notes)
 
@@ -98,7 +110,11 @@ class _Curve:
         solutions, scaling = surrogate.fit(strengths), surrogate.scaling
         self.converged &= all(found.converged for found in solutions)
         scaling = replace(scaling, inverse=np.append(scaling.inverse[:-1], 1.0 / scaling.scale[-1]))  # y may vary here
-        loss = scaling.loss(held_out) if statistics.exact else sketch_loss(scaling, held_out, self.sketch.each[fold])
+        loss = (
+            exact_loss(scaling, held_out)
+            if statistics.exact
+            else sketch_loss(scaling, held_out, self.sketch.each[fold])
+        )
         if statistics.corrected:
             held_out = held_out.select(statistics.sampling.probes.without(fold))
             loss = corrected_loss(loss, scaling, held_out, Anchors.from_scan(held_out, scaling), surrogate.mended_below)

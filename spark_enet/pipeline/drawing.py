@@ -7,16 +7,21 @@ import numpy as np
 from spark_enet.core.blocks import Block, gather
 from spark_enet.core.conditioning import loses_digits
 from spark_enet.core.folds import FoldMoments, fold_grams
+from spark_enet.core.moments import gram_is_sparse
 from spark_enet.core.sampling import Draws, by_priority, redesign, stream, thin
 from spark_enet.errors import SparkEnetError
+from spark_enet.limits import DENSE_FEATURES
 from spark_enet.pipeline.grid import Grid
+from spark_enet.pipeline.levels import grams_and_levels
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans import Collect, Gram, Grams, Score
 from spark_enet.pipeline.scoring import Scoring
 from spark_enet.pipeline.settings import Plan
 from spark_enet.pipeline.statistics import Statistics
+from spark_enet.sources.base import Sample
 
 MOST_SCORING_SCANS = 4
+TRIAL_ROUNDS = 4
 
 
 def score_and_sample(scanner: Scanner, plan: Plan, scoring: Scoring) -> Statistics:
@@ -48,11 +53,20 @@ def score_and_sample(scanner: Scanner, plan: Plan, scoring: Scoring) -> Statisti
 
 
 def every_row(scanner: Scanner, plan: Plan) -> Statistics:
-    grams = scanner.scan(Gram(scanner.width, scanner.folds), "exact scan")
+    grams = grams_and_levels(scanner) if scanner.source.columns.levels_unknown else _grams(scanner)
     with scanner.stage("fit"):
         moments = grams.finish(scanner.folds)
     rows = grams.rows[0] if grams.rows and not grams.moments.present() else None
     return Statistics(plan, scanner.folds, moments, scanner.checked(moments.total()), rows=rows)
+
+
+def _grams(scanner: Scanner) -> Grams:
+    """A table that may be over the budget, and that takes many rounds of tasks, is tried on one part first."""
+    source, wide = scanner.source, scanner.width > DENSE_FEATURES
+    job = Gram(scanner.width, scanner.folds, sparse=wide or gram_is_sparse(scanner.width, source.density))
+    if wide and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.costs.cores:
+        scanner.scan(job, "trial", Sample(1.0, 0, {scanner.parts.count // 2: 1.0}))
+    return scanner.scan(job, "exact scan")
 
 
 def whole_table(scanner: Scanner, plan: Plan, rows: Block | None = None) -> Statistics:

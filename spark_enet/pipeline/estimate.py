@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from spark_enet.core.blocks import Array
 from spark_enet.core.certificate import Point
 from spark_enet.core.inference import Step
+from spark_enet.core.matrices import Array
 from spark_enet.core.newton import Solution
 from spark_enet.core.objective import Strength, residual_vector
 from spark_enet.pipeline.scanner import Scanner

@@ -8,8 +8,9 @@ from functools import reduce
 
 import numpy as np
 
-from spark_enet.core.blocks import Array, Block
+from spark_enet.core.blocks import Block
 from spark_enet.core.folds import gram_moments
+from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 
 PREDICTION, RESIDUAL, ABSOLUTE, LABEL = range(4)

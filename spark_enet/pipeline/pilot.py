@@ -6,7 +6,8 @@ from math import ceil
 import numpy as np
 
 from spark_enet.core import clusters
-from spark_enet.core.blocks import Array, Block, gather
+from spark_enet.core.blocks import Block, gather
+from spark_enet.core.matrices import Array
 from spark_enet.core.sampling import stream, with_margin
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans import Collect, Kept, Reservoir

@@ -5,8 +5,8 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
 from spark_enet.core.folds import fold_grams, gram_moments
+from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import UNPENALISED, Strength
 from spark_enet.core.surrogate import Surrogate

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.core.objective import residual_vector
 
 LABEL, PILOT_RESIDUAL = 0, 1  # columns of `Probes.matrix`; the second only if the pilot was fitted

@@ -33,7 +33,9 @@ def _fit(scanner: Scanner, statistics: Statistics, estimate: Estimate, choice: C
     notes += choice.notes
     found = replace(found, warnings=[str(warning) for warning in warnings], notes=notes)
     if choice.tuning is not None:  # the path shows the chosen model itself, refined or not
-        choice.tuning.coefficients[choice.tuning.chosen] = model.coefficients.tolist()
+        choice.tuning.coefficients[choice.tuning.chosen] = model.coefficients[
+            choice.tuning.features or slice(None)
+        ].tolist()
     sketch = _sketch(scanner, statistics, estimate)
     return Fit(model, estimate.strength, found, lambda: closeness.errors, warnings, sketch, choice.tuning)
 

@@ -29,10 +29,6 @@ class Scanner:
     tally: Tally = field(default_factory=Tally)  # of the last scan that read every row
     seconds: dict[str, float] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        if self.source.levels_seconds is not None:
-            self.scans, self.seconds["levels"] = 1, self.source.levels_seconds
-
     @property
     def width(self) -> int:
         return self.source.columns.features.width

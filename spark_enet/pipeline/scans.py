@@ -1,17 +1,21 @@
 """The work that executors do: collect rows, score and sample them, or add up their moments."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_enet.core.blocks import Array, Block, Centered, rough_center, stack
+from spark_enet.core.blocks import Block, stack
+from spark_enet.core.centered import Centered, rough_center
 from spark_enet.core.folds import FoldMoments, Folds, FoldSums, fold_grams
+from spark_enet.core.matrices import Array, csr, moved
 from spark_enet.core.moments import Moments, combine
 from spark_enet.core.sampling import Candidates, Design, Emitter, stream
 from spark_enet.core.scores import Scorer, uniform_scores
+from spark_enet.core.sparse_moments import SparseMoments
 
 FLUSH_BYTES = 4 << 20  # rows leave a task in pieces of this size
+SPARSE_GRAM_BYTES = 32 << 20  # a guess at a task's
 TINY_BYTES = 32 << 10  # a table this small reaches the driver as rows, which can be solved more accurately
 
 
@@ -126,7 +130,9 @@ class Score:
         emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
         vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
-        for block in _with_folds(blocks, self.folds):
+        for block in _with_folds(
+            (piece for each in blocks for piece in each.split(outputs=vectors.shape[1] // 4)), self.folds
+        ):
             center = rough_center(block) if center is None else center
             centered = Centered.of(block, center)
             on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])
@@ -172,6 +178,11 @@ class Grams:
     def finish(self, folds: Folds | None, *, precise: bool = False) -> FoldMoments:
         return self.moments + fold_grams(stack(self.rows), folds, precise=precise) if self.rows else self.moments
 
+    def moved(self, positions: Array, width: int) -> "Grams":
+        """Sparse ones, with the features at new `positions`; -1 drops one."""
+        each = [part.moved(positions, width) if isinstance(part, SparseMoments) else None for part in self.moments.each]
+        return Grams(FoldMoments(each), [replace(rows, x=moved(csr(rows.x), positions, width)) for rows in self.rows])
+
 
 @dataclass(frozen=True)
 class Gram:
@@ -180,22 +191,24 @@ class Gram:
     width: int
     folds: Folds | None = None
     precise: bool = False
+    sparse: bool = False
 
     @property
     def task_bytes(self) -> int:
-        return 8 * (self.width + 1) ** 2 * (self.folds.count if self.folds else 1)
+        one = 8 * (self.width + 1) ** 2
+        return (min(one, SPARSE_GRAM_BYTES) if self.sparse else one) * (self.folds.count if self.folds else 1)
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Grams]:
         yield self.merge(Grams(FoldMoments(), [block]) for block in _with_folds(blocks, self.folds))
 
     def merge(self, parts: Iterable[Grams]) -> Grams:
-        sums, moments, nbytes = FoldSums(None, self.folds, precise=self.precise), FoldMoments(), 0
+        sums, moments, nbytes = FoldSums(None, self.folds, precise=self.precise, sparse=self.sparse), FoldMoments(), 0
         held: list[Block] = []
         for part in parts:
             moments += part.moments
             held += part.rows
             nbytes += sum(block.nbytes for block in part.rows)
-            if nbytes > max(TINY_BYTES, self.task_bytes // 2):
+            if nbytes > max(TINY_BYTES, 0 if self.sparse else self.task_bytes // 2):
                 while held:
                     sums.add(held.pop(0))
         return Grams(moments + sums.finish(), [stack(held)] if held else [])

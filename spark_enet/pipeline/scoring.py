@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from spark_enet.core.blocks import Array, Centered
+from spark_enet.core.centered import Centered
 from spark_enet.core.folds import gram_moments
 from spark_enet.core.linalg import Factor
+from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Scaling, residual_vector
 from spark_enet.core.sampling import Design, stream
@@ -85,7 +86,7 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
     scores, expansion = _as_if_new(scorer, pilot, own, from_pilot)
     design = Design.estimate(plan.sketch_size, settings.replacement, shares, scores, pilot.table_rows, expansion)
     if pilot.parts:
-        design = design.hedged(8 * (width + 1) * plan.sketch_size, pilot.task_rows, pilot.parts)
+        design = design.hedged(rows.nbytes / len(rows) * plan.sketch_size, pilot.task_rows, pilot.parts)
 
     soft = np.zeros((width + 1, min(SOFT_DIRECTIONS, width // 3) if helpful else 0))
     if soft.size:
@@ -103,7 +104,7 @@ def _center(pilot: Moments) -> Array:
 
 def _gradient(fit: PilotFit, centred: bool) -> Array:
     vector, mean = residual_vector(fit.coefficients[0]), fit.moments.mean
-    return fit.moments.products @ vector + (not centred) * mean * (mean @ vector)
+    return fit.moments.probed(vector[:, None]).products[:, 0] + (not centred) * mean * (mean @ vector)
 
 
 def _as_if_new(scorer: Scorer, pilot: Pilot, own: Array, made_hessian: bool) -> tuple[Array, Array]:
@@ -116,7 +117,9 @@ def _as_if_new(scorer: Scorer, pilot: Pilot, own: Array, made_hessian: bool) -> 
         part = slice(None, None, max(len(rows) // CALIBRATION_ROWS, 1))
         rows, own, expansion = rows.take(part), own[part], expansion[part]
     score = scorer.for_task()
-    scores = np.hstack([score(block, Centered.of(block, scorer.origin)) for block in rows.split()])
+    scores = np.hstack(
+        [score(block, Centered.of(block, scorer.origin)) for block in rows.split(outputs=scorer.matrix.shape[1])]
+    )
     if made_hessian:
         typical = min(rows.width / len(pilot.rows), 1.0 - UNSEEN_ROWS)
         scores[LEVERAGE] /= 1.0 - np.where(own > 0, own * (own < ALONE), typical)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_enet.core.moments import Moments
-from spark_enet.core.objective import Objective, Scaling, Strength
+from spark_enet.core.objective import Objective, Scaling, Strength, residual_vector
 from spark_enet.pipeline.probes import LABEL
 
 RULES = ("min", "1se")
@@ -37,7 +37,9 @@ class Search:
         if self.reg_params is not None:
             return [Strength(reg, mix) for mix in self.elastic_net_params for reg in self.reg_params]
         scaling = Scaling.of(moments, objective)
-        pull = np.abs(scaling.products(moments)[:-1, -1 if moments.probes is None else LABEL]) / scaling.scale[-1]
+        if moments.probes is None:
+            moments = moments.probed(residual_vector(np.zeros(moments.width))[:, None])
+        pull = np.abs(scaling.products(moments)[:-1, LABEL]) / scaling.scale[-1]
         unit, strengths = scaling.penalty(Strength(1.0, 1.0)), []
         for mix in self.elastic_net_params:
             if mix > 0:

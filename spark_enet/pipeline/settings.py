@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.matrices import Array
 from spark_enet.core.objective import Objective
 from spark_enet.errors import InputError
+from spark_enet.limits import DENSE_FEATURES
 
 METHODS = ("posp", "lopt", "leverage", "uniform", "exact", "auto")
 PILOTS = ("partitions", "rows")
@@ -50,9 +51,10 @@ class Settings:
     def corrects(self) -> bool:
         return self.correction and self.fits_pilot
 
-    def plan(self, width: int) -> Plan:
-        row_bytes = 8 * (width + 1)
-        limit = max(MAX_SAMPLE_MB, self.sample_memory_mb)
+    def plan(self, width: int, stored: float | None = None) -> Plan:
+        """A sparse row has `stored` values."""
+        dense_bytes, limit = 8 * (width + 1), max(MAX_SAMPLE_MB, self.sample_memory_mb)
+        row_bytes = min(dense_bytes, int(12 * (stored or width)) + 8)
         for param, size in (("pilotSize", self.pilot_size), ("sketchSize", self.sketch_size)):
             if size is not None and self.method != "exact" and size * row_bytes > limit << 20:
                 raise InputError(
@@ -60,13 +62,13 @@ class Settings:
                     f"the limit is {limit:,} MB, or {(limit << 20) // row_bytes:,} rows. Use fewer rows with "
                     "refinePasses, use method='exact', or raise sampleMemoryMB along with the driver's memory."
                 )
-        size = min(max(LEAST_DEFAULT_SIZE, ROWS_PER_FEATURE * width), (self.sample_memory_mb << 20) // row_bytes)
-        over_budget = self.sketch_size is None and size < LEAST_ROWS_PER_FEATURE * width
+        size = min(max(LEAST_DEFAULT_SIZE, ROWS_PER_FEATURE * width), (self.sample_memory_mb << 20) // dense_bytes)
+        over_budget = (self.sketch_size is None and size < LEAST_ROWS_PER_FEATURE * width) or width > DENSE_FEATURES
         rank = 0 if width <= FULL_RANK_WIDTH else DEFAULT_RANK
-        reason = (
-            f"No useful sketch of {width:,} features fits in sampleMemoryMB={self.sample_memory_mb}, "
-            "so every row was fitted, by method='exact'."
-        )
+        reason = f"No useful sketch of {width:,} features fits in sampleMemoryMB={self.sample_memory_mb}"
+        if row_bytes < dense_bytes:
+            reason = f"Sampling {width:,} features takes dense p by p matrices, which these sparse rows can do without"
+        reason += ", so every row was fitted, by method='exact'."
         return Plan(
             replace(self, method="exact") if over_budget else self,
             self.pilot_size or size,

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from spark_enet.core.blocks import Array, Block
+from spark_enet.core.blocks import Block
 from spark_enet.core.folds import FoldMoments, Folds, fold_grams
+from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Scaling
 from spark_enet.core.sampling import Draws

@@ -7,6 +7,7 @@ from spark_enet.pipeline.costs import planned
 from spark_enet.pipeline.drawing import every_row, keep_digits, score_and_sample, whole_table
 from spark_enet.pipeline.estimate import fit_sketch
 from spark_enet.pipeline.grid import Grid
+from spark_enet.pipeline.levels import find_levels
 from spark_enet.pipeline.pilot import Pilot, draw_pilot, known_rows, second_pilot
 from spark_enet.pipeline.pilot_fit import fit_pilot
 from spark_enet.pipeline.refine import refine
@@ -23,7 +24,7 @@ from spark_enet.sources.base import Source
 def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
     """A fit for each penalty that the grid chooses, all from the same scans."""
     scanner = Scanner(source, grid.folds)
-    statistics = draw_sketch(scanner, planned(source, settings, grid.folds), grid)
+    statistics = draw_sketch(scanner, settings, grid)
     statistics = keep_digits(scanner, statistics, grid)
     choice = grid.choose(scanner, statistics)
     estimates = fit_sketch(scanner, statistics, choice.strengths)  # step 2: Newton on the weighted sketch
@@ -31,7 +32,11 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
     return report(scanner, statistics, estimates, choice)
 
 
-def draw_sketch(scanner: Scanner, plan: Plan, grid: Grid) -> Statistics:
+def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Statistics:
+    plan = planned(scanner.source, settings, grid.folds)
+    if plan.settings.method != "exact" and scanner.source.columns.levels_unknown:
+        find_levels(scanner)
+        plan = planned(scanner.source, settings, grid.folds)
     if plan.settings.method == "exact":
         return every_row(scanner, plan)
     if (rows := known_rows(scanner, plan)) is not None and rows <= plan.sketch_size:

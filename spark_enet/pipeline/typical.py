@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.special import chdtri
 
-from spark_enet.core.blocks import Array, Centered
+from spark_enet.core.centered import Centered
 from spark_enet.core.linalg import Factor
+from spark_enet.core.matrices import Array
 from spark_enet.core.sampling import stream
 from spark_enet.pipeline.probes import PILOT_RESIDUAL
 from spark_enet.pipeline.scanner import Scanner

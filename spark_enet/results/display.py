@@ -25,7 +25,14 @@ def overview(fit: Fit) -> list[tuple[str, str]]:
     return [
         ("Rows", f"{found.rows:,}" + f" ({found.skipped_rows:,} more skipped)" * bool(found.skipped_rows)),
         ("Penalty", penalty),
-        ("Method", "every row fitted" if found.exact else how.replace("pilot 0, ", "")),
+        (
+            "Method",
+            "Spark's own solver"
+            if found.method == "spark"
+            else "every row fitted"
+            if found.exact
+            else how.replace("pilot 0, ", ""),
+        ),
         ("Closeness", "no sampling error" if found.exact else closeness),
         ("Solver", f"{found.newton_steps} Newton steps, {'converged' if found.converged else 'NOT converged'}"),
         ("Cost", f"{read} over the table, {sum(found.seconds.values()):.1f} s ({stages})"),
@@ -34,7 +41,7 @@ def overview(fit: Fit) -> list[tuple[str, str]]:
 
 def largest(fit: Fit, most: int) -> list[int]:
     """The features with the largest effect per standard deviation, in their own order."""
-    effects = np.abs(fit.model.coefficients) * np.resize(fit.diagnostics.feature_sds, fit.model.features.width)
+    effects = np.abs(fit.model.coefficients) * np.resize(fit.diagnostics.feature_sds or 1.0, fit.model.features.width)
     return sorted(np.argsort(-effects, kind="stable")[:most].tolist())
 
 

@@ -63,11 +63,14 @@ def _from_format_1(saved: dict[str, Any]) -> None:
         saved["defaultParamMap"]["pilotFrom"] = "rows"
     if "facts" in saved:
         saved["facts"] |= {"passes": saved["facts"]["scans"], "label_mean": None, "label_sd": None}
+        if saved["tuning"] is not None:
+            saved["tuning"]["features"] = None
 
 
 def features_to(features: Features) -> dict[str, Any]:
     levels = {column: list(found) for column, found in features.levels.items()}
-    return {"columns": features.columns, "names": features.names, "levels": levels, "vector": features.vector}
+    saved = {"columns": features.columns, "names": features.names, "levels": levels, "vector": features.vector}
+    return {**saved, "reference": dict(features.reference)}
 
 
 def features_from(saved: Mapping[str, Any]) -> Features:
@@ -75,8 +78,11 @@ def features_from(saved: Mapping[str, Any]) -> Features:
     if typed(saved["vector"], bool, "vector"):
         [column] = columns
         return Features((column,), names, vector=True)
-    features = Features.plain(columns, typed(saved["levels"], dict[str, list[str]], "levels"))
-    if features.names != names or not all(features.levels.values()):
+    reference = typed(saved.get("reference", {}), dict[str, str], "reference")
+    features = Features.plain(columns, typed(saved["levels"], dict[str, list[str]], "levels"), reference)
+    if features.names != names or {
+        column for column, found in features.levels.items() if found or column in reference
+    } != {*features.levels, *reference}:
         raise ValueError("the feature names do not match the columns and levels")
     return features
 
@@ -101,6 +107,10 @@ def typed(value: Any, hint: Any, name: str) -> Any:
 
 
 def _conforms(value: Any, hint: Any) -> bool:
+    if hint is float:
+        return type(value) in (int, float) and math.isfinite(value)
+    if hint is str:
+        return type(value) is str
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin is types.UnionType:
         return any(_conforms(value, option) for option in arguments)
@@ -108,6 +118,4 @@ def _conforms(value: Any, hint: Any) -> bool:
         return type(value) is list and all(_conforms(item, arguments[0]) for item in value)
     if origin is dict:
         return type(value) is dict and all(_conforms(item, arguments[1]) for item in value.values())
-    if hint is float:
-        return type(value) in (int, float) and math.isfinite(value)
     return type(value) is hint

@@ -16,38 +16,57 @@ from numpy.typing import NDArray
 from spark_enet import sql
 from spark_enet.errors import InputError
 
-MAX_FEATURES = 10_000
-MAX_LEVELS = 1_000
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,40})(\.\d+)?([eE][-+]?\d{1,2})?")
+PADDING = " \t\r\n\x00\xa0\ufeff"  # what the command line trims from a name or a value
 UNSEEN = -1  # the code of a value that is none of its column's levels
 
 
 @dataclass(frozen=True)
 class Features:
-    """Plain `columns`, of which those in `levels` are one-hot encoded; or, if `vector`, one vector or array column."""
+    """Plain `columns`, of which those in `levels` are one-hot encoded; or, if `vector`, one vector or array column.
+
+    A column's `reference` level has no feature, and is not among its `levels`.
+    """
 
     columns: tuple[str, ...]
     names: tuple[str, ...]
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     vector: bool = False
+    reference: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        check_width(len(self.names))
         if not self.columns:  # an empty vector is an intercept-only model, as in Spark
             raise InputError("There are no features. Name at least one feature column.")
-        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise InputError(f"The feature {repeated[0]!r} appears twice. List each column once, or rename one.")
+        if len(set(self.names)) < len(self.names):
+            raise InputError(
+                f"The feature {Counter(self.names).most_common(1)[0][0]!r} appears twice. List each column once, or "
+                "rename one."
+            )
 
     @classmethod
-    def plain(cls, columns: Sequence[str], levels: Mapping[str, Sequence[str]] | None = None) -> Features:
+    def plain(
+        cls,
+        columns: Sequence[str],
+        levels: Mapping[str, Sequence[str]] | None = None,
+        reference: Mapping[str, str] | None = None,
+    ) -> Features:
         levels = levels or {}
         names = []
         for column in columns:
             names += [f"{column}={_printable(level)}" for level in levels[column]] if column in levels else [column]
-        return cls(tuple(columns), tuple(names), {column: tuple(found) for column, found in levels.items()})
+        levels = {column: tuple(found) for column, found in levels.items()}
+        return cls(tuple(columns), tuple(names), levels, reference=dict(reference or {}))
+
+    def renamed(self, columns: Sequence[str]) -> Features:
+        """The same features, from other plain columns."""
+        if not self.vector and tuple(columns) == self.columns:
+            return self
+        now = dict(zip(self.columns, columns, strict=False))
+        levels, reference = ({now[column]: each[column] for column in each} for each in (self.levels, self.reference))
+        return self.plain(columns, levels, reference)  # type: ignore[arg-type]
 
     @classmethod
     def packed(cls, column: str, width: int, known: Mapping[int, str] | None = None) -> Features:
-        check_width(width)
         names = [(known or {}).get(index, f"{column}_{index}") for index in range(width)]
         counts = Counter(names)
         unique = (name if counts[name] == 1 else f"{name}_{index}" for index, name in enumerate(names))
@@ -73,9 +92,13 @@ class Features:
 
     @cached_property
     def spellings(self) -> dict[str, dict[str, int]]:
-        """Each categorical column's codes by text: a level's own text, and the other ways to write its number."""
+        """Each categorical column's codes by text: a level's own text, and the other ways to write its number.
+
+        A reference level's code comes after the others.
+        """
         found = {column: {level: code for code, level in enumerate(levels)} for column, levels in self.levels.items()}
-        for codes in found.values():
+        for column, codes in found.items():
+            codes |= {self.reference[column]: len(codes)} if column in self.reference else {}
             for level, code in list(codes.items()):
                 for text in _same_number(level):
                     codes.setdefault(text, code)
@@ -86,15 +109,16 @@ class Features:
         codes = self.spellings[column]
         return np.array([np.nan if _missing(v) else codes.get(as_text(v), UNSEEN) for v in values], dtype=float)
 
-    def value_sql(self, column: str, dialect: sql.Dialect = sql.SPARK, by_level: Sequence[float] | None = None) -> str:
-        """A plain column as a double. A level is its code; or its entry in `by_level`, whose last is for UNSEEN."""
-        name = dialect.name(column)
-        if column not in self.levels:
-            return dialect.as_double(name)
-        values = [*range(len(self.levels[column])), UNSEEN] if by_level is None else by_level
-        pairs = {dialect.text(text): dialect.number(values[code]) for text, code in self.spellings[column].items()}
-        found = dialect.look_up(dialect.as_text(name), pairs)
-        return f"CASE WHEN {name} IS NOT NULL THEN coalesce({found}, {dialect.number(values[UNSEEN])}) END"
+    def effect_sql(self, column: str, effects: Sequence[float], dialect: sql.Dialect = sql.SPARK) -> str:
+        """A categorical column's part in a prediction."""
+        known = [*effects, 0.0]
+        pairs = {text: known[code] for text, code in self.spellings[column].items() if known[code]}
+        found = dialect.look_up(dialect.as_text(name := dialect.name(column)), pairs) if pairs else "NULL"
+        return f"CASE WHEN {name} IS NOT NULL THEN coalesce({found}, {dialect.number(0.0)}) END"
+
+    def unseen_sql(self, column: str) -> str:
+        found = sql.SPARK.look_up(sql.SPARK.as_text(sql.name(column)), dict.fromkeys(self.spellings[column], 1.0))
+        return f"{sql.name(column)} IS NOT NULL AND {found} IS NULL"
 
 
 def _missing(value: Any) -> bool:
@@ -108,24 +132,18 @@ def as_text(value: Any) -> str:
 
 
 def _printable(level: str) -> str:
-    return level.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    return level if level.isascii() else level.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def _same_number(level: str) -> list[str]:
     """As an integer, and as Python and Java write a float: a column's type changes, say when pandas meets a null."""
-    if not re.fullmatch(r"-?(0|[1-9]\d{0,40})(\.\d+)?([eE][-+]?\d{1,2})?", level):
+    if not _NUMBER.fullmatch(level):
         return []
+    if len(level) < 8 and level.isdigit():
+        return [f"{level}.0"]
     number = Decimal(level)
     texts = [str(int(number))] if number == int(number) else []
     if Decimal(python := repr(float(number))) == number:
         java = np.format_float_scientific(float(number), trim="0", exp_digits=1).upper().replace("+", "")
         texts += [python] if not number or 1e-3 <= abs(float(number)) < 1e7 else [python, java]
     return texts
-
-
-def check_width(width: int) -> None:
-    if width > MAX_FEATURES:
-        raise InputError(
-            f"There are {width:,} features and the limit is {MAX_FEATURES:,}, as the driver factors a p by p matrix. "
-            "Select or hash the features down, or use Spark's LinearRegression with solver='l-bfgs'."
-        )

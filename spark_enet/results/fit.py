@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from spark_enet.core.blocks import Array
 from spark_enet.core.inference import Errors
+from spark_enet.core.matrices import Array
 from spark_enet.core.objective import Strength
 from spark_enet.results import document
 from spark_enet.results.local_model import LocalModel
@@ -16,7 +16,10 @@ from spark_enet.results.sketch import Sketch
 
 @dataclass(frozen=True)
 class Tuning:
-    """Cross-validation's curve: an entry, and a row of `coefficients`, for each penalty tried."""
+    """Cross-validation's curve: an entry, and a row of `coefficients`, for each penalty tried.
+
+    Of a very wide model, the rows hold only the `features` at these positions, whose effects are the largest.
+    """
 
     reg_params: list[float]
     elastic_net_params: list[float]
@@ -26,6 +29,7 @@ class Tuning:
     coefficients: list[list[float]]
     rule: str
     chosen: int
+    features: list[int] | None = None
 
 
 @dataclass(frozen=True)

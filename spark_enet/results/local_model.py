@@ -98,10 +98,11 @@ class LocalModel:
             for j, effect in enumerate(self.coefficients):
                 terms.append(f"{quote.as_double(f'{array}[{j + quote.first_index}]')} * {quote.number(effect)}")
         for column, span in ({} if features.vector else features.spans()).items():
-            value = features.value_sql(column, quote, by_level=[*self.coefficients[span], 0.0])
-            terms.append(
-                value if column in features.levels else f"{value} * {quote.number(self.coefficients[span][0])}"
-            )
+            effects = self.coefficients[span].tolist()
+            if column in features.levels:
+                terms.append(features.effect_sql(column, effects, quote))
+            else:
+                terms.append(f"{quote.as_double(quote.name(column))} * {quote.number(effects[0])}")
         return sql.total([*terms, quote.number(self.intercept)])
 
 

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from scipy import sparse
 
 from spark_enet.core.blocks import Block
 from spark_enet.core.conditioning import loses_digits
 from spark_enet.core.folds import gram_moments
+from spark_enet.core.matrices import dense, is_dense
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Objective, Strength
 from spark_enet.core.sampling import Draws
@@ -61,7 +63,9 @@ class Sketch:
             while name in names:
                 name = "_" + name
             names.append(name)
-        return pa.table([*np.ascontiguousarray(rows.x.T), rows.y, rows.weights, self.draws.probability], names=names)
+        return pa.table(
+            [*np.ascontiguousarray(dense(rows.x.T)), rows.y, rows.weights, self.draws.probability], names=names
+        )
 
     def to_pandas(self) -> Any:
         return self.to_arrow().to_pandas()
@@ -77,7 +81,10 @@ class Sketch:
 
     def _refit(self, strength: Strength) -> LocalModel:
         rows = self.draws.rows
-        surrogate = Surrogate.sketched(self.table, gram_moments(rows), self.objective, self.draws, self.damping)
+        if len(rows) == self.table.rows and self.damping is None and (self.draws.expected == 1).all():
+            surrogate = Surrogate.exact(gram_moments(rows), self.objective)  # which may be too wide to sketch
+        else:
+            surrogate = Surrogate.sketched(self.table, gram_moments(rows), self.objective, self.draws, self.damping)
         if self.guard_everywhere and self.damping and surrogate.anchors:
             matters = self.damping * surrogate.plain.factor(0.0, damp=True).condition >= 0.01
             loss = corrected_loss(surrogate.plain, surrogate.scaling, self.table, surrogate.anchors, SHORT)
@@ -114,6 +121,8 @@ class Sketch:
         }
         rows = (draws.rows.x, draws.rows.y, draws.rows.weights, draws.probability, draws.expected)
         arrays: dict[str, Any] = dict(zip(_ROWS, rows, strict=True)) | {name: getattr(table, name) for name in _MOMENTS}
+        if not is_dense(x := draws.rows.x):
+            arrays |= {"x": x.data, "indices": x.indices, "indptr": x.indptr}
         with local.replacing(target) as draft, draft.open("wb") as file:
             np.savez(file, header=np.frombuffer(document.dumps(header).encode(), dtype=np.uint8), **arrays)
 
@@ -133,6 +142,9 @@ class Sketch:
         with document.reading(str(target)):
             features = document.features_from(header["features"])
             x, y, w, probability, expected = (arrays[key] for key in _ROWS)
+            if "indices" in arrays:
+                x = sparse.csr_matrix((x, arrays["indices"], arrays["indptr"]), (len(y), features.width))
+                x.check_format()
             moments = [arrays[key] for key in _MOMENTS]
             shaped = x.shape == (len(y), features.width) and all(len(m) == features.width + 1 for m in moments)
             if not shaped or not all(np.isfinite(array).all() for array in arrays.values()):

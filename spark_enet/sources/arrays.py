@@ -7,21 +7,36 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from spark_enet.core.blocks import Block
+from spark_enet.core.matrices import Array, Density, dense
 from spark_enet.core.sampling import stream
 from spark_enet.errors import InputError
 from spark_enet.results.encoding import Features
-from spark_enet.sources.base import Costs, Extent, Parts, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
+from spark_enet.sources.base import (
+    Costs,
+    Parts,
+    RowCount,
+    Sample,
+    Scan,
+    Scanned,
+    T,
+    density_of,
+    merge_messages,
+    run_task,
+)
+from spark_enet.sources.coding import Raw
+from spark_enet.sources.schema import NUMBER, Field, Schema
 from spark_enet.sources.validation import Columns, Roles
 
 
 class ArraySource:
     """A matrix `x` (dense or scipy sparse) and labels `y`, with optional weights and cross-validation folds.
 
-    `partitions` gives the number of rows in each partition; by default there is one. An estimator's column params
-    play no part, as the arrays already say which is which.
+    `partitions` gives the number of rows in each partition; by default there is one. Of an estimator's column
+    params only categoricalCols plays a part: it takes the `names` of columns that hold whole numbers.
     """
 
     def __init__(
@@ -51,23 +66,62 @@ class ArraySource:
         if self.bounds[-1] != len(self.rows) or (np.diff(self.bounds) < 0).any():
             raise InputError(f"partitions must be row counts that add up to the {len(self.rows):,} rows of x.")
 
-    def bind(self, *, skip_invalid: bool = False, folds: int = 0) -> BoundArrays:
-        rows = self.rows if folds else replace(self.rows, fold=None)
+    def bind(
+        self,
+        *,
+        skip_invalid: bool = False,
+        folds: int = 0,
+        asked: Roles | None = None,
+        features: Features | None = None,
+    ) -> BoundArrays:
+        """Of the roles `asked` for, only the categorical columns count; and not even those, if x names none of them."""
+        rows, names = self.rows if folds else replace(self.rows, fold=None), self.features.columns
         weight, fold = None if rows.w is None else "weights", None if rows.fold is None else "folds"
-        roles = Roles(self.features.columns, False, "y", weight, (), fold, folds, skip_invalid)
-        return BoundArrays(Columns(roles, self.features), rows, self.bounds.tolist())
+        roles = Roles(names, False, "y", weight, (), fold, folds, skip_invalid)
+        if features is not None and features.levels and len(names) == len(features.columns) != features.width:
+            roles = replace(roles, features=features.columns, categorical=tuple(features.levels))
+            return BoundArrays(Columns(roles, features), rows, self.bounds.tolist())
+        if features is not None and features.width != len(names):
+            raise InputError(f"x has {len(names)} columns, but the model has {features.width} features.")
+        if (
+            features is None
+            and asked
+            and asked.categorical
+            and (asked.features == names or set(asked.categorical) & set(names))
+        ):
+            table = Schema(Field(name, NUMBER, "double") for name in names)
+            roles = table.resolve_features(replace(roles, categorical=asked.categorical, reference=asked.reference))
+        return BoundArrays(Columns(roles, self.features), rows, self.bounds.tolist(), names)
 
 
 @dataclass(frozen=True)
 class BoundArrays:
+    """`names` are those of the columns of x, where a scan may read only some."""
+
     columns: Columns
     rows: Block
     bounds: list[int]
-    costs = Costs(read=0.5, send=0.0, cores=1)
-    levels_seconds = None
+    names: Sequence[str] = ()
+    costs = Costs(read=0.5, cores=1, send=0.0)
 
-    def extent(self) -> Extent:
-        return Extent(len(self.rows), self.rows.stored)
+    @property
+    def density(self) -> Density:
+        return density_of(self.columns) if self.columns.roles.categorical else Density.of(self.rows.x)
+
+    def reading(self, columns: Columns) -> BoundArrays:
+        return replace(self, columns=columns)
+
+    def rows_guessed(self) -> float:
+        return len(self.rows)
+
+    def _blocks(self, rows: Block) -> Iterator[Block]:
+        roles = self.columns.roles
+        if not roles.categorical or not len(rows):
+            return rows.split()
+        column = dict(zip(self.names or roles.features, dense(rows.x).T, strict=True))
+        scalars = [each for each in (rows.y, rows.w, rows.fold) if each is not None]
+        categories = [_whole_numbers(column[name], name) for name in roles.categories]
+        return self.columns.coded([Raw([*(column[name] for name in roles.numbers), *scalars], categories)])
 
     def parts(self) -> Parts:
         return Parts(len(self.bounds) - 1, np.diff(self.bounds).tolist())
@@ -84,6 +138,13 @@ class BoundArrays:
                 if sample is not None:
                     chosen = stream(sample.seed, "sample", partition).random(len(rows)) < sample.chance(partition)
                     rows = rows.take(np.flatnonzero(chosen))
-                yield from run_task(job, partition, rows.split(), self.columns)
+                yield from run_task(job, partition, self._blocks(rows), self.columns)
 
         return merge_messages(job, messages())
+
+
+def _whole_numbers(values: Array, name: str) -> pa.Array:
+    try:
+        return pa.array(values, from_pandas=True).cast(pa.int64())
+    except pa.ArrowInvalid:
+        raise InputError(f"Column {name!r} (categoricalCols) must hold whole numbers, or NaN.") from None

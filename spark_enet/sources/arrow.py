@@ -1,19 +1,19 @@
 """From Arrow batches to float64 blocks, with no Python per row. A null becomes NaN, for validation to find."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from spark_enet.core.blocks import Array, Block, Matrix, block_rows
+from spark_enet.core.blocks import Block, resized
+from spark_enet.core.matrices import Array, Matrix
 from spark_enet.errors import InputError
-from spark_enet.results.encoding import UNSEEN, Features
+from spark_enet.results.encoding import Features
+from spark_enet.sources.coding import Raw
 from spark_enet.sources.validation import Columns
-
-DENSE_ONE_HOT = 8  # one-hot features stay dense up to this many times the columns that they come from
 
 
 def floats(values: pa.Array) -> Array:
@@ -84,48 +84,28 @@ def vector_matrix(size: pa.Array, indices: pa.Array | None, values: pa.Array, fe
     return matrix
 
 
-def one_hot(codes: Array, features: Features) -> Matrix:
-    """Expand the columns that hold level numbers. -1 is a level that the model has not seen, and sets nothing."""
-    categorical = np.array([column in features.levels for column in features.columns])
-    starts = np.array([span.start for span in features.spans().values()])
-    level = np.where(categorical & (codes > 0), codes, 0).astype(np.int32)
-    data = np.where(categorical & ~np.isnan(codes), codes >= 0, codes)
-    pointers = np.arange(len(codes) + 1) * len(starts)
-    matrix = sparse.csr_matrix((data.ravel(), (starts + level).ravel(), pointers), shape=(len(codes), features.width))
-    return matrix.toarray() if features.width <= DENSE_ONE_HOT * len(starts) else matrix
-
-
 @dataclass(frozen=True)
 class PackedReader:
-    """Reads the batches that `sources.dataframe` sends. A fit has found every level; an evaluation may meet more."""
+    """Reads the batches that `sources.dataframe` sends."""
 
     columns: Columns
-    levels_are_complete: bool = False
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
-        for batch in batches:
-            if batch.num_rows:
-                yield from self._vectors(batch) if self.columns.features.vector else self._columns(batch)
+        batches = (batch for batch in batches if batch.num_rows)
+        if self.columns.roles.categorical:
+            return self.columns.coded(Raw(list(_packed(batch).T), batch.columns[1:]) for batch in batches)
+        return resized(map(self._vectors if self.columns.features.vector else self._columns, batches))
 
-    def _vectors(self, batch: pa.RecordBatch) -> Iterator[Block]:
+    def _vectors(self, batch: pa.RecordBatch) -> Block:
         features, count = self.columns.features, len(self.columns.roles.scalars)
         scalars = column_matrix([floats(column) for column in batch.columns[:count]], slice(None))
         if "size" in batch.schema.names:
-            x = vector_matrix(batch["size"], None, batch["values"], features)
-        else:
-            x = list_matrix(batch["values"], features)
-        return self.columns.block(x, scalars).split()
+            return self.columns.block(vector_matrix(batch["size"], None, batch["values"], features), scalars)
+        return self.columns.block(list_matrix(batch["values"], features), scalars)
 
-    def _columns(self, batch: pa.RecordBatch) -> Iterator[Block]:
-        features = self.columns.features
-        packed = floats(batch["values"].flatten()).reshape(batch.num_rows, -1)
-        for at, column in enumerate(features.columns if self.levels_are_complete else ()):
-            if column in features.levels and (packed[:, at] == UNSEEN).any():
-                raise InputError(
-                    f"Column {column!r} holds a level that the scan for levels did not find, so the input has changed "
-                    "or is not deterministic. Write it to a table, or checkpoint it, and fit that."
-                )
-        step = block_rows(features.width)
-        for start in range(0, len(packed), step):
-            block = self.columns.packed(packed[start : start + step])
-            yield replace(block, x=one_hot(block.x, features)) if features.levels else block
+    def _columns(self, batch: pa.RecordBatch) -> Block:
+        return self.columns.packed(_packed(batch))
+
+
+def _packed(batch: pa.RecordBatch) -> Array:
+    return floats(batch["values"].flatten()).reshape(batch.num_rows, -1)

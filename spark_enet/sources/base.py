@@ -1,16 +1,20 @@
 """The one operation that the pipeline asks of a table: run a scan over every block, and merge the results."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from spark_enet.core.blocks import Block
+from spark_enet.core.matrices import HEAVY, Density
 from spark_enet.errors import InputError
 from spark_enet.sources.validation import Columns, Tally
 
 T = TypeVar("T")
+FIRST_ROWS = 100  # of a vector column, to see how sparse it is
 
 
 class Scan(Protocol[T]):
@@ -52,14 +56,6 @@ class Parts:
 
 
 @dataclass(frozen=True)
-class Extent:
-    """A guess at a table's size, made without a scan: its rows, and the values that a row stores."""
-
-    rows: float
-    stored: float
-
-
-@dataclass(frozen=True)
 class Costs:
     """Nanoseconds of one core to read a value and to send one to the driver, and the cores that a scan has."""
 
@@ -89,10 +85,13 @@ class Source(Protocol):
     def costs(self) -> Costs: ...
 
     @property
-    def levels_seconds(self) -> float | None:
-        """The time of the scan that found categorical levels, if there was one."""
+    def density(self) -> Density: ...
 
-    def extent(self) -> Extent: ...
+    def reading(self, columns: Columns) -> "Source":
+        """The same table, with fewer columns or with their levels."""
+
+    def rows_guessed(self) -> float:
+        """Without a scan."""
 
     def parts(self) -> Parts: ...
 
@@ -109,7 +108,8 @@ def run_task(job: Scan[Any], partition: int, blocks: Iterable[Block], columns: C
     tally = Tally()
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # the driver names what overflowed
-            yield from job.run(partition, (valid for block in blocks if len(valid := columns.clean(block, tally))))
+            valid = filter(len, (columns.clean(block, tally) for block in blocks))
+            yield from job.run(partition, chain.from_iterable(map(columns.expanded, valid)))
         yield tally
     except InputError as error:
         yield error
@@ -128,3 +128,15 @@ def merge_messages(job: Scan[T], messages: Iterable[Any]) -> Scanned[T]:
                 yield message
 
     return Scanned(job.merge(parts()), tally)
+
+
+def density_of(columns: Columns, first_rows: Sequence[Sequence[int] | None] = ()) -> Density:
+    """A vector column's is from the indices of its first rows, with None for a dense one."""
+    width, roles = columns.features.width, columns.roles
+    if not roles.vector:
+        return Density(len(roles.features), len(roles.categorical))
+    sparse_rows = [row for row in first_rows if row is not None]
+    if 2 * len(sparse_rows) <= len(first_rows):
+        return Density(width)
+    shares = np.array(list(Counter(chain.from_iterable(sparse_rows)).values())) / len(sparse_rows)
+    return Density(float(shares.sum()), float(shares[shares < HEAVY].sum()))

@@ -19,9 +19,7 @@ def is_dataframe(dataset: Any) -> bool:
 def bind(dataset: Any, roles: Roles, features: Features | None = None) -> Source:
     """`features` are a fitted model's."""
     if isinstance(dataset, ArraySource):
-        if features is not None and features.width != dataset.features.width:
-            raise InputError(f"x has {dataset.features.width} columns, but the model has {features.width} features.")
-        return dataset.bind(skip_invalid=roles.skip_invalid, folds=roles.folds)
+        return dataset.bind(skip_invalid=roles.skip_invalid, folds=roles.folds, asked=roles, features=features)
     if isinstance(dataset, ParquetSource):
         return dataset.bind(roles, features)
     if is_dataframe(dataset):

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import re
-import time
-from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_enet import sql
-from spark_enet.errors import InputError, logger
-from spark_enet.results.encoding import MAX_LEVELS, Features, as_text
+from spark_enet.core.matrices import Density
+from spark_enet.errors import InputError
+from spark_enet.limits import DENSE_FEATURES, check_width
+from spark_enet.results.encoding import Features
 from spark_enet.runtime.private import classic_context, plan_nodes
 from spark_enet.runtime.session import batches_sized_for, cores, named_stage
 from spark_enet.sources import base, schema
@@ -25,6 +25,7 @@ from spark_enet.sources.validation import Columns, Roles
 
 # Plans made of these alone are counted from Parquet footers, or with no reading at all.
 _COUNTED_FREELY = re.compile(r"== Physical Plan|(Project|ColumnarToRow|FileScan parquet|Range|LocalTableScan|Union)\b")
+NARROW = 240  # vectors up to this width count as dense, since a look at them takes a job
 PARTITION_BYTES = 128 << 20  # Spark's default, and so the guess at a partition's size
 
 
@@ -50,8 +51,7 @@ class DataFrameSource:
     frame: DataFrame
     columns: Columns
     kind: str  # of the features: NUMBER for plain columns
-    known_rows: int | None = None
-    levels_seconds: float | None = None
+    _first_rows: list[Row] | None = None
     _partitions: Partitions | None = None
 
     @classmethod
@@ -61,37 +61,38 @@ class DataFrameSource:
             raise InputError(
                 "A streaming DataFrame cannot be scanned. Fit on a batch of it, such as a table it writes."
             )
-        table = schema_of(frame)
+        table, first = schema_of(frame), None
         roles = table.resolve(roles)
-        if roles.vector:
-            field = table.require(roles.features[0], "featuresCol", schema.VECTOR, schema.ARRAY)
-            if features is None:
-                width = (
-                    _first_row(frame, field.name, field.kind)[0] if (known := field.declared_width()) is None else known
-                )
-                features = Features.packed(field.name, width, field.attribute_names())
-            return cls(frame, Columns(roles, features), field.kind)
-        if features is None and roles.categorical:
-            logger.info("levels ...")
-            start = time.perf_counter()
-            rows, levels = find_levels(frame, roles.categorical)
-            columns = Columns(roles, Features.plain(roles.features, levels))
-            return cls(frame, columns, schema.NUMBER, rows, time.perf_counter() - start)
-        return cls(frame, Columns(roles, features or Features.plain(roles.features)), schema.NUMBER)
+        if not roles.vector:
+            return cls(frame, Columns(roles, features or Features.plain(roles.features)), schema.NUMBER)
+        field = table.require(roles.features[0], "featuresCol", schema.VECTOR, schema.ARRAY)
+        if features is None:
+            if (width := field.declared_width()) is None:
+                width = (first := _first_rows(frame, field.name, field.kind))[0].width
+            check_width(width, sparse=field.kind == schema.VECTOR)
+            features = Features.packed(field.name, width, field.attribute_names())
+        return cls(frame, Columns(roles, features), field.kind, first)
+
+    def reading(self, columns: Columns) -> DataFrameSource:
+        return replace(
+            self, columns=columns, _partitions=self._partitions if columns.roles == self.columns.roles else None
+        )
 
     @property
     def costs(self) -> base.Costs:
         """Spark turns columns into rows and back, and the more of them, the slower. A plan adds what it computes."""
         plain = self.kind == schema.NUMBER
         read = 50.0 + 0.05 * len(self.columns.features.columns) * plain
-        return base.Costs(read, cores=cores(self.frame.sparkSession))
+        return base.Costs(read, cores(self.frame.sparkSession))
 
-    def extent(self) -> base.Extent:
-        features = self.columns.features
-        stored = len(features.columns)
-        if features.vector:
-            stored = _first_row(self.frame, features.columns[0], self.kind)[1]
-        return base.Extent(self.known_rows or self.parts().count * PARTITION_BYTES / (8 * stored + 8), stored)
+    @property
+    def density(self) -> Density:
+        if self._first_rows is None and self.kind == schema.VECTOR and self.columns.features.width > NARROW:
+            self._first_rows = _first_rows(self.frame, self.columns.features.columns[0], self.kind)
+        return base.density_of(self.columns, [row.indices for row in self._first_rows or ()])
+
+    def rows_guessed(self) -> float:
+        return self.parts().count * PARTITION_BYTES / (8 * self.density.stored + 8)
 
     def parts(self) -> base.Parts:
         if self._partitions is None:
@@ -100,8 +101,6 @@ class DataFrameSource:
         return self._partitions.parts
 
     def count(self) -> base.RowCount:
-        if self.known_rows is not None:
-            return base.RowCount(self.known_rows, scanned=False)
         nothing = self.frame.select()
         with named_stage(self.frame.sparkSession, "count"):
             rows = nothing.count()
@@ -109,14 +108,17 @@ class DataFrameSource:
         return base.RowCount(rows, scanned=not nodes or not all(_COUNTED_FREELY.match(node) for node in nodes))
 
     def scan(self, job: base.Scan[base.T], stage: str, sample: base.Sample | None = None) -> base.Scanned[base.T]:
-        reader = PackedReader(self.columns, levels_are_complete=self.levels_seconds is not None)
         # With the number of tasks known, a few Gram matrices need no stage to merge them.
         tasks = self.parts().count if job.task_bytes and classic_context(self.frame.sparkSession) else None
         with self._sized():
-            return run_scan(self._rows(sample), reader, self.columns, job, stage, tasks)
+            return run_scan(self._rows(sample), PackedReader(self.columns), self.columns, job, stage, tasks)
 
     def _sized(self) -> AbstractContextManager[None]:
-        return batches_sized_for(self.frame.sparkSession, 8 * (self.columns.features.width + 1))
+        """Sparse first rows may be followed by dense ones, so a batch of those must still fit."""
+        width, stored = self.columns.features.width, self.density.stored
+        if self.kind == schema.VECTOR and stored < width:
+            stored = max(2 * stored, width / 8 if width <= DENSE_FEATURES else 0)
+        return batches_sized_for(self.frame.sparkSession, 8 * int(stored + 1))
 
     def _rows(self, sample: base.Sample | None) -> DataFrame:
         if sample is None:
@@ -127,13 +129,16 @@ class DataFrameSource:
         return self._partitions.only(list(sample.parts))
 
     def _pack(self, frame: DataFrame) -> DataFrame:
-        """A column `values` of doubles and, for vectors and arrays, the scalars before it."""
-        features, roles = self.columns.features, self.columns.roles
+        """A column `values` of doubles and, for vectors and arrays, the scalars before it; for categories, their bytes
+        after it.
+        """
+        roles = self.columns.roles
         scalars = [sql.SPARK.as_double(sql.name(column)) for column in roles.scalars]
         if self.kind == schema.NUMBER:
-            return frame.selectExpr(
-                f"array({', '.join([*map(features.value_sql, features.columns), *scalars])}) AS values"
-            )
+            numbers = ", ".join([*(sql.SPARK.as_double(sql.name(column)) for column in roles.numbers), *scalars])
+            texts = (sql.SPARK.as_text(sql.name(column)) for column in roles.categories)
+            levels = (f"CAST({text} AS BINARY) AS level{at}" for at, text in enumerate(texts))  # it may not be UTF-8
+            return frame.selectExpr(f"array({numbers}) AS values", *levels)
         named = [F.expr(scalar).alias(f"scalar{index}") for index, scalar in enumerate(scalars)]
         column = F.col(sql.name(roles.features[0]))
         if self.kind == schema.ARRAY:
@@ -150,44 +155,18 @@ def _spread(seed: int) -> int:
     return (seed + 1) * 0x9E3779B97F4A7C15 % 2**62
 
 
-def _first_row(frame: DataFrame, name: str, kind: str) -> tuple[int, int]:
-    """The length of the first vector or array, and the values that it stores."""
-    column = F.col(sql.name(name))
-    stored = F.size(column if kind == schema.ARRAY else F.unwrap_udt(column)["values"])
-    size = stored if kind == schema.ARRAY else F.coalesce(F.unwrap_udt(column)["size"], stored)
-    with named_stage(frame.sparkSession, "first row"):
-        first = frame.where(column.isNotNull()).select(size, stored).head()
-    if first is None:
-        raise InputError(f"The table is empty, or column {name!r} is null throughout: there are no rows to fit.")
-    return int(first[0]), int(first[1])
-
-
-def find_levels(frame: DataFrame, columns: Sequence[str]) -> tuple[int, Mapping[str, list[str]]]:
-    """The row count and each column's sorted levels, in one scan. The driver never receives a column of ids."""
-    texts = (f"CAST({sql.SPARK.as_text(sql.name(column))} AS BINARY)" for column in columns)  # it may not be UTF-8
-    pairs = frame.selectExpr(f"posexplode(array({', '.join(texts)})) AS (position, level)")
-    counts = pairs.groupBy("position", "level").count()
-    ranked = counts.selectExpr("*", "row_number() OVER (PARTITION BY position ORDER BY level) AS rank")
-    with named_stage(frame.sparkSession, "levels"):
-        found = ranked.where(F.col("rank") <= MAX_LEVELS + 2).collect()
-    if not found:
-        raise InputError("The table is empty: there are no rows to fit. Check its path and any filter.")
-    levels: dict[str, list[str]] = {}
-    for position, column in enumerate(columns):
-        levels[column] = sorted(
-            as_text(row.level) for row in found if row.position == position and row.level is not None
+def _first_rows(frame: DataFrame, name: str, kind: str) -> list[Row]:
+    """The `width` of the first vectors or arrays, and the `indices` of those that are sparse."""
+    column = sql.name(name)
+    if kind == schema.ARRAY:
+        rows = frame.where(f"{column} IS NOT NULL").selectExpr(
+            f"size({column}) AS width", "CAST(NULL AS array<int>) AS indices"
         )
-        if len(levels[column]) > MAX_LEVELS:
-            raise InputError(
-                f"Column {column!r} has more than {MAX_LEVELS:,} levels (such as {levels[column][0][:40]!r}), which is "
-                "the limit. If it is an id, leave it out (--exclude); otherwise group its rare levels."
-            )
-        if not levels[column]:
-            raise InputError(f"Column {column!r} is null in every row. Leave it out (--exclude).")
-    rows = sum(row["count"] for row in found if row.position == 0)
-    for column in columns:
-        if len(levels[column]) == rows > 20:
-            raise InputError(
-                f"Column {column!r} has a different level in every row, as an id has. Leave it out (--exclude)."
-            )
-    return rows, levels
+    else:
+        vectors = frame.where(f"{column} IS NOT NULL").select(F.unwrap_udt(F.col(column)).alias("v"))
+        rows = vectors.selectExpr("coalesce(v.size, size(v.values)) AS width", "v.indices")
+    with named_stage(frame.sparkSession, "first rows"):
+        first = rows.head(base.FIRST_ROWS)
+    if not first:
+        raise InputError(f"The table is empty, or column {name!r} is null throughout: there are no rows to fit.")
+    return first

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -17,8 +18,10 @@ from pyarrow import fs
 from pyspark.sql import SparkSession
 
 from spark_enet.errors import InputError, first_line
+from spark_enet.limits import check_width
 from spark_enet.results.encoding import Features
 from spark_enet.sources import schema
+from spark_enet.sources.base import FIRST_ROWS, density_of
 from spark_enet.sources.parquet_filter import Condition, conditions, typed_partition
 from spark_enet.sources.parquet_reader import ParquetReader, Piece, kind_of, opened
 from spark_enet.sources.parquet_scan import BoundParquet, Footer, split
@@ -34,7 +37,8 @@ class ParquetSource:
 
     `filter` keeps some rows: tuples such as `[("year", ">=", 2020)]`, which mean what they would in Spark SQL, or a
     pyarrow expression. `filesystem` is any pyarrow filesystem; by default the path means what it does to Spark. A task
-    reads about `split_mb` of float64 values, and at least a row group. The files are listed anew for each fit.
+    reads about `split_mb` of float64 values, and at least a row group. The files are listed anew for each fit. With
+    `trim`, blanks round a level are no part of it and an empty one is missing, as on the command line.
     """
 
     def __init__(
@@ -45,8 +49,9 @@ class ParquetSource:
         filter: Any = None,
         filesystem: fs.FileSystem | None = None,
         split_mb: float = 512,
+        trim: bool = False,
     ) -> None:
-        self.spark, self.split_bytes = spark, split_mb * 2**20
+        self.spark, self.split_bytes, self.trim = spark, split_mb * 2**20, trim
         self.filter = conditions(filter)
         self.place = for_arrow(spark, os.fspath(path), filesystem)
         self.filesystem, self.root = self.place.filesystem, self.place.path
@@ -62,8 +67,6 @@ class ParquetSource:
             raise InputError(f"Cannot list {self.root}: {first_line(error)}") from None
 
     def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
-        if roles.categorical:
-            raise InputError("ParquetSource reads numbers only. For categoricalCols, fit spark.read.parquet(path).")
         listing = self._list()
         with opened(self.filesystem, listing.files[0].path) as file:
             stored = file.schema_arrow
@@ -77,21 +80,39 @@ class ParquetSource:
             listing, fields, condition = self._typed(listing, stored, instants, dates=False)  # it may compare text
         table = _schema(pa.schema(fields, stored.metadata))
         roles = table.resolve(roles)
+        for name in roles.categorical:
+            _require_levels(table.require(name, "categoricalCols", *_ANY), "")
         filter_columns = [] if condition is None else [field.name for field in condition.fields]
         wanted = [table.require(name, "column", *_ANY) for name in {*roles.features, *roles.scalars, *filter_columns}]
         in_files = [field for field in wanted if field.name not in listing.partitions]
         with ThreadPoolExecutor(16) as pool:
             files = self._prune(listing, fields, condition)
-            footers = list(pool.map(lambda index: self._footer(listing, index, in_files, stored), files))
-        if features is None and roles.vector:
+            footers = list(pool.map(lambda index: self._footer(listing, index, in_files, stored, roles), files))
+        first: list[Any] = []
+        if roles.vector:
             field = table.require(roles.features[0], "featuresCol", schema.VECTOR, schema.ARRAY)
-            width = field.declared_width() or self._first_width(footers, field.name)
+            first = self._first_rows(footers, field.name)
+        if features is None and roles.vector:
+            if not first:
+                raise InputError(
+                    f"The table is empty, or column {field.name!r} is null throughout: there are no rows to fit."
+                )
+            width = field.declared_width() or (
+                len(first[0]) if isinstance(first[0], list) else first[0]["size"] or len(first[0]["values"])
+            )
+            check_width(width, sparse=field.kind == schema.VECTOR)
             features = Features.packed(field.name, width, field.attribute_names())
         columns = Columns(roles, features or Features.plain(roles.features))
-        splits = split(footers, 8 * (columns.features.width + 1), self.split_bytes)
+        density = density_of(columns, [None if isinstance(row, list) else row["indices"] for row in first])
+        rows = max(sum(sum(footer.rows) for footer in footers), 1)
+        row_bytes = 8 * int(
+            max(density.stored, min(sum(footer.values for footer in footers) / rows, columns.features.width)) + 1
+        )
         by_row = condition if set(filter_columns) - set(listing.partitions) else None
-        reader = ParquetReader(self.filesystem, splits, columns, by_row)
-        return BoundParquet(self.spark, reader, footers)
+        reader = ParquetReader(
+            self.filesystem, split(footers, row_bytes, self.split_bytes), columns, by_row, row_bytes, self.trim
+        )
+        return BoundParquet(self.spark, reader, footers, density)
 
     def _typed(
         self, listing: Listing, stored: pa.Schema, instants: set[str], *, dates: bool
@@ -126,7 +147,9 @@ class ParquetSource:
         kept = {fragment.path for fragment in dataset.get_fragments(condition.expression)}
         return [index for index in everything if listing.files[index].path in kept]
 
-    def _footer(self, listing: Listing, index: int, wanted: Sequence[schema.Field], first: pa.Schema) -> Footer:
+    def _footer(
+        self, listing: Listing, index: int, wanted: Sequence[schema.Field], first: pa.Schema, roles: Roles
+    ) -> Footer:
         path, respelled = listing.files[index].path, {}
         with opened(self.filesystem, path) as file:
             stored = file.schema_arrow
@@ -144,19 +167,32 @@ class ParquetSource:
                         f"Column {field.name!r} has type {found.type_name} in {path}, but {field.type_name} in "
                         f"{listing.files[0].path}. Rewrite the file with the table's types."
                     )
+                if found is not None and field.name in roles.categorical:
+                    _require_levels(found, f" in {path}")
                 if found is None or found.name != field.name:
                     respelled[field.name] = None if found is None else found.name
         partition = {key: values[index] for key, values in listing.partitions.items()}
         return Footer(Piece(path, tuple(range(len(rows))), partition, respelled), rows, values)
 
-    def _first_width(self, footers: Sequence[Footer], name: str) -> int:
+    def _first_rows(self, footers: Sequence[Footer], name: str) -> list[Any]:
+        """Of a vector or array column."""
         for piece in (footer.piece for footer in footers):
             if (stored := piece.respelled.get(name, name)) is not None:
                 with opened(self.filesystem, piece.path) as file:
-                    for batch in file.iter_batches(256, columns=[stored]):
-                        for value in batch.column(0).drop_null()[:1].to_pylist():
-                            return len(value) if isinstance(value, list) else value["size"] or len(value["values"])
-        raise InputError(f"The table is empty, or column {name!r} is null throughout: there are no rows to fit.")
+                    for batch in file.iter_batches(FIRST_ROWS, columns=[stored]):
+                        if rows := batch.column(0).drop_null().to_pylist():
+                            return rows
+        return []
+
+
+def _require_levels(field: schema.Field, where: str) -> None:
+    """Java and Python do not write every fraction alike, and a level must be found again by its text."""
+    if re.search("float|double|decimal", field.type_name):
+        raise InputError(
+            f"Column {field.name!r} (categoricalCols) has type {field.type_name}{where}, and ParquetSource takes "
+            "levels from "
+            "text, integers and booleans. Fit spark.read.parquet(path) instead."
+        )
 
 
 _ANY = (schema.NUMBER, schema.TEXT, schema.VECTOR, schema.ARRAY, schema.OTHER)

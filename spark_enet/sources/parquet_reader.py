@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from spark_enet.core.blocks import Block, block_rows
+from spark_enet.core.blocks import Block, block_rows, resized
 from spark_enet.core.sampling import stream
 from spark_enet.errors import InputError, first_line
 from spark_enet.sources import arrow, schema
+from spark_enet.sources.coding import Raw
 from spark_enet.sources.page_checksums import PYARROW_VERIFIES, verify
 from spark_enet.sources.parquet_filter import Condition
 from spark_enet.sources.validation import Columns
@@ -44,10 +45,14 @@ def kind_of(data_type: pa.DataType) -> str:
 
 
 @contextmanager
-def opened(filesystem: fs.FileSystem, path: str, buffer_size: int = 0) -> Iterator[pq.ParquetFile]:
+def opened(
+    filesystem: fs.FileSystem, path: str, buffer_size: int = 0, dictionaries: Sequence[str] = ()
+) -> Iterator[pq.ParquetFile]:
     try:
         with filesystem.open_input_file(path) as file:
-            yield pq.ParquetFile(file, buffer_size=buffer_size, pre_buffer=False, **_AS_SPARK_READS)
+            yield pq.ParquetFile(
+                file, buffer_size=buffer_size, pre_buffer=False, read_dictionary=dictionaries or None, **_AS_SPARK_READS
+            )
     except FileNotFoundError:
         raise InputError(
             f"{path} was listed on the driver but cannot be found now. The table changed during the fit, or the "
@@ -85,6 +90,8 @@ class ParquetReader:
     splits: Sequence[Sequence[Piece]]
     columns: Columns
     condition: Condition | None
+    row_bytes: int
+    trim: bool = False
     seed: int = 0
     count_only: bool = False  # read the filter's columns alone, and give blocks without features
 
@@ -94,16 +101,26 @@ class ParquetReader:
 
     def split_blocks(self, split: int) -> Iterator[Block]:
         rng = stream(self.seed, "sample", split)
-        for piece in self.splits[split]:
-            for table in self.read(piece, rng):
-                yield from self._blocks(table)
+        tables, roles = (table for piece in self.splits[split] for table in self.read(piece, rng)), self.columns.roles
+        if self.count_only or not roles.categorical:
+            return resized(block for table in tables for block in self._blocks(table))
+        numbers, categories = [*roles.numbers, *roles.scalars], roles.categories
+        pieces = (
+            Raw([arrow.floats(table[name]) for name in numbers], [table[name] for name in categories])
+            for table in tables
+        )
+        return self.columns.coded(pieces, trim=self.trim)
 
     def read(self, piece: Piece, rng: np.random.Generator) -> Iterator[dict[str, pa.Array]]:
         roles, types = self.columns.roles, {f.name: f.type for f in (self.condition.fields if self.condition else ())}
         wanted = dict.fromkeys([*types, *(() if self.count_only else (*roles.features, *roles.scalars))])
         spelling = {name: piece.respelled.get(name, name) for name in wanted if name not in piece.partition}
         stored = [name for name in spelling.values() if name is not None]
-        with opened(self.filesystem, piece.path, max(READ_BUFFER_BYTES // max(len(stored), 32), 4096)) as file:
+        buffer_size = max(READ_BUFFER_BYTES // max(len(stored), 32), 4096)
+        dictionaries = [
+            own for name, own in spelling.items() if own and name in roles.categorical and name not in types
+        ]
+        with opened(self.filesystem, piece.path, buffer_size, dictionaries) as file:
             for group in piece.row_groups:
                 if not PYARROW_VERIFIES:
                     self._verify(piece.path, file.metadata.row_group(group), set(stored))
@@ -131,7 +148,7 @@ class ParquetReader:
         self, file: pq.ParquetFile, group: int, names: list[str], fraction: float, rng: np.random.Generator
     ) -> Iterator[tuple[int, dict[str, pa.Array]]]:
         """A row group's sampled rows, and how many they are."""
-        rows, row_bytes = file.metadata.row_group(group).num_rows, 8 * self.columns.features.width
+        rows, row_bytes = file.metadata.row_group(group).num_rows, self.row_bytes - 8
 
         def choose(count: int) -> pa.Array | None:
             return None if fraction >= 1 else pa.array(np.flatnonzero(rng.random(count) < fraction))
@@ -173,7 +190,7 @@ class ParquetReader:
                 x = arrow.vector_matrix(size, indices, entries, features)
             else:
                 x = arrow.list_matrix(values.cast(pa.list_(pa.float64()), safe=False), features)
-            yield from self.columns.block(x, arrow.column_matrix(scalars, slice(None))).split()
+            yield self.columns.block(x, arrow.column_matrix(scalars, slice(None)))
             return
         columns, step = [arrow.floats(table[name]) for name in roles.features], block_rows(features.width)
         for start in range(0, len(scalars[0]), step):

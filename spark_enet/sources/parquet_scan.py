@@ -8,9 +8,10 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
+from spark_enet.core.matrices import Density
 from spark_enet.runtime.private import classic_context
 from spark_enet.runtime.session import cores
-from spark_enet.sources.base import Costs, Extent, Parts, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
+from spark_enet.sources.base import Costs, Parts, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
 from spark_enet.sources.parquet_reader import CountRows, ParquetReader, Piece
 from spark_enet.sources.runner import run_splits
 from spark_enet.sources.validation import Columns
@@ -50,7 +51,7 @@ class BoundParquet:
     spark: SparkSession
     reader: ParquetReader
     footers: Sequence[Footer]
-    levels_seconds = None
+    density: Density
 
     @property
     def columns(self) -> Columns:
@@ -63,11 +64,12 @@ class BoundParquet:
     def _groups(self) -> list[tuple[Piece, int, int]]:
         return [(each.piece, group, rows) for each in self.footers for group, rows in enumerate(each.rows) if rows]
 
-    def extent(self) -> Extent:
+    def reading(self, columns: Columns) -> "BoundParquet":
+        return replace(self, reader=replace(self.reader, columns=columns))
+
+    def rows_guessed(self) -> float:
         """Of the files that the filter leaves, with all their rows."""
-        rows, features = sum(sum(footer.rows) for footer in self.footers), self.columns.features
-        in_lists = sum(footer.values for footer in self.footers) / max(rows, 1)
-        return Extent(rows, min(in_lists, features.width) if features.vector else features.width)
+        return sum(sum(footer.rows) for footer in self.footers)
 
     def parts(self) -> Parts:
         rows = [rows for _, _, rows in self._groups()]
@@ -75,7 +77,7 @@ class BoundParquet:
 
     def count(self) -> RowCount:
         if self.reader.condition is None:
-            return RowCount(int(self.extent().rows), scanned=False)
+            return RowCount(int(self.rows_guessed()), scanned=False)
         counting = replace(self, reader=replace(self.reader, count_only=True))
         return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
 
@@ -89,7 +91,7 @@ class BoundParquet:
         chosen = [(*groups[part], fraction) for part, fraction in sample.parts.items()]
         splits = [[replace(piece, row_groups=(group,), fraction=fraction)] for piece, group, _, fraction in chosen]
         reader = replace(self.reader, splits=splits, seed=sample.seed)
-        nbytes = 8 * (self.extent().stored + 1) * sum(rows for _, _, rows, _ in chosen)
+        nbytes = self.reader.row_bytes * sum(rows for _, _, rows, _ in chosen)
         near = classic_context(self.spark) is not None  # a Connect client may be far from the files
         return _here(reader, job) if near and nbytes <= DRIVER_BYTES else run_splits(self.spark, reader, job, stage)
 

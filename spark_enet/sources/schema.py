@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from spark_enet.errors import InputError, nearest
-from spark_enet.results.encoding import check_width
+from spark_enet.limits import check_width
 from spark_enet.sources.validation import Roles
 
 NUMBER, TEXT, VECTOR, ARRAY, OTHER = "number", "text", "vector", "array", "other"
@@ -67,12 +67,21 @@ class Schema:
         check_width(len(roles.features))
         categorical = tuple(self.require(name, "categoricalCols", TEXT, NUMBER).name for name in roles.categorical)
         features = tuple(
-            self.require(name, "featuresCols", NUMBER, *([TEXT] if name in roles.categorical else [])).name
+            self.require(
+                name, "featuresCols", NUMBER, *([TEXT] if name.lower() in map(str.lower, categorical) else [])
+            ).name
             for name in roles.features
         )
         if stray := [name for name in categorical if name not in features]:
             raise InputError(f"categoricalCols names {stray[0]!r}, which is not among the features. Add it to them.")
-        return replace(roles, features=features, categorical=categorical)
+        reference = []
+        for name, level in roles.reference:
+            if (found := self.find(name)) is None or found.name not in categorical:
+                raise InputError(
+                    f"referenceLevels names {name!r}, which is not in categoricalCols. {nearest(name, categorical)}"
+                )
+            reference.append((found.name, level))
+        return replace(roles, features=features, categorical=categorical, reference=tuple(reference))
 
     def resolve(self, roles: Roles) -> Roles:
         label = self.require(roles.label, "labelCol", NUMBER).name

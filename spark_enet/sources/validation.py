@@ -1,12 +1,18 @@
 """The columns that a fit reads, and the check that every row passes, whatever its source."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_enet.core.blocks import Array, Block, Matrix, dense
+from spark_enet.core.blocks import Block
+from spark_enet.core.matrices import Array, Matrix, dense
 from spark_enet.errors import InputError
-from spark_enet.results.encoding import Features
+from spark_enet.results.encoding import UNSEEN, Features
+from spark_enet.sources.coding import Coded, Raw, encode, stretches
+
+MOST_FREQUENT = "most frequent"
+DENSE_ONE_HOT = 4  # one-hot features are dense up to this many times the columns that they come from
 
 
 @dataclass
@@ -39,6 +45,16 @@ class Roles:
     fold: str | None = None
     folds: int = 0
     skip_invalid: bool = False
+    reference: tuple[tuple[str, str], ...] = ()  # a categorical column, and its level to leave out
+
+    @property
+    def numbers(self) -> list[str]:
+        return [name for name in self.features if name not in self.categorical]
+
+    @property
+    def categories(self) -> list[str]:
+        """In the features' order."""
+        return [name for name in self.features if name in self.categorical]
 
     @property
     def scalars(self) -> list[str]:
@@ -48,8 +64,55 @@ class Roles:
 
 @dataclass(frozen=True)
 class Columns:
+    """Until a scan has found the levels, `features` has none. After it they are `complete`, as a model's are not."""
+
     roles: Roles
     features: Features
+    complete: bool = False
+
+    @property
+    def levels_unknown(self) -> bool:
+        return bool(self.roles.categorical) and not self.features.levels
+
+    def coded(self, pieces: Iterable[Raw], *, trim: bool = False) -> Iterator[Block]:
+        count = len(self.roles.numbers)
+        for stretch in stretches(pieces):
+            floats = list(zip(*(piece.floats for piece in stretch), strict=True))
+            x = np.empty((sum(map(len, floats[0])), len(self.roles.features)), order="F")
+            for at in range(count):
+                np.concatenate(floats[at], out=x[:, at])
+            levels = []
+            for at, chunks in enumerate(zip(*(piece.categories for piece in stretch), strict=True)):
+                x[:, count + at], found = encode(chunks, trim=trim)
+                levels.append(found)
+            block = self.block(x, np.array([np.concatenate(chunks) for chunks in floats[count:]]).T)
+            stretch.clear()
+            del floats, chunks
+            yield Coded(x, block.y, block.w, block.fold, levels)
+
+    def expanded(self, block: Block) -> Iterator[Block]:
+        """A clean block, with its codes as one-hot features if the levels are known."""
+        if not isinstance(block, Coded) or self.levels_unknown:
+            yield block
+            return
+        features, places = self.features, []
+        spans = features.spans()
+        for column, levels, codes in zip(self.roles.categories, block.levels, block.codes.T, strict=True):
+            spellings, span = features.spellings[column], spans[column]
+            known = np.array([spellings.get(level, UNSEEN) for level in levels], dtype=int)
+            if self.complete and (known[codes] == UNSEEN).any():
+                raise InputError(
+                    f"Column {column!r} holds a level that the scan for levels did not find, so the input has changed "
+                    "or is not deterministic. Write it to a table, or checkpoint it, and fit that."
+                )
+            places.append(np.where((known >= 0) & (known < span.stop - span.start), span.start + known, -1))
+        rows = block.one_hot(
+            np.array([spans[name].start for name in self.roles.numbers], dtype=int), places, features.width
+        )
+        if features.width > DENSE_ONE_HOT * len(spans):
+            yield from rows.split()
+        else:
+            yield from (replace(piece, x=piece.x.toarray()) for piece in rows.split(outputs=features.width))
 
     def block(self, x: Matrix, scalars: Array) -> Block:
         """A block from features and a matrix with a column for each of `roles.scalars`."""
@@ -101,7 +164,10 @@ class Columns:
         scalars = [column[0] for column in (row.y, row.w, row.fold) if column is not None]
         values = np.append(dense(row.x)[0], scalars)
         index = int(np.argmax(np.where(np.isnan(values), np.inf, np.abs(values))))
-        column = self.features.describe(index) if index < row.width else repr(self.roles.scalars[index - row.width])
+        features = (
+            Features.plain([*self.roles.numbers, *self.roles.categories]) if self.roles.categorical else self.features
+        )
+        column = features.describe(index) if index < row.width else repr(self.roles.scalars[index - row.width])
         found = "a null or NaN" if np.isnan(values[index]) else f"the value {values[index]:g}"
         return InputError(
             f"Column {column} holds {found}. Fill or filter such rows, or set handleInvalid='skip' "

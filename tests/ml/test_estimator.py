@@ -110,7 +110,7 @@ def test_categorical_columns(session, tmp_path):
     params = {**PARAMS, "featuresCols": ["city", *names(X)], "categoricalCols": ["city"], "method": "exact"}
     model = SubsampledElasticNet(**params).fit(table)
     assert model.featureNames[:4] == ["city=O'Hare $x", "city=Oslo", "city=Zürich", "x0"]
-    assert model.summary.numScans == 2 and "levels" in model.summary.stageSeconds
+    assert model.summary.numScans == 1
     assert_close(estimate(model), reference(np.column_stack([np.eye(3)[level][:, [1, 0, 2]], X]), y, 0.05, 0.5), 1e-7)
     new = session.createDataFrame(
         [(city, *[0.0] * 7) for city in ("O'Hare $x", "Lima", None)], table.select("city", *names(X), "label").schema

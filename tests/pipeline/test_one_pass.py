@@ -8,11 +8,12 @@ import threadpoolctl
 from scipy import sparse
 
 from spark_enet import ArraySource, LinearRegression, SubsampledElasticNet, SubsampledElasticNetCV
+from spark_enet.core.matrices import Density
 from spark_enet.core.threads import small_solves
 from spark_enet.pipeline import costs
 from spark_enet.pipeline.settings import Settings
 from spark_enet.sources.arrays import BoundArrays
-from spark_enet.sources.base import Costs, Extent, Parts
+from spark_enet.sources.base import Costs, Parts
 from tests.support import assert_close, beta, estimate, fit, objective, reference, regression
 
 ROWS, PARTS = 96_000, {"partitions": [2000] * 48}
@@ -150,7 +151,9 @@ FILES, FRAME = Costs(read=6, send=55, cores=2), Costs(read=100, send=55, cores=2
     ],
 )
 def test_auto_weighs_length_width_sparsity_and_source(rows, width, stored, source, method):
-    exact, sampled = costs.seconds(Settings().plan(width), width, Extent(rows, stored), source)
+    exact, sampled = costs.seconds(
+        Settings().plan(width), width, rows, Density(stored, stored * (stored < width)), source
+    )
     assert ("posp" if sampled < exact else "exact") == method
 
 
@@ -158,7 +161,7 @@ def test_auto_runs_what_it_chose_and_says_why(monkeypatch):
     x, y = regression(3000, 200)
     sizes = {"pilotSize": 1000, "sketchSize": 1000, "regParam": 0.1}
     assert fit(x, y, kind=LinearRegression, **sizes).summary.exact
-    monkeypatch.setattr(BoundArrays, "extent", lambda self: Extent(1e9, 200))
+    monkeypatch.setattr(BoundArrays, "rows_guessed", lambda self: 1e9)
     chosen = fit(x, y, kind=LinearRegression, **sizes)
     assert chosen.summary.method == "posp" and "method='auto' chose 'posp'" in chosen.summary.notes[0]
     np.testing.assert_array_equal(beta(chosen), beta(fit(x, y, **sizes)))

@@ -1,0 +1,78 @@
+"""A table too wide for us goes to Spark's own solver, so that `LinearRegression` works wherever Spark's does."""
+
+import time
+from typing import Any
+
+import numpy as np
+from pyspark.ml.regression import LinearRegression
+
+from spark_enet import sql
+from spark_enet.core.inference import Errors
+from spark_enet.errors import TooWide, logger
+from spark_enet.ml.params import ElasticNetParams
+from spark_enet.results.encoding import Features
+from spark_enet.results.fit import Diagnostics, Fit
+from spark_enet.results.local_model import LocalModel
+from spark_enet.sources.binding import is_dataframe
+from spark_enet.sources.dataframe import schema_of
+from spark_enet.sources.schema import VECTOR
+
+_CHANGE_THE_ANSWER = ("featuresCols", "convention", "exactL1", "handleInvalid")
+
+
+def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) -> Fit:
+    field = schema_of(dataset).find(estimator.getFeaturesCol()) if is_dataframe(dataset) else None
+    if field is None or field.kind != VECTOR:
+        raise refusal
+    for name in _CHANGE_THE_ANSWER:
+        if (
+            estimator.isSet(name)
+            and estimator.getOrDefault(name) != getattr(ElasticNetParams(), f"get{name[0].upper()}{name[1:]}")()
+        ):
+            raise TooWide(f"{refusal} That solver has no {name}, so leave it unset.") from None
+    note = f"{str(refusal).partition('. ')[0]}. So Spark's own solver fitted this model."
+    logger.warning(note)
+    params = {param.name: value for param, value in estimator.extractParamMap().items()}
+    start = time.perf_counter()
+    theirs = LinearRegression(**{name: params[name] for name in params if hasattr(LinearRegression, name)}).fit(dataset)
+    coefficients, summary = theirs.coefficients.toArray(), theirs.summary
+    features = Features.packed(field.name, len(coefficients), field.attribute_names())
+    rows, steps, history = summary.numInstances, summary.totalIterations, list(summary.objectiveHistory)
+    found = Diagnostics(
+        method="spark",
+        exact=True,
+        corrected=False,
+        rows=rows,
+        skipped_rows=0,
+        weight_sum=float(
+            rows
+            if not estimator.getWeightCol()
+            else dataset.groupBy().sum(sql.name(estimator.getWeightCol())).first()[0]
+        ),
+        degrees_of_freedom=summary.degreesOfFreedom,
+        pilot_size=0,
+        sketch_size=0,
+        candidates=0,
+        normalizer=None,
+        probability_percentiles=[],
+        feature_sds=[],
+        label_mean=None,
+        label_sd=None,
+        pilot_steps=0,
+        newton_steps=steps,
+        converged=steps < estimator.getMaxIter(),
+        objective=history[-1],
+        excess_loss=0.0,
+        relative_excess_loss=0.0,
+        duality_gap=None,
+        gradient_norm=None,
+        objective_history=history,
+        refine_passes=0,
+        scans=steps + 2,
+        passes=steps + 2.0,
+        driver_bytes=0,
+        seconds={"Spark's solver": time.perf_counter() - start},
+        notes=[note],
+    )
+    model, errors = LocalModel(features, coefficients, theirs.intercept), Errors(np.zeros(features.width + 1), None)
+    return Fit(model, estimator._strength(), found, lambda: errors)
