@@ -11,14 +11,15 @@ from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_info
 
 from jobs.bench import levels, scaling, suites
-from jobs.bench.contenders import Bench
+from jobs.bench.contenders import PARAMS, Bench
 from jobs.bench.inputs import INPUTS, ON_EVERY_SHAPE, inputs
 from jobs.bench.tables import Shape, table
 from jobs.bench.tuning import tuning
+from spark_enet import LinearRegression
 from spark_enet.cli.session import driver_memory, require_java
 
 SHAPES = ("4000000x50", "800000x500", "400000x2000")
-SUITES = ("fits", "transform", "passes", "tuning", "scaling", "memory", "levels")
+SUITES = ("fits", "transform", "passes", "tuning", "scaling", "memory", "check", "levels")
 LEVELS = ("2000000x1000", "1000000x3000", "2000000x50000")
 
 
@@ -35,6 +36,7 @@ def start_spark() -> SparkSession:
 def warm_up(bench: Bench) -> None:
     """Start the Python workers, and let the JVM compile every contender's code."""
     for _ in range(2):
+        LinearRegression(**PARAMS).fit(bench.assembled("columns"))
         for layout in ("columns", "vectors"):
             bench.spark_fit(layout, "normal")
             bench.ours(layout)
@@ -64,6 +66,8 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
             kinds = args.inputs or list(INPUTS if bench is first else ON_EVERY_SHAPE)
             with inputs(spark, args.data, bench.shape, kinds) as given:
                 yield from suites.fits(bench, small, given, rounds, solver, one_machine=args.one_machine)
+        if "check" in args.suites:
+            yield suites.check(bench)
         if "transform" in args.suites:
             yield suites.transform(bench, rounds)
         if "passes" in args.suites and bench is first:

@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     from spark_enet.results.local_model import LocalModel
     from spark_enet.results.sketch import Sketch
     from spark_enet.sources.arrays import ArraySource
+    from spark_enet.sources.delta import DeltaSource
     from spark_enet.sources.parquet import ParquetSource
 
 _HOMES = {
     "ArraySource": "sources.arrays",
+    "DeltaSource": "sources.delta",
     "LinearRegression": "ml.linear_regression",
     "LinearRegressionModel": "ml.linear_regression",
     "LocalModel": "results.local_model",

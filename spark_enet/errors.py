@@ -26,6 +26,10 @@ class TooWide(InputError):
     """More features, or a fuller Gram matrix, than the driver can solve. Spark's own solver may still do it."""
 
 
+class Unreadable(InputError):
+    """pyarrow cannot read a file, or not as Spark would. A DataFrame then goes through Spark."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it met its tolerance."""
 

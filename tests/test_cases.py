@@ -46,7 +46,7 @@ class Table:
         params |= {"weightCol": "weights" if more else None}
         if self.kind == "parquet":
             return estimator(featuresCols=names(x), **params).fit(ParquetSource(self.spark, path))
-        data = self.spark.read.parquet(path)
+        data, params = self.spark.read.parquet(path), {**params, "directRead": False}
         if self.kind == "columns":
             return estimator(featuresCols=names(x), **params).fit(data)
         assembler = VectorAssembler(inputCols=names(x), outputCol="features", handleInvalid="keep")

@@ -69,7 +69,7 @@ def test_the_benchmarks_contenders_solve_one_problem(spark, tmp_path, capsys):
     pytest.importorskip("glum")
     benchmark.main(["--data", str(tmp_path), "--shapes", "25000x5", "--rounds", "1", "--suites", "fits", "memory"])
     excesses = re.findall(r"\d \| (\d+e[-+]\d+) \|", capsys.readouterr().out)
-    assert len(excesses) == 8 * 3 + 5 + 3  # three methods an input, Spark on five, a refined fit and two libraries
+    assert len(excesses) == 10 * 3 + 5 + 3  # three methods an input, Spark on five, a refined fit and two libraries
     assert max(map(float, excesses)) < 1e-4
 
 
@@ -77,4 +77,4 @@ def test_the_categorical_benchmarks_contenders_solve_one_problem(spark, tmp_path
     pytest.importorskip("glum")
     printed = "".join(levels.levels(spark, tmp_path, Shape(3000, 60), 1, one_machine=True))
     excesses = re.findall(r"\| (\d+e[-+]\d+) \|", printed)
-    assert len(excesses) == 2 + 3 * 2 + 1 and max(map(float, excesses)) < 1e-4
+    assert len(excesses) == 2 + 4 * 2 + 1 and max(map(float, excesses)) < 1e-4

@@ -69,7 +69,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("source", ["files", "frame"])
 def test_every_kind_of_column_on_every_source(session, folder, source):
     data = ParquetSource(session, folder) if source == "files" else session.read.parquet(folder)
-    model = LinearRegression(**KINDS, **PENALTY).fit(data)
+    model = LinearRegression(**KINDS, **PENALTY, directRead=False).fit(data)
     assert model.summary.numScans == 1 and model.summary.exact
     assert by_name(model) == pytest.approx(expected(X, Y), abs=1e-6)
     assert model.featureNames[:3] == ["text=t0", "text=t1", "text=t10"]
@@ -78,7 +78,9 @@ def test_every_kind_of_column_on_every_source(session, folder, source):
 @pytest.mark.parametrize("source", ["files", "frame"])
 def test_sampling_and_evaluating_find_the_same_levels(spark, folder, source):
     data = ParquetSource(spark, folder) if source == "files" else spark.read.parquet(folder)
-    model = SubsampledElasticNet(**KINDS, **PENALTY, pilotSize=2000, sketchSize=3000, refinePasses=6).fit(data)
+    model = SubsampledElasticNet(
+        **KINDS, **PENALTY, pilotSize=2000, sketchSize=3000, refinePasses=6, directRead=False
+    ).fit(data)
     assert not model.summary.exact and by_name(model) == pytest.approx(expected(X, Y), abs=2e-3)
     rows = pq.read_table(folder)
     residuals = model.toLocal().predict(rows) - rows["label"].to_numpy()
@@ -176,7 +178,7 @@ def test_the_command_line_keeps_the_fast_reader_for_text(spark, tmp_path, capsys
     ]
     for more, by_spark in ((["--exclude", "size"], False), (["--categorical", "size"], True)):
         assert main([*command, *more, "--reference-levels", "shop=a"]) == 0
-        assert ("Spark's Parquet reader" in capsys.readouterr().err) == by_spark
+        assert ("as a DataFrame" in capsys.readouterr().err) == by_spark
         model = LocalModel.load(tmp_path / "model")
         assert model.feature_names[:2] == ["shop=b", "shop=c"] and model.coefficients[:2] == pytest.approx([1, 3])
 

@@ -66,11 +66,16 @@ class Bench:
     def ours(self, layout: str, **params: Any) -> SubsampledElasticNetModel:
         features = {} if layout == "vectors" else {"featuresCols": self.shape.names}
         data = ParquetSource(self.spark, self.columns) if layout == "parquet" else self.frame(layout)
-        return SubsampledElasticNet(**PARAMS, **features, **params).fit(data)
+        return SubsampledElasticNet(**PARAMS, **features, **params, directRead=False).fit(data)
 
     def fit(self, given: Input, method: str, **params: Any) -> SubsampledElasticNetModel:
         """Each class at its own default method, where that is the one asked for."""
-        params = {**PARAMS, **params, **({"featuresCols": self.shape.names} if given.plain else {})}
+        params = {
+            **PARAMS,
+            **params,
+            "directRead": given.direct,
+            **({"featuresCols": self.shape.names} if given.plain else {}),
+        }
         if method == "auto":
             return spark_enet.LinearRegression(**params).fit(given.data())
         return SubsampledElasticNet(method=method, **params).fit(given.data())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,11 @@ from pyspark.ml.feature import VectorAssembler
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from jobs.bench.tables import Shape, table
-from spark_enet import ParquetSource
+from jobs.bench.tables import Shape, as_delta, table
+from spark_enet import DeltaSource, ParquetSource
 
-ON_EVERY_SHAPE = ("assembler", "columns", "files", "vectors")
-INPUTS = (*ON_EVERY_SHAPE, "split", "cached", "written")
+ON_EVERY_SHAPE = ("assembler", "columns", "files", "delta")
+INPUTS = (*ON_EVERY_SHAPE, "indirect", "vectors", "split", "cached", "written")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Input:
     reads: Path
     rows: Path
     plain: bool = False  # the features are columns
+    direct: bool = True
 
 
 def assembled(spark: SparkSession, shape: Shape, path: Path) -> DataFrame:
@@ -67,10 +68,15 @@ def inputs(spark: SparkSession, folder: Path, shape: Shape, kinds: list[str]) ->
 
     if "assembler" in kinds:
         add("assembler", base)
+    if "indirect" in kinds:
+        found.append(Input("assembler, directRead off", base, "assembler", base, columns, columns, direct=False))
     if "columns" in kinds:
-        add_plain("DataFrame of columns", partial(spark.read.parquet, str(columns)))
+        add_plain("columns, directRead off", partial(spark.read.parquet, str(columns)))
+        found[-1] = replace(found[-1], direct=False)
     if "files" in kinds:
         add_plain("ParquetSource", partial(ParquetSource, spark, columns))
+    if "delta" in kinds:
+        add_plain("DeltaSource", partial(DeltaSource, spark, as_delta(columns)))
     if "vectors" in kinds:
         vectors = table(folder, shape, "vectors")
         add("stored vectors", partial(spark.read.parquet, str(vectors)), reads=vectors)

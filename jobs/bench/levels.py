@@ -134,15 +134,16 @@ def levels(spark: SparkSession, folder: Path, shape: Shape, rounds: int, *, one_
 
     def wake() -> None:
         ours(spark_enet.LinearRegression, partial(ParquetSource, spark, path), OURS)
-        ours(spark_enet.LinearRegression, lambda: frame().limit(5000).repartition(2), OURS)
+        ours(SubsampledElasticNet, lambda: frame().limit(5000).repartition(2), OURS)
 
     whole = Pipeline(stages=[*_encoder().getStages(), LinearRegression(**WEAK, solver=solver)])
     runs = {"Spark's pipeline": Contender(lambda: whole.fit(frame()).stages[-1], path, wake)}
     runs["Spark's fit"] = Contender(partial(alone, solver), stored, wake)
     inputs = {
         "ParquetSource": (partial(ParquetSource, spark, path), OURS, path, "Spark's pipeline"),
-        "DataFrame": (frame, OURS, path, "Spark's pipeline"),
+        "DataFrame through Spark": (frame, {**OURS, "directRead": False}, path, "Spark's pipeline"),
         "one-hot vectors": (vectors, WEAK, stored, "Spark's fit"),
+        "one-hot vectors through Spark": (vectors, {**WEAK, "directRead": False}, stored, "Spark's fit"),
     }
     kinds = (spark_enet.LinearRegression, SubsampledElasticNet)
     for name, (data, params, reads, _) in inputs.items():

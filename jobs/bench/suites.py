@@ -1,18 +1,25 @@
 """The benchmark's comparisons of fitting and predicting. Each gives tables and sentences."""
 
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.regression import LinearRegression
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from jobs.bench.contenders import PARAMS, Bench, Estimate
 from jobs.bench.inputs import Input
 from jobs.bench.tables import table
 from jobs.bench.timing import Contender, Timing, take_turns
 from jobs.paper.repeats import markdown
+from spark_enet.errors import Unreadable
+from spark_enet.sources.direct import bind_directly
+from spark_enet.sources.validation import Roles
 
 SOLVERS = ("normal", "l-bfgs")
 METHODS = ("auto", "posp", "exact")
@@ -100,3 +107,21 @@ def transform(bench: Bench, rounds: int) -> str:
     )
     theirs, mine = timings.values()
     return f"transform: {mine.seconds:.1f} s, {mine.ratio_to(theirs):.1f}x Spark's model with its assembler."
+
+
+def check(bench: Bench) -> str:
+    """What a DataFrame that must go through Spark has first lost to the look at its plan."""
+    last, lines = bench.shape.names[-1], []
+    table = bench.frame("columns")
+    frames = {
+        "a computed column": table.withColumn(last, F.abs(last)),
+        "a filter on a stored column": table.where("y > 0"),
+        "a sample": table.sample(0.5),
+    }
+    for name, frame in frames.items():
+        vectors = VectorAssembler(inputCols=bench.shape.names, outputCol="features").transform(frame)
+        start = time.perf_counter()
+        with suppress(Unreadable):
+            bind_directly(vectors, Roles(("features",), True, "y"), None)
+        lines.append([name, f"{time.perf_counter() - start:.2f}"])
+    return markdown(["under the assembler", "seconds lost to the check"], lines)

@@ -85,6 +85,19 @@ def repeated(path: Path, times: int) -> Path:
     return longer
 
 
+def as_delta(path: Path) -> Path:
+    """The same files, as hard links, with a Delta log."""
+    from deltalake import convert_to_deltalake
+
+    delta = path.with_name(f"{path.name}-delta")
+    if not (delta / "_delta_log").exists():
+        delta.mkdir(exist_ok=True)
+        for file in path.glob("part-*"):
+            os.link(file, delta / file.name)
+        convert_to_deltalake(delta)
+    return delta
+
+
 def warm(path: Path) -> None:
     """Put the files in the page cache, so that no contender pays for the disk."""
     buffer = bytearray(8 << 20)

@@ -51,10 +51,12 @@ def tuning(bench: Bench, small: Bench, rounds: int) -> str:
     cross_validator(small)
     timed, a_point = cross_validator(bench)
     scaled = timed + (len(REGS) * len(MIXES) - TIMED_POINTS) * a_point
-    tuner = SubsampledElasticNetCV(featuresCols=bench.shape.names, labelCol="y", regParams=REGS, elasticNetParams=MIXES)
+    tuner = SubsampledElasticNetCV(
+        featuresCols=bench.shape.names, labelCol="y", regParams=REGS, elasticNetParams=MIXES, directRead=False
+    )
     ours = {
         "ParquetSource": Contender(lambda: tuner.fit(ParquetSource(bench.spark, bench.columns)), bench.columns),
-        "DataFrame of columns": Contender(lambda: tuner.fit(bench.frame("columns")), bench.columns),
+        "columns, directRead off": Contender(lambda: tuner.fit(bench.frame("columns")), bench.columns),
     }
     lines = [[name, f"{t.seconds:.1f}", f"{scaled / t.seconds:.0f}x"] for name, t in take_turns(ours, rounds).items()]
     return (

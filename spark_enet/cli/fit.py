@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> str:
             inputs = checks.places_read(spark, args.input)
             record = outputs.checked_record(spark, args, inputs)
             page = outputs.checked_others(spark, args, inputs)
-            model = this.model = _fit(spark, estimator, options, args)
+            model = this.model = _fit(spark, this, options, args)
             if page:  # also for a fit that is about to be refused: the page shows why
                 writing.write_text(page, report.page(model, args.input))
             _require_close(model, args.max_excess_loss)
@@ -70,11 +70,10 @@ def _check_extras(args: argparse.Namespace) -> None:
         raise InputError("--save-sketch needs a path on this machine, and a method that samples (not exact or auto).")
 
 
-def _fit(
-    spark: SparkSession, estimator: BaseEstimator, options: InputOptions, args: argparse.Namespace
-) -> SubsampledElasticNetModel:
+def _fit(spark: SparkSession, this: Run, options: InputOptions, args: argparse.Namespace) -> SubsampledElasticNetModel:
     table = open_table(spark, args.input, options, logger.info)
-    roles = choose_columns(table, args)
+    this.table_version = table.delta.version if table.delta else None
+    roles, estimator = choose_columns(table, args), this.estimator
     estimator.setParams(**column_params(roles))
     if roles.categorical:
         logger.info("One-hot encoding: %s", ", ".join(roles.categorical))

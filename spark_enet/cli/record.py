@@ -8,14 +8,14 @@ from importlib import import_module
 from typing import Any
 
 from spark_enet import SubsampledElasticNetModel
-from spark_enet.ml.params import ElasticNetParams
+from spark_enet.ml.estimator import BaseEstimator
 
 RECORD_BEGINS = '{"status"'
 _LIBRARIES = ("spark_enet", "pyspark", "numpy", "scipy", "pyarrow")
 _FIGURES = (
     "method", "exact", "corrected", "pilotSize", "sketchSize", "normalizer", "totalIterations", "converged",
     "objective", "excessLoss", "relativeExcessLoss", "dualityGap", "gradientNorm", "refinePasses", "numScans",
-    "numPasses", "driverBytes",
+    "numPasses", "driverBytes", "reader", "readerReason",
 )  # fmt: skip
 
 
@@ -23,9 +23,10 @@ _FIGURES = (
 class Run:
     input: str
     output: str
-    estimator: ElasticNetParams
+    estimator: BaseEstimator
     where: str | None
     spark_version: str | None = None
+    table_version: int | None = None
     model: SubsampledElasticNetModel | None = None
     started: float = field(default_factory=time.time)
 
@@ -37,6 +38,7 @@ class Run:
             "error": error,
             "started": datetime.fromtimestamp(self.started, timezone.utc).isoformat(timespec="seconds"),
             "input": self.input,
+            "tableVersion": self.table_version,
             "where": self.where,
             "output": self.output,
             "params": dict(sorted(params.items())),

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from spark_enet import ParquetSource, sql
+from spark_enet import DeltaSource, ParquetSource, sql
 from spark_enet.errors import InputError, logger
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
@@ -52,11 +52,11 @@ def column_params(roles: Roles) -> dict[str, Any]:
 def training_data(
     spark: SparkSession, table: Table, options: InputOptions, roles: Roles, *, scans_once: bool
 ) -> Iterator[Any]:
-    if table.format == "parquet":
+    if table.format == "parquet" or table.delta:
         try:
-            source = _parquet_source(spark, table, options, roles)
+            source = _files(spark, table, options, roles)
         except InputError as reason:
-            logger.info("Using Spark's Parquet reader, which is slower than reading the files directly: %s", reason)
+            logger.info("Reading the files as a DataFrame, which may be slower: %s", reason)
         else:
             yield source
             return
@@ -75,9 +75,9 @@ def training_data(
             frame.unpersist()
 
 
-def _parquet_source(spark: SparkSession, table: Table, options: InputOptions, roles: Roles) -> ParquetSource:
+def _files(spark: SparkSession, table: Table, options: InputOptions, roles: Roles) -> ParquetSource | DeltaSource:
     if options != InputOptions(format=options.format):
         raise InputError("--where and the other input flags are applied by Spark.")
-    source = ParquetSource(spark, table.location, trim=True)
+    source = table.delta or ParquetSource(spark, table.location, trim=True)
     source.bind(roles)
     return source

@@ -31,7 +31,7 @@ def _mix(bits: Array) -> Array:
 
 def _bits(values: Array) -> Array:
     """Small whole numbers differ only in their high bits, which a product would push out; zero stays zero."""
-    bits = values.view(np.uint64)
+    bits = (values + 0.0).view(np.uint64)  # -0.0 is zero too
     return bits ^ (bits >> np.uint64(32))
 
 

@@ -18,6 +18,7 @@ from spark_enet.files.libsvm import LibsvmTable
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
 from spark_enet.files.typed import TypedTable
+from spark_enet.sources.delta import DeltaSource
 from spark_enet.store.paths import GLOB, Place
 from spark_enet.store.tables import Listing, list_by_spark, table_format
 
@@ -51,7 +52,7 @@ def _open(spark: SparkSession, location: str, options: InputOptions) -> Table:
             f"{location} is a {managed.title()} table, whose bare files may hold deleted rows. Leave --format out."
         )
     if format := managed or (options.format if options.format in _CONNECTORS else None):
-        return _open_by_connector(spark, format, place.uri, options)
+        return (_open_delta if format == "delta" else _open_by_connector)(spark, format, place.uri, options)
     if (listing := list_by_spark(place)) is None:
         if options.format is None and _is_catalog_table(spark, location):
             return _open_catalog_table(spark, location, options)
@@ -79,6 +80,22 @@ def _format_of(listing: Listing) -> str:
         if start := head(file, 2**16):
             return detect_format(str(file), start)
     raise InputError(f"{listing.place} is empty.")
+
+
+def _open_delta(spark: SparkSession, format: str, location: str, options: InputOptions) -> Table:
+    """By its log; failing that, by Spark's connector."""
+    options.check_against(format)
+    try:
+        source = DeltaSource(spark, location, trim=True).at()
+        table = TypedTable(format, location, source.to_frame(), options)
+    except InputError as reason:
+        logger.info("Trying Spark's Delta connector: %s", reason)
+        try:
+            return _open_by_connector(spark, format, location, options)
+        except InputError as error:
+            raise InputError(f"{error} Nor can it be read without one: {reason}") from None
+    table.delta, table.summary = source, f"version {source.version}"
+    return table
 
 
 def _open_by_connector(spark: SparkSession, format: str, location: str, options: InputOptions) -> Table:

@@ -7,6 +7,7 @@ from pyspark.sql import DataFrame
 
 from spark_enet.errors import InputError, first_line, nearest
 from spark_enet.files.names import folded
+from spark_enet.sources.delta import DeltaSource
 
 
 class Table(ABC):
@@ -17,6 +18,7 @@ class Table(ABC):
         self.location = location
         self.columns = columns
         self.summary = summary
+        self.delta: DeltaSource | None = None  # the same rows, at one version, where no connector reads them
         self.parsed_from_text = format in ("csv", "json", "libsvm")
 
     def resolve(self, name: str) -> str:

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml import Estimator
@@ -13,7 +14,7 @@ from spark_enet.ml.persistence import Saveable
 from spark_enet.pipeline import two_step
 from spark_enet.pipeline.grid import Grid
 from spark_enet.results.fit import Fit
-from spark_enet.sources.binding import bind
+from spark_enet.sources.binding import with_source
 
 E = TypeVar("E", bound="BaseEstimator")
 
@@ -32,8 +33,8 @@ class BaseEstimator(ElasticNetParams, Saveable, Estimator[SubsampledElasticNetMo
 class SubsampledElasticNet(BaseEstimator):
     """Elastic-net regression from an optimal subsample, in place of pyspark.ml's LinearRegression.
 
-    Params are keyword arguments, and `explainParams()` lists them. `fit` takes a DataFrame, a ParquetSource or an
-    ArraySource.
+    Params are keyword arguments, and `explainParams()` lists them. `fit` takes a DataFrame, a ParquetSource, a
+    DeltaSource or an ArraySource.
     """
 
     _model_class = SubsampledElasticNetModel
@@ -42,8 +43,8 @@ class SubsampledElasticNet(BaseEstimator):
         return _fit_together([self], dataset)[0]
 
     def _fits(self, strengths: Sequence[Strength], dataset: Any) -> list[Fit]:
-        settings = self._settings()
-        return two_step.fit(bind(dataset, self._roles(dataset)), settings, Grid(strengths))
+        work = partial(two_step.fit, settings=self._settings(), grid=Grid(strengths))
+        return with_source(work, dataset, self._roles(dataset), direct=self.getDirectRead())
 
     def fitMultiple(self, dataset: Any, paramMaps: Sequence[Any]) -> Iterator[tuple[int, SubsampledElasticNetModel]]:
         """Param maps that differ only in regParam and elasticNetParam share their scans."""
@@ -63,7 +64,9 @@ class _SharedFits(Iterator[tuple[int, SubsampledElasticNetModel]]):
         self.estimators, self.dataset, self.lock = estimators, dataset, threading.Lock()
         groups: dict[Any, list[int]] = {}
         for index, estimator in enumerate(estimators):
-            groups.setdefault((estimator._settings(), estimator._roles(dataset)), []).append(index)
+            groups.setdefault((estimator._settings(), estimator._roles(dataset), estimator.getDirectRead()), []).append(
+                index
+            )
         self.waiting = list(groups.values())
         self.ready: list[tuple[int, SubsampledElasticNetModel]] = []
 

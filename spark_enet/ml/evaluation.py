@@ -11,7 +11,8 @@ from spark_enet.errors import SparkEnetError
 from spark_enet.ml.prediction import Predictor, with_predictions
 from spark_enet.pipeline.metrics import ABSOLUTE, LABEL, PREDICTION, RESIDUAL, Evaluate, Residuals
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.sources.binding import bind
+from spark_enet.sources.base import Source
+from spark_enet.sources.binding import with_source
 from spark_enet.sources.validation import Tally
 
 
@@ -28,11 +29,15 @@ class Evaluation:
 
     @cached_property
     def _measured(self) -> tuple[Residuals, Tally]:
-        scanner = Scanner(bind(self._data(), self._predictor.roles, self._model.features))
-        found = scanner.scan(Evaluate(self._model.coefficients, self._model.intercept), "evaluate")
-        if found is None:
-            raise scanner.no_rows()
-        return found, scanner.tally
+        def work(source: Source) -> tuple[Residuals, Tally]:
+            scanner = Scanner(source)
+            found = scanner.scan(Evaluate(self._model.coefficients, self._model.intercept), "evaluate")
+            if found is None:
+                raise scanner.no_rows()
+            return found, scanner.tally
+
+        predictor = self._predictor
+        return with_source(work, self._data(), predictor.roles, self._model.features, direct=predictor.direct_read)
 
     _residuals = property(lambda self: self._measured[0])
     numInstances = property(lambda self: self._residuals.moments.rows)

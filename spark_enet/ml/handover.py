@@ -73,6 +73,8 @@ def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) ->
         driver_bytes=0,
         seconds={"Spark's solver": time.perf_counter() - start},
         notes=[note],
+        reader="spark",
+        reader_reason="Spark's solver reads it",
     )
     model, errors = LocalModel(features, coefficients, theirs.intercept), Errors(np.zeros(features.width + 1), None)
     return Fit(model, estimator._strength(), found, lambda: errors)

@@ -27,6 +27,7 @@ from spark_enet.results.local_model import LocalModel
 from spark_enet.runtime.private import classic_context
 from spark_enet.sources.arrays import ArraySource
 from spark_enet.sources.binding import bind
+from spark_enet.sources.delta import DeltaSource
 from spark_enet.sources.validation import Roles
 from spark_enet.store.paths import Place
 
@@ -51,6 +52,8 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
             model.setParams(regParam=fit.strength.reg_param, elasticNetParam=fit.strength.elastic_net_param)
         if isinstance(dataset, ArraySource):
             model.setParams(featuresCol=None, featuresCols=fit.model.features.columns)
+        if isinstance(dataset, DeltaSource):  # the summary measures the rows that were fitted
+            dataset = dataset.at(fit.diagnostics.table_version)
         model._summary = cls._summary_class(model._predictor(model.toLocal()), fit, dataset)
         for warning in fit.warnings:
             warnings.warn(warning, stacklevel=5)
@@ -139,7 +142,15 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
         label, weight = self.getLabelCol(), self.getWeightCol() or None
         roles = Roles(features.columns, features.vector, label, weight, tuple(features.levels), skip_invalid=skip)
         output = self.getPredictionCol() or f"prediction_{self.uid}"  # as in Spark, a summary names its own
-        return Predictor(model, roles, self.getFitIntercept(), self.getFeaturesCol(), output, self.getConvention())
+        return Predictor(
+            model,
+            roles,
+            self.getFitIntercept(),
+            self.getFeaturesCol(),
+            output,
+            self.getConvention(),
+            self.getDirectRead(),
+        )
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         output = self.getPredictionCol()

@@ -66,6 +66,7 @@ FITTING = (
     _D("correction", flag, Settings.correction, "use the exact gradient in the final fit"),
     _D("refinePasses", whole(0), Settings.refine_passes, "the most further scans toward the exact fit"),
     _D("handleInvalid", one_of("error", "skip"), "error", "error or skip, for rows with null, NaN or infinity"),
+    _D("directRead", flag, True, "read a plain Parquet DataFrame's files in the tasks, which is many times faster"),
     _D("seed", whole(), Settings.seed, "the seed of every random choice"),
 )
 _NO_EFFECT = "accepted for Spark's sake, and has no effect"

@@ -27,6 +27,7 @@ class Predictor:
     features_col: str
     prediction_col: str
     convention: str
+    direct_read: bool
 
 
 def with_predictions(frame: Any, model: LocalModel, output: str) -> DataFrame:

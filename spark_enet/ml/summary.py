@@ -54,6 +54,9 @@ class TrainingSummary(Evaluation):
     numPasses = _figure("passes", "numScans plus the share of the table that the pilot read.")
     driverBytes = _figure("driver_bytes", "Bytes that the executors sent to the driver.")
     stageSeconds = _figure("seconds", "Seconds by stage.")
+    reader = _figure("reader", "What read the rows: 'direct' (pyarrow, in the tasks), 'spark' or 'arrays'.")
+    readerReason = _figure("reader_reason", "Why a DataFrame was not read directly.")
+    tableVersion = _figure("table_version", "The version of the Delta table that a DeltaSource read.")
     warnings = _figure("warnings", "The warnings that the fit gave.")
     notes = _figure("notes", "Remarks that are no cause for concern.")
 

@@ -10,7 +10,9 @@ from spark_enet.ml.params import COLUMNS, FITTING, SPARK, TUNING
 from spark_enet.pipeline import two_step
 from spark_enet.pipeline.crossval import CrossValidation
 from spark_enet.pipeline.search import Search
-from spark_enet.sources.binding import bind
+from spark_enet.results.fit import Fit
+from spark_enet.sources.base import Source
+from spark_enet.sources.binding import with_source
 
 DEFAULT_MIXES = (0.1, 0.5, 1.0)
 
@@ -35,8 +37,12 @@ class SubsampledElasticNetCV(BaseEstimator):
             open_ended=self._grid("regParam") is None and not self.isSet("pathRatio") and self.getPathLength() > 1,
         )
         roles = replace(self._roles(dataset), fold=self.getFoldCol() or None, folds=search.folds)
-        settings, source = self._settings(), bind(dataset, roles)
-        [fit] = two_step.fit(source, settings, CrossValidation(search, settings, source))
+        settings = self._settings()
+
+        def work(source: Source) -> list[Fit]:
+            return two_step.fit(source, settings, CrossValidation(search, settings, source))
+
+        [fit] = with_source(work, dataset, roles, direct=self.getDirectRead())
         return SubsampledElasticNetModel._of(self, fit, dataset)
 
     def _grid(self, name: str) -> list[float] | None:

@@ -98,4 +98,7 @@ def _diagnostics(
         passes=scanner.passes,
         driver_bytes=scanner.driver_bytes,
         seconds={},
+        reader=scanner.source.how.reader,
+        reader_reason=scanner.source.how.why,
+        table_version=scanner.source.how.version,
     )

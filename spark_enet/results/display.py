@@ -22,6 +22,10 @@ def overview(fit: Fit) -> list[tuple[str, str]]:
         closeness += f"; certified at most {found.duality_gap / found.objective:.1e}"
     read = "1 pass" if found.passes == 1 else f"{found.passes:.3g} passes"
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in found.seconds.items())
+    reader = {"direct": "the files, directly", "spark": f"Spark, not the direct one: {found.reader_reason}"}.get(
+        found.reader or ""
+    )
+    version = "" if found.table_version is None else f", at version {found.table_version} of the Delta table"
     return [
         ("Rows", f"{found.rows:,}" + f" ({found.skipped_rows:,} more skipped)" * bool(found.skipped_rows)),
         ("Penalty", penalty),
@@ -36,6 +40,7 @@ def overview(fit: Fit) -> list[tuple[str, str]]:
         ("Closeness", "no sampling error" if found.exact else closeness),
         ("Solver", f"{found.newton_steps} Newton steps, {'converged' if found.converged else 'NOT converged'}"),
         ("Cost", f"{read} over the table, {sum(found.seconds.values()):.1f} s ({stages})"),
+        *([("Reader", reader + version)] if reader else []),
     ]
 
 

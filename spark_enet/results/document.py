@@ -63,6 +63,7 @@ def _from_format_1(saved: dict[str, Any]) -> None:
         saved["defaultParamMap"]["pilotFrom"] = "rows"
     if "facts" in saved:
         saved["facts"] |= {"passes": saved["facts"]["scans"], "label_mean": None, "label_sd": None}
+        saved["facts"] |= dict.fromkeys(("reader", "reader_reason", "table_version"))
         if saved["tuning"] is not None:
             saved["tuning"]["features"] = None
 

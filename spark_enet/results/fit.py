@@ -67,6 +67,9 @@ class Diagnostics:
     seconds: dict[str, float]
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    reader: str | None = None  # format 1 has none
+    reader_reason: str | None = None
+    table_version: int | None = None
 
 
 @dataclass(frozen=True)

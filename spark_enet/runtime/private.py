@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from inspect import signature
 from typing import Any
 
 from pyspark.ml.linalg import DenseVector
@@ -117,3 +118,37 @@ def with_dot_product(frame: DataFrame, vector: str, coefficients: Any, offset: f
             model.setFeaturesCol(vector).setPredictionCol(output).transform(frame._jdf), frame.sparkSession
         )
     return None
+
+
+def logical_plan(frame: Any) -> Any:
+    """The JVM's analysed plan, with caches in place of what they hold; or None on Connect.
+
+    The frame's own later plans are left alone, since Spark works those out once.
+    """
+    if classic_context(frame.sparkSession) is None:
+        return None
+    plan, caches = (
+        frame._jdf.queryExecution().analyzed(),
+        frame.sparkSession._jsparkSession.sharedState().cacheManager(),
+    )
+    return plan if caches.isEmpty() else caches.useCachedData(plan)
+
+
+def physical_plan(frame: Any) -> Any:
+    return frame._jdf.queryExecution().sparkPlan()
+
+
+def scala_seq(spark: Any, items: Sequence[Any]) -> Any:
+    return classic_context(spark)._jvm.PythonUtils.toSeq(list(items))
+
+
+def scala_row(spark: Any, values: Sequence[Any]) -> Any:
+    return classic_context(spark)._jvm.org.apache.spark.sql.Row.fromSeq(scala_seq(spark, values))
+
+
+def arrow_schema(struct: Any) -> Any:
+    """What `mapInArrow` must give for this schema. Newer releases ask for a time zone."""
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_schema).parameters else {}
+    return to_arrow_schema(struct, **zone)

@@ -23,6 +23,12 @@ def cores(spark: SparkSession) -> int:
     return UNKNOWN_CORES if context is None else max(int(context.defaultParallelism), 1)
 
 
+def time_zone(spark: SparkSession) -> str:
+    with suppress(Exception):
+        return spark.conf.get("spark.sql.session.timeZone") or "UTC"
+    return "UTC"
+
+
 @contextmanager
 def named_stage(spark: SparkSession, stage: str) -> Iterator[None]:
     """Label this thread's jobs in the Spark UI, show their progress, and explain failures that have a way out."""

@@ -18,6 +18,7 @@ from spark_enet.results.encoding import Features
 from spark_enet.sources.base import (
     Costs,
     Parts,
+    Reading,
     RowCount,
     Sample,
     Scan,
@@ -102,6 +103,7 @@ class BoundArrays:
     rows: Block
     bounds: list[int]
     names: Sequence[str] = ()
+    how = Reading("arrays")
     costs = Costs(read=0.5, cores=1, send=0.0)
 
     @property

@@ -65,6 +65,15 @@ class Costs:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """Which reader a source uses: "direct", "spark" or "arrays"; why not the first; and a Delta table's version."""
+
+    reader: str
+    why: str | None = None
+    version: int | None = None
+
+
+@dataclass(frozen=True)
 class RowCount:
     rows: int
     scanned: bool  # False when metadata answered
@@ -86,6 +95,9 @@ class Source(Protocol):
 
     @property
     def density(self) -> Density: ...
+
+    @property
+    def how(self) -> Reading: ...
 
     def reading(self, columns: Columns) -> "Source":
         """The same table, with fewer columns or with their levels."""

@@ -1,12 +1,16 @@
 """From what a user passes to `fit` or `evaluate`, to a source."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from spark_enet.errors import InputError
+from spark_enet.errors import InputError, Unreadable, first_line
 from spark_enet.results.encoding import Features
 from spark_enet.sources.arrays import ArraySource
-from spark_enet.sources.base import Source
+from spark_enet.sources.base import Reading, Source, T
 from spark_enet.sources.dataframe import DataFrameSource
+from spark_enet.sources.delta import DeltaSource
+from spark_enet.sources.direct import bind_directly
 from spark_enet.sources.parquet import ParquetSource
 from spark_enet.sources.validation import Roles
 
@@ -20,11 +24,28 @@ def bind(dataset: Any, roles: Roles, features: Features | None = None) -> Source
     """`features` are a fitted model's."""
     if isinstance(dataset, ArraySource):
         return dataset.bind(skip_invalid=roles.skip_invalid, folds=roles.folds, asked=roles, features=features)
-    if isinstance(dataset, ParquetSource):
+    if isinstance(dataset, ParquetSource | DeltaSource):
         return dataset.bind(roles, features)
     if is_dataframe(dataset):
         return DataFrameSource.bind(dataset, roles, features)
     raise InputError(
-        f"Expected a Spark DataFrame, a ParquetSource or an ArraySource, not {type(dataset).__module__}."
+        f"Expected a Spark DataFrame, a ParquetSource, a DeltaSource or an ArraySource, not {type(dataset).__module__}."
         f"{type(dataset).__name__}. Wrap arrays as ArraySource(x, y)."
     )
+
+
+def with_source(
+    work: Callable[[Source], T], dataset: Any, roles: Roles, features: Features | None = None, *, direct: bool
+) -> T:
+    """A DataFrame's files are read directly if that is allowed and safe. If a task finds otherwise, the work starts
+    again.
+    """
+    if not is_dataframe(dataset) or dataset.isStreaming:
+        return work(bind(dataset, roles, features))
+    why = "directRead is off"
+    if direct:
+        try:
+            return work(bind_directly(dataset, roles, features))
+        except Unreadable as reason:
+            why = first_line(reason).rstrip(".")
+    return work(replace(DataFrameSource.bind(dataset, roles, features), how=Reading("spark", why)))

@@ -53,6 +53,7 @@ class DataFrameSource:
     kind: str  # of the features: NUMBER for plain columns
     _first_rows: list[Row] | None = None
     _partitions: Partitions | None = None
+    how: base.Reading = base.Reading("spark")  # noqa: RUF009 (it is frozen)
 
     @classmethod
     def bind(cls, frame: DataFrame, roles: Roles, features: Features | None = None) -> DataFrameSource:

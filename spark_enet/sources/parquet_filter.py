@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_enet.core.matrices import Array
 from spark_enet.errors import InputError, first_line, nearest
 
 _COMPARISONS = {"=": operator.eq, "==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le}
@@ -27,6 +28,7 @@ _PARTITION_TYPES: list[tuple[str, Callable[[str], Any], pa.DataType]] = [
     (_DAY, date.fromisoformat, pa.date32()),
     (_DAY + r"( \d\d:\d\d:\d\d(\.\d{1,6})?)?", lambda text: _timestamp(text), pa.timestamp("us")),
 ]
+MOST_LISTED = 100  # values of an "in" that are tried against each file's bounds
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -130,9 +132,7 @@ def _term(field: pa.Field, op: str, value: Any, zone: str, is_instant: bool) -> 
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         moment = _timestamp(value[:10] if isinstance(value, str) and pa.types.is_date(kind) else value)
         if is_instant:
-            since = (moment if moment.tzinfo else moment.replace(tzinfo=_zone(zone))) - _EPOCH.replace(
-                tzinfo=timezone.utc
-            )
+            since = instant(moment, zone) - _EPOCH.replace(tzinfo=timezone.utc)
         else:
             since = (moment.astimezone(_zone(zone)).replace(tzinfo=None) if moment.tzinfo else moment) - _EPOCH
         return compare(column.cast(pa.timestamp("us"), safe=False).cast(pa.int64()), since // timedelta(microseconds=1))
@@ -143,6 +143,56 @@ def _term(field: pa.Field, op: str, value: Any, zone: str, is_instant: bool) -> 
     if isinstance(value, float) and (pa.types.is_integer(kind) or pa.types.is_decimal(kind)):
         return _term(field.with_type(pa.float64()), op, value, zone, is_instant)
     return compare(column, value)
+
+
+def possible(
+    groups: Sequence[Any],
+    lowest: Mapping[str, pa.Array],
+    highest: Mapping[str, pa.Array],
+    files: int,
+    instants: set[str],
+    zone: str,
+) -> list[int]:
+    """The files in which the conditions may hold, by a Delta log's minima and maxima.
+
+    A maximum is no bound for floats, as it passes over NaN, or for text, which is cut short; a time's is cut to the
+    millisecond.
+    """
+    names = {name.lower(): name for name in lowest}
+
+    def holds(bounds: Mapping[str, pa.Array], name: str, op: str, value: Any) -> Array:
+        values, found = bounds.get(name), np.zeros(files, dtype=bool)
+        if values is None or pa.types.is_decimal(values.type) or pa.types.is_float32(values.type):
+            return found
+        if bounds is highest and pa.types.is_timestamp(values.type):
+            values = pc.add(values, pa.scalar(timedelta(milliseconds=1)))
+        elif bounds is highest and not (pa.types.is_integer(values.type) or pa.types.is_date(values.type)):
+            return found
+        if pa.types.is_floating(values.type):
+            values = pc.if_else(pc.is_finite(values), values, None)
+        table = pa.table({"value": values, "file": np.arange(files)})
+        found[table.filter(_term(table.field("value"), op, value, zone, name in instants))["file"].to_numpy()] = True
+        return found
+
+    def ruled_out(name: str, op: str, value: Any) -> Array:
+        if op == "in":
+            return np.all(
+                [np.ones(files, dtype=bool), *(ruled_out(name, "=", each) for each in value[:MOST_LISTED])], axis=0
+            ) & (len(value) <= MOST_LISTED)
+        below = holds(lowest, name, ">=" if op == "<" else ">", value) if op in ("<", "<=", "=", "==") else False
+        above = holds(highest, name, "<=" if op == ">" else "<", value) if op in (">", ">=", "=", "==") else False
+        return np.zeros(files, dtype=bool) | below | above
+
+    by_group = [
+        np.any([ruled_out(names.get(name.lower(), name), *rest) for name, *rest in group], axis=0) for group in groups
+    ]
+    return np.flatnonzero(~np.all(by_group, axis=0)).tolist()
+
+
+def instant(value: Any, zone: str) -> datetime:
+    """A time without a zone is in this one."""
+    moment = _timestamp(value)
+    return moment if moment.tzinfo else moment.replace(tzinfo=_zone(zone))
 
 
 def _timestamp(value: Any) -> datetime:

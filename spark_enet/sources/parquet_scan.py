@@ -11,7 +11,7 @@ from pyspark.sql import SparkSession
 from spark_enet.core.matrices import Density
 from spark_enet.runtime.private import classic_context
 from spark_enet.runtime.session import cores
-from spark_enet.sources.base import Costs, Parts, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
+from spark_enet.sources.base import Costs, Parts, Reading, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
 from spark_enet.sources.parquet_reader import CountRows, ParquetReader, Piece
 from spark_enet.sources.runner import run_splits
 from spark_enet.sources.validation import Columns
@@ -52,6 +52,7 @@ class BoundParquet:
     reader: ParquetReader
     footers: Sequence[Footer]
     density: Density
+    how: Reading
 
     @property
     def columns(self) -> Columns:
@@ -73,10 +74,10 @@ class BoundParquet:
 
     def parts(self) -> Parts:
         rows = [rows for _, _, rows in self._groups()]
-        return Parts(len(rows), rows if self.reader.condition is None else None, len(self.reader.splits))
+        return Parts(len(rows), None if self.reader.filters else rows, len(self.reader.splits))
 
     def count(self) -> RowCount:
-        if self.reader.condition is None:
+        if not self.reader.filters:
             return RowCount(int(self.rows_guessed()), scanned=False)
         counting = replace(self, reader=replace(self.reader, count_only=True))
         return RowCount(counting.scan(CountRows(), "count").result, scanned=True)

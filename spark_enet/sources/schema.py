@@ -9,6 +9,7 @@ from spark_enet.limits import check_width
 from spark_enet.sources.validation import Roles
 
 NUMBER, TEXT, VECTOR, ARRAY, OTHER = "number", "text", "vector", "array", "other"
+KINDS = (NUMBER, TEXT, VECTOR, ARRAY, OTHER)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from fnmatch import translate
+from itertools import takewhile
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -20,6 +22,7 @@ from spark_enet.store.tables import LOGS, Listing, bare_files_error, refuse_part
 
 _HIDDEN = re.compile(r"(^|/)(\.|_[^=/]*(/|$))|\._COPYING_$")
 _NAMED_SERVERS = ("file", "hdfs", "webhdfs", "swebhdfs", "viewfs", "sftp", "ftp", "adl")  # other hosts are buckets
+_REACHED = ("file", "viewfs", "hdfs", "s3", "s3a", "s3n", "gs", "abfs", "abfss")
 _WAY_OUT = "Pass filesystem=, or fit spark.read.parquet(path) instead."
 
 
@@ -38,6 +41,23 @@ def for_arrow(spark: Any, location: str, filesystem: fs.FileSystem | None) -> Pl
     if place.root in ("", "file:") or (place.root == "dbfs:" and is_local(location)):  # Connect, or a mounted volume
         return _if_shared(place, Place.of(None, place.path).resolved())
     return _remote(spark, place.uri)
+
+
+def listed_for_arrow(spark: Any, uris: Sequence[str]) -> tuple[fs.FileSystem, list[str]]:
+    """Files that Spark has listed, as pyarrow names them."""
+    steps = zip(*(uri.split("/")[:-1] for uri in uris), strict=False)
+    folder = "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, steps))
+    scheme = SCHEME.match(f"{folder}/")
+    if (
+        scheme is None
+        or scheme[1] not in _REACHED
+        or (scheme[2] == "" and scheme[1] != "file")
+        or folder.endswith(":/")
+    ):
+        raise InputError(f"pyarrow does not reach {uris[0]}, or not all the files in one way")
+    place = for_arrow(spark, f"{folder}/", None)
+    assert place.filesystem is not None
+    return place.filesystem, [place.path.rstrip("/") + uri[len(folder) :] for uri in uris]
 
 
 def _inner_path(location: str) -> str:
@@ -63,9 +83,16 @@ def _if_shared(sparks: Place, ours: Place) -> Place:
         batches = arrow_batches(sizes)
         rows = sizes.collect() if batches is None else [row for batch in batches for row in batch.to_pylist()]
     theirs = Counter((unquote(row["name"]), row["length"]) for row in rows)
-    seen = Counter(
-        (unquote(f.name), os.path.getsize(f.path)) for f in (list_by_arrow(ours).files if ours.exists() else ())
-    )
+    if ours.exists(LOGS["delta"]):
+        paths = [
+            str(file)
+            for file in Path(ours.path).rglob("*.parquet")
+            if not _HIDDEN.search(str(file.relative_to(ours.path)))
+        ]
+        theirs = Counter({key: count for key, count in theirs.items() if key[0].endswith(".parquet")})
+    else:
+        paths = [file.path for file in list_by_arrow(ours).files] if ours.exists() else []
+    seen = Counter((unquote(os.path.basename(path)), os.path.getsize(path)) for path in paths)
     if not seen or seen - theirs or any("-tid-" not in name for name, _ in theirs - seen):  # see `_uncommitted`
         raise InputError(f"Spark reads {sparks} on its own machines, and this one has other files there. {_WAY_OUT}")
     return ours
