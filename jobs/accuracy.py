@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jobs.calibration.designs import DESIGNS
+from jobs.calibration.huber import huber
 from jobs.calibration.suite import calibration
 from jobs.paper import data
 from jobs.paper.claims import closeness, tuning
@@ -48,7 +49,7 @@ def tables(runner: Runner, repeats: int, rows: int) -> Iterator[str]:
         cells = [Cell(closeness, (name, 10 * rows, variant, None, None), few) for variant in ("default", "refined")]
         default, refined = runner.run(f"default sizes, {name}", cells)
         worst = [f"{each.values('excess').max():.1e}" for each in (default, refined)]
-        lines.append([name, *worst, f"{refined.values('scans').max() - 2:.0f}"])
+        lines.append([name, *worst, f"{refined.values('scans').max() - 1:.0f}"])
     header = ["case", "worst excess", "with refinePasses=5", "most passes used"]
     yield f"Default sizes at {10 * rows:,} rows; {few} repeats:\n\n{markdown(header, lines)}"
 
@@ -66,14 +67,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--rows", type=int, default=100_000, help="of the cases; default sizes get 10 times as many, designs 2"
     )
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--only", choices=("paper", "calibration"), help="the paper's cases, or tables like users'")
+    parser.add_argument("--only", choices=("paper", "calibration", "huber"), help="one part of the whole")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, metavar="NAME", help="of the calibration suite")
     args = parser.parse_args(argv)
     runner = Runner(args.output / __version__, args.workers)  # another version's repeats are no measure of this one
-    paper = () if args.only == "calibration" else tables(runner, args.repeats, args.rows)
-    users = () if args.only == "paper" else calibration(runner, args.repeats, 2 * args.rows, args.designs)
+    paper = tables(runner, args.repeats, args.rows) if args.only in (None, "paper") else ()
+    users = calibration(runner, args.repeats, 2 * args.rows, args.designs) if args.only in (None, "calibration") else ()
     for table in chain(paper, users):
         print(table, end="\n\n", flush=True)
+    if args.only in (None, "huber"):
+        print(huber(runner, args.repeats, 2 * args.rows))
     return 0
 
 

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info
 
 from jobs.bench import levels, scaling, suites
 from jobs.bench.contenders import PARAMS, Bench
+from jobs.bench.huber import huber
 from jobs.bench.inputs import INPUTS, ON_EVERY_SHAPE, inputs
 from jobs.bench.tables import Shape, table
 from jobs.bench.tuning import tuning
@@ -19,7 +20,7 @@ from spark_enet import LinearRegression
 from spark_enet.cli.session import driver_memory, require_java
 
 SHAPES = ("4000000x50", "800000x500", "400000x2000")
-SUITES = ("fits", "transform", "passes", "tuning", "scaling", "memory", "check", "levels")
+SUITES = ("fits", "transform", "passes", "tuning", "scaling", "memory", "check", "huber", "levels")
 LEVELS = ("2000000x1000", "1000000x3000", "2000000x50000")
 
 
@@ -74,6 +75,8 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
             yield scaling.rows_computed(bench)
         if "tuning" in args.suites and bench is first:
             yield tuning(bench, small, rounds)
+        if "huber" in args.suites and bench is first:
+            yield huber(bench, rounds)
         if "scaling" in args.suites and bench is first:
             yield scaling.with_rows(bench, rounds)
             yield scaling.with_tasks(bench, tuple(args.tasks))

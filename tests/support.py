@@ -127,3 +127,19 @@ def kkt_violation(x, y, found, reg, mix):
     return max(
         np.abs(np.where(found[:-1], gradient + reg * mix * np.sign(found[:-1]), held)).max(), abs(residual.mean())
     )
+
+
+def huber_objective(x, y, found, scale, reg=0.0, mix=0.0, w=None, standardized=True, epsilon=1.35):
+    """Spark's, from its definition, with an L1 part."""
+    w = np.ones(len(y)) if w is None else w
+    u = np.abs(y - x @ found[:-1] - found[-1]) / scale
+    size = found[:-1] * (weighted_sd(x, w) / np.sqrt(1 - w @ w / w.sum() ** 2) if standardized else 1)
+    loss = scale * (1 + np.where(u <= epsilon, u**2, 2 * epsilon * u - epsilon**2)) / 2
+    return np.average(loss, weights=w) + reg * (mix * np.abs(size).sum() + (1 - mix) * size @ size / 2)
+
+
+def with_outliers(kind, rows, width=6, seed=0):
+    x, y = regression(rows, width, seed, noise=0)
+    rng = np.random.default_rng([seed, 1])
+    gross = rng.standard_normal(rows) + (rng.random(rows) < 0.05) * rng.normal(50, 20, rows)
+    return x, y + (rng.standard_t(2, rows) if kind == "heavy tails" else gross)

@@ -83,6 +83,7 @@ def _by_name(value: str, convert: Callable[[str], Any]) -> Any:
 
 
 _BY_NAME: dict[str, Callable[[str], Any]] = {"referenceLevels": str}
+_BY_NAME |= dict.fromkeys(("penaltyFactors", "lowerBoundsOnCoefficients", "upperBoundsOnCoefficients"), _scalar)
 
 
 def _param_type(declared: Declaration) -> Callable[[str], Any]:

@@ -60,6 +60,7 @@ def estimates(model: SubsampledElasticNetModel) -> dict[str, Any]:
     names = model.featureNames
     return {
         "intercept": model.intercept,
+        "scale": model.scale,
         "coefficients": dict(zip(names, model.coefficients.toArray().tolist(), strict=True)),
         "samplingStandardErrors": dict(zip(names, model.summary.samplingStandardErrors, strict=True)),
     }

@@ -45,7 +45,7 @@ def page(model: Model, source: str) -> str:
     title = escape(f"{model.getLabelCol()} in {source}")
     with matplotlib.rc_context(_RC):
         sections = [_coefficients(model)]
-        sections += [] if tuning is None else [_curve(tuning), _path(model, tuning)]
+        sections += [] if tuning is None else [_curve(tuning, model.getLoss()), _path(model, tuning)]
         sections += [] if model.summary.exact else [_probabilities(model)]
         sections += [_seconds(model), "<h2>Coefficients in the data's units</h2>"]
     return (
@@ -101,7 +101,7 @@ def _at_mix(tuning: Tuning, mix: float) -> list[int]:
     return sorted((i for i, m in enumerate(tuning.elastic_net_params) if m == mix), key=tuning.reg_params.__getitem__)
 
 
-def _curve(tuning: Tuning) -> str:
+def _curve(tuning: Tuning, loss: str) -> str:
     axes = _axes(3.4)
     regs, errors, spread = map(np.array, (tuning.reg_params, tuning.mean_squared_errors, tuning.standard_errors))
     for mix in dict.fromkeys(tuning.elastic_net_params):
@@ -109,7 +109,8 @@ def _curve(tuning: Tuning) -> str:
         axes.plot(regs[rows], errors[rows], marker=".", label=f"{mix:g}")
         axes.fill_between(regs[rows], (errors - spread)[rows], (errors + spread)[rows], alpha=0.15)
     _penalty_axis(axes, tuning)
-    axes.set(ylabel="held-out mean squared error", yscale="log" if errors.max() > 10 * errors.min() > 0 else "linear")
+    label = "held-out Huber loss" if loss == "huber" else "held-out mean squared error"
+    axes.set(ylabel=label, yscale="log" if errors.max() > 10 * errors.min() > 0 else "linear")
     axes.legend(title="elasticNetParam", frameon=False)
     return _section("Tuning curve", axes, "Bands are one standard error. The dashed line is the choice.")
 

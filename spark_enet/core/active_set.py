@@ -1,4 +1,4 @@
-"""Newton's method on the true L1 penalty, which leaves exact zeros."""
+"""Newton's method on the true L1 penalty and within bounds, which leaves coefficients exactly at zero or at a bound."""
 
 import numpy as np
 
@@ -17,37 +17,43 @@ def active_set(loss: Loss, penalty: Penalty, start: Array, max_iter: int, tol: f
     signs it has. It stops when a step finds the optimality conditions met: no zero has to enter, and the gradient
     of the others is at most `tol`; or when a step gains no more than rounding.
     """
-    theta = start.copy()
+    theta = penalty.within(start)
     value = np.inf
     for step in range(1, max_iter + 1):
         gradient = loss.gradient(theta) + penalty.l2 * theta
         free = penalty.free(theta)
         noise = loss.gradient_noise(theta)
-        excess = np.where(free, 0.0, np.abs(gradient) - penalty.l1 - noise)
+        slope = np.abs(penalty.steepest(theta, gradient))
+        excess = np.where(free, 0.0, slope - noise)
         entering = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
-        unbalanced = np.abs(gradient + penalty.l1 * np.sign(theta))[free].max(initial=0.0)
+        unbalanced = slope[free].max(initial=0.0)
         if not len(entering) and unbalanced <= noise:
             return Solution(theta, step, True)
         _descend(loss.gram, penalty, theta, gradient, entering)
         for _ in range(min(len(theta) // 200, 10)):  # at this width a sweep is far cheaper than a factorization
             _descend(loss.gram, penalty, theta, gradient, np.arange(len(theta)))
-        signs = np.sign(theta)
+        signs = _face(penalty, theta)
         theta = _minimize_on_face(loss, penalty, theta)
-        settled = not len(entering) and unbalanced <= tol and np.array_equal(signs, np.sign(theta))
+        settled = not len(entering) and unbalanced <= tol and np.array_equal(signs, _face(penalty, theta))
         previous, value = value, loss.value(theta) + penalty.value(theta)
         if settled or value >= previous:
             return Solution(theta, step, True)
     return Solution(theta, max_iter, False)
 
 
+def _face(penalty: Penalty, theta: Array) -> Array:
+    return np.sign(theta) * (1 + penalty.at_bound(theta))
+
+
 def _descend(gram: Array, penalty: Penalty, theta: Array, gradient: Array, coordinates: Array) -> None:
     """Soft-threshold each coordinate in turn, updating theta and the smooth part's gradient in place."""
     curvatures, l1 = (gram.diagonal() + penalty.l2).tolist(), penalty.l1.tolist()
+    lower, upper = penalty.lower.tolist(), penalty.upper.tolist()
     for j in coordinates.tolist():
         if curvatures[j] <= ROUNDING:
             continue
         pull = curvatures[j] * theta[j] - gradient[j]
-        new = (pull - min(max(pull, -l1[j]), l1[j])) / curvatures[j]
+        new = min(max((pull - min(max(pull, -l1[j]), l1[j])) / curvatures[j], lower[j]), upper[j])
         if change := new - theta[j]:
             theta[j] = new
             gradient += change * gram[j]
@@ -55,19 +61,21 @@ def _descend(gram: Array, penalty: Penalty, theta: Array, gradient: Array, coord
 
 
 def _minimize_on_face(loss: Loss, penalty: Penalty, theta: Array) -> Array:
-    """Take Newton steps with the signs fixed, dropping the coefficients that reach zero, until one step is whole."""
+    """Take Newton steps with the signs fixed, dropping the coefficients that reach a limit, until one step is whole."""
     while True:
         free = penalty.free(theta)
         gradient = loss.gradient(theta) + penalty.gradient(theta)
         direction = np.zeros_like(theta)
         direction[free] = -loss.factor(penalty.l2, keep=free, damp=True).solve(gradient[free])
-        crossing = (penalty.l1 > 0) & (theta * (theta + direction) < 0)
+        limit = np.where(direction < 0, *penalty.piece(theta, 0 * theta))
+        crossing = np.where(direction < 0, theta + direction < limit, theta + direction > limit)
         if not crossing.any():
             return theta + direction
         reach = np.full_like(theta, np.inf)
-        reach[crossing] = -theta[crossing] / direction[crossing]
-        # Stopping at the first zero always gains; a longer step, clipped, may drop many coefficients at once.
+        reach[crossing] = (limit - theta)[crossing] / direction[crossing]
+        # Stopping at the first limit always gains; a longer step, clipped, may drop many coefficients at once.
         lengths = np.unique(np.append(np.quantile(reach[crossing], np.linspace(0, 1, 8)), 1.0))
-        moves = np.where(reach[:, None] <= lengths, -theta[:, None], direction[:, None] * lengths)
+        ends = np.where(reach[:, None] <= lengths, limit[:, None], theta[:, None] + direction[:, None] * lengths)
+        moves = ends - theta[:, None]
         changes = gradient @ moves + 0.5 * (loss.squares(moves) + penalty.l2 @ moves**2)
-        theta = theta + moves[:, np.argmin(changes)]
+        theta = ends[:, np.argmin(changes)].copy()

@@ -28,13 +28,16 @@ def stationarity(point: Point, penalty: Penalty) -> Array:
 def duality_gap(point: Point, penalty: Penalty, used: Array) -> float | None:
     """An upper bound on objective - optimum, or None where a used coefficient has no penalty to give one.
 
-    With a ridge the objective is strongly convex, and the bound is sum g_j^2 / 2 l2_j. With true L1 it is also
-    the Fenchel gap at the residual, shrunk by s until |s x_j'r| <= l1_j, where the penalty's conjugate is zero.
+    With a ridge the objective is strongly convex, and the bound is sum g_j^2 / 2 l2_j. With true L1 or bounds it is
+    also the Fenchel gap at the residual, shrunk by s until the penalty's conjugate is finite at s x'r.
     """
-    bounds = []
-    if (penalty.l2[used] > 0).all():
-        bounds.append(0.5 * np.sum(stationarity(point, penalty)[used] ** 2 / penalty.l2[used]))
-    if penalty.exact and (penalty.l1[used] > 0).all():
-        s = 1.0 / max(1.0, np.max(np.abs(point.gradient[used]) / penalty.l1[used], initial=0.0))
-        bounds.append((1 - s) ** 2 * point.loss + penalty.value(point.theta) + s * point.gradient @ point.theta)
+    bounds, penalty = [], penalty.only(used)
+    point = Point(point.theta[used], point.loss, point.gradient[used])
+    if (penalty.l2 > 0).all():
+        bounds.append(0.5 * np.sum(stationarity(point, penalty) ** 2 / penalty.l2))
+    unlimited = (penalty.l2 == 0) & np.isinf(np.where(point.gradient < 0, penalty.upper, penalty.lower))
+    if penalty.exact and penalty.has_kinks and (penalty.l1[unlimited] > 0).all():
+        s = (1 - 1e-15) / max(1.0, np.max(np.abs(point.gradient[unlimited]) / penalty.l1[unlimited], initial=0.0))
+        gap = (1 - s) ** 2 * point.loss + penalty.value(point.theta) + s * point.gradient @ point.theta
+        bounds.append(gap + penalty.conjugate(-s * point.gradient))
     return max(float(min(bounds)), 0.0) if bounds else None

@@ -79,6 +79,9 @@ class FoldMoments:
     def present(self) -> dict[int, Moments]:
         return {fold: moments for fold, moments in enumerate(self.each) if moments is not None}
 
+    def only(self, folds: Sequence[int]) -> Moments | None:
+        return combine(moments for fold, moments in enumerate(self.each) if fold in folds)
+
     def total(self, without: int | None = None) -> Moments | None:
         return combine(moments for fold, moments in enumerate(self.each) if fold != without)
 

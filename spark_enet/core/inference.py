@@ -15,6 +15,7 @@ from spark_enet.core.sparse_inverse import inverse_forms
 from spark_enet.core.sparse_loss import SparseLoss
 from spark_enet.core.surrogate import Surrogate
 
+HOLDING = 1e16  # a ridge that takes a coefficient out of the Hessian
 TRACE_RANK = 64  # random directions behind the excess loss and the leverages; exact for fewer free coefficients
 
 
@@ -141,15 +142,22 @@ class Errors:
     total: Array | None
 
 
-def noise_variances(surrogate: Surrogate, penalty: Penalty, loss: float, degrees_of_freedom: int) -> Array | None:
-    """Spark's sigma^2 diag((X'WX + ridge)^-1), standardized. A coefficient that the data leaves open gets NaN."""
-    scaling, table = surrogate.scaling, surrogate.loss
+def noise_variances(
+    surrogate: Surrogate, penalty: Penalty, theta: Array, loss: float, degrees_of_freedom: int
+) -> Array | None:
+    """Spark's sigma^2 diag((X'WX + ridge)^-1), standardized. A coefficient that the data leaves open gets NaN; so does
+    one at a bound, and the others' are given that it is there.
+    """
+    scaling, table, held = surrogate.scaling, surrogate.loss, penalty.at_bound(theta)
     means = (scaling.origin * scaling.inverse)[:-1]
-    variances = (inverse_forms if isinstance(table, SparseLoss) else _inverse_forms)(table, penalty.l2, means)  # type: ignore[arg-type]
+    ridge = penalty.l2 + HOLDING * held
+    variances = (
+        inverse_forms(table, ridge, means) if isinstance(table, SparseLoss) else _inverse_forms(table, ridge, means)
+    )
     if variances is None:
         return None
     variances[-1] += 1.0
-    variances[:-1][~scaling.used] = np.nan
+    variances[:-1][~scaling.used | held] = np.nan
     return variances * (2.0 * max(loss, 0.0) / degrees_of_freedom if degrees_of_freedom > 0 else np.nan)
 
 

@@ -7,15 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from spark_enet.core.blocks import Block
 from spark_enet.core.centered import Centered
+from spark_enet.core.huber import Huber
 from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
-from spark_enet.core.penalty import Penalty
+from spark_enet.core.penalty import Constraints, Penalty
 
 CONVENTIONS = ("spark", "sklearn", "paper")
 
@@ -40,6 +42,14 @@ class Objective:
     exact_l1: bool = True
     max_iter: int = 100
     tol: float = 1e-6
+    loss: str = "squaredError"
+    epsilon: float = 1.35
+    constraints: Constraints | None = None
+    spread: float = 1.0  # on the standard deviations in the penalty: for the Huber loss, Spark's are unbiased
+
+    @property
+    def huber(self) -> Huber | None:
+        return Huber(self.epsilon) if self.loss == "huber" else None
 
 
 def residual_vector(theta: Array) -> Array:
@@ -83,6 +93,12 @@ class Loss:
         matrix[-1, -1] = 2.0 * value + theta @ (pull - 2.0 * gradient)
         return Loss(matrix)
 
+    def tilted(self, theta: Array, gradient: Array, less: Array) -> Loss:
+        """A quadratic with this Hessian less the square of a vector, and the given gradient at theta."""
+        matrix = self.matrix.copy()
+        matrix[:-1, :-1] -= np.outer(less, less)
+        return Loss(matrix).around(theta, 0.0, gradient, np.zeros(0))
+
 
 @dataclass(frozen=True)
 class RootLoss(Loss):
@@ -124,6 +140,8 @@ class Scaling:
         used = scale > 0
         if objective.convention == "spark":  # Spark zeroes a constant feature even when there is no intercept
             used[:-1] &= sd[:-1] > 0
+        if (bounds := objective.constraints) is not None:  # unless it may not be zero
+            used[:-1] |= ((bounds.lower > 0) | (bounds.upper < 0)) & (scale[:-1] > 0)
         scale = np.where(used, scale, 1.0)
         return cls(objective, moments.weight, origin, scale, used / scale, sd)
 
@@ -139,32 +157,55 @@ class Scaling:
     @property
     def objective_unit(self) -> float:
         """The user's objective per standardized objective."""
-        return float(self.scale[-1] ** 2 * (self.weight if self.objective.convention == "paper" else 1.0))
+        return float(
+            self.scale[-1] ** (1 if self.objective.huber else 2)
+            * (self.weight if self.objective.convention == "paper" else 1.0)
+        )
 
     @property
     def penalized_unit(self) -> Array:
         """c_j beta_j per theta_j."""
-        return self.unit * (self.sd[:-1] if self.objective.standardization else 1.0)
+        return self.unit * (self.sd[:-1] * self.objective.spread if self.objective.standardization else 1.0)
 
     def penalty(self, strength: Strength) -> Penalty:
         objective, unit = self.objective, self.penalized_unit
         l1 = strength.reg_param * strength.elastic_net_param
         l2 = strength.reg_param * (1.0 - strength.elastic_net_param)
-        if objective.convention == "spark":
+        if objective.convention == "spark" and not objective.huber:
             l2 /= self.sd[-1] or self.scale[-1]
         # The paper smooths in the data's own units; otherwise alpha applies to the unit-free theta.
         alpha = np.where(unit > 0, unit, 1.0) if objective.convention == "paper" else np.ones_like(unit)
-        total = self.objective_unit
-        return Penalty(l1 * unit / total, l2 * unit**2 / total, objective.smoothing * alpha, objective.exact_l1)
+        weight = (1.0 if objective.constraints is None else objective.constraints.factors) / self.objective_unit
+        return Penalty(
+            l1 * unit * weight, l2 * unit**2 * weight, objective.smoothing * alpha, objective.exact_l1, *self._bounds
+        )
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        lower, upper = np.full(len(self.unit), -np.inf), np.full(len(self.unit), np.inf)
+        if (given := self.objective.constraints) is not None:
+            np.divide(given.lower, self.unit, out=lower, where=self.used)
+            np.divide(given.upper, self.unit, out=upper, where=self.used)
+        return lower, upper
 
     def coefficients(self, theta: Array) -> Array:
-        return theta * self.unit + 0.0  # adding zero turns -0.0 into 0.0
+        """A coefficient at a bound is that very number."""
+        beta = theta * self.unit
+        if (given := self.objective.constraints) is not None:
+            beta = np.select([theta <= self._bounds[0], theta >= self._bounds[1]], [given.lower, given.upper], beta)
+            beta = np.clip(beta, given.lower, given.upper)
+        return beta + 0.0  # adding zero turns -0.0 into 0.0
 
     def intercept(self, coefficients: Array) -> float:
         return float(self.origin @ residual_vector(coefficients))
 
     def theta(self, coefficients: Array) -> Array:
-        return coefficients * self.scale[:-1] * self.used / self.scale[-1]
+        theta = coefficients * self.scale[:-1] * self.used / self.scale[-1]
+        if (given := self.objective.constraints) is None:
+            return theta
+        return np.select(
+            [(coefficients == bound) & self.used for bound in (given.lower, given.upper)], self._bounds, theta
+        )
 
     def standardize(self, block: Block) -> Array:
         return Centered.of_dense(block, self.origin).z * self.inverse

@@ -23,12 +23,14 @@ def alpha_abs_hessian(x: Array, alpha: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Penalty:
-    """sum l1_j |theta_j| + l2_j theta_j^2 / 2, where |.| is alpha-absolute unless `exact`."""
+    """sum l1_j |theta_j| + l2_j theta_j^2 / 2 within the bounds, where |.| is alpha-absolute unless `exact`."""
 
     l1: Array
     l2: Array
     alpha: Array
     exact: bool
+    lower: Array
+    upper: Array
 
     @property
     def has_l1(self) -> bool:
@@ -36,7 +38,7 @@ class Penalty:
 
     @property
     def has_kinks(self) -> bool:
-        return self.exact and self.has_l1
+        return (self.exact and self.has_l1) or bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def value(self, theta: Array) -> float:
         size = np.abs(theta) if self.exact else alpha_abs(theta, self.alpha)
@@ -51,23 +53,49 @@ class Penalty:
         """The diagonal of the Hessian."""
         return self.l2 if self.exact else self.l2 + self.l1 * alpha_abs_hessian(theta, self.alpha)
 
+    def within(self, theta: Array) -> Array:
+        return np.clip(theta, self.lower, self.upper)
+
+    def at_bound(self, theta: Array) -> Array:
+        return (theta <= self.lower) | (theta >= self.upper)
+
     def free(self, theta: Array) -> Array:
-        """Which coefficients are not held at zero by a kink."""
-        return (theta != 0) | (self.l1 == 0) | (not self.exact)
+        """Which coefficients are held neither at zero by a kink, nor at a bound."""
+        return ((theta != 0) | (self.l1 == 0) | (not self.exact)) & ~self.at_bound(theta)
 
     def steepest(self, theta: Array, gradient: Array) -> Array:
         """The objective's shortest subgradient, from the gradient of the loss and the ridge."""
-        held = gradient - np.clip(gradient, -self.l1, self.l1)
-        return np.where(self.free(theta), gradient + self.gradient(theta) - self.l2 * theta, held)
+        middle, play = gradient + self.gradient(theta) - self.l2 * theta, self.l1 * (theta == 0) * self.exact
+        low, high = (
+            np.where(theta <= self.lower, -np.inf, middle - play),
+            np.where(theta >= self.upper, np.inf, middle + play),
+        )
+        return np.clip(0.0, low, high)
 
     def piece(self, theta: Array, slope: Array) -> tuple[Array, Array]:
         """The limits within which there is no kink, for a move from theta down the `slope`."""
         side = np.where(theta != 0, np.sign(theta), -np.sign(slope)) * (self.l1 > 0) * self.exact
-        return np.where(side > 0, 0.0, -np.inf), np.where(side < 0, 0.0, np.inf)
+        return self.within(np.where(side > 0, 0.0, -np.inf)), self.within(np.where(side < 0, 0.0, np.inf))
 
     def nearest(self, point: Array, curvature: Array) -> Array:
-        """What minimises the true L1 part plus curvature (theta - point)^2 / 2."""
-        return point - np.clip(point, -self.l1 / curvature, self.l1 / curvature)
+        """What minimises the true L1 part plus curvature (theta - point)^2 / 2, within the bounds."""
+        return self.within(point - np.clip(point, -self.l1 / curvature, self.l1 / curvature))
+
+    def conjugate(self, slope: Array) -> float:
+        """The most that slope @ theta - penalty can be, for a slope at which that is finite."""
+        beyond = slope - np.clip(slope, -self.l1, self.l1)
+        far = np.where(beyond > 0, self.upper, np.where(beyond < 0, self.lower, 0.0))
+        best = self.within(np.divide(beyond, self.l2, out=far, where=self.l2 > 0))
+        return float(slope @ best) - self.value(best)
 
     def only(self, keep: Array) -> "Penalty":
-        return Penalty(self.l1[keep], self.l2[keep], self.alpha[keep], self.exact)
+        return Penalty(self.l1[keep], self.l2[keep], self.alpha[keep], self.exact, self.lower[keep], self.upper[keep])
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Each feature's factor on its penalty, and the bounds on its coefficient in the data's units."""
+
+    factors: Array
+    lower: Array
+    upper: Array

@@ -201,8 +201,15 @@ class Draws:
     expected: Array  # C pi_n with replacement; without, the chance of inclusion
     replacement: bool
 
+    @classmethod
+    def all_of(cls, rows: Block) -> Draws:
+        return cls(rows, np.full(len(rows), 1.0 / len(rows)), np.ones(len(rows)), False)
+
     def __len__(self) -> int:
         return len(self.rows)
+
+    def take(self, rows: Array) -> Draws:
+        return Draws(self.rows.take(rows), self.probability[rows], self.expected[rows], self.replacement)
 
     @property
     def variance_share(self) -> Array:

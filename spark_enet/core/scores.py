@@ -85,6 +85,8 @@ class Scorer:
     norms: Array
     base: float
     unseen: Unseen | None = None
+    shift: float = 0.0  # of the residual, and its largest size
+    clip: float = np.inf
 
     @classmethod
     def build(
@@ -156,7 +158,7 @@ class Scorer:
         if counts is not None:
             counts.rescore(block, squares)
         scores = np.ones((3, len(block)))
-        scores[RESIDUAL] = np.abs(projected[0]) * np.sqrt(squares[0])
+        scores[RESIDUAL] = np.minimum(np.abs(projected[0] - self.shift), self.clip) * np.sqrt(squares[0])
         scores[LEVERAGE] = squares[1]
         if block.w is not None:
             scores *= block.w

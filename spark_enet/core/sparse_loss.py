@@ -29,7 +29,7 @@ def exact_loss(scaling: Scaling, table: Moments) -> Loss:
 
 @dataclass(frozen=True)
 class SparseLoss(Loss):
-    """A = D (U + U') D + diag(extra) + shift shift' - drift drift', for the upper triangle U in `matrix`.
+    """A = D (U + U') D + diag(extra) + shift shift' - drift drift' - less less', for the upper triangle U in `matrix`.
 
     The `numbers` are the centred columns, which are the ones that may be nearly collinear.
     """
@@ -40,6 +40,8 @@ class SparseLoss(Loss):
     shift: Array
     drift: Array
     numbers: Array
+    less: Array
+    linear: Array  # added to the gradient
 
     @classmethod
     def of(cls, scaling: Scaling, table: SparseMoments) -> SparseLoss:
@@ -47,7 +49,14 @@ class SparseLoss(Loss):
         extra = np.append(~scaling.used, 0.0) - table.products.diagonal() * inverse**2
         numbers = np.append((table.center[:-1] != 0) & scaling.used, False)
         return cls(
-            table.products, inverse, extra, (table.mean - scaling.origin) * inverse, table.drift * inverse, numbers
+            table.products,
+            inverse,
+            extra,
+            (table.mean - scaling.origin) * inverse,
+            table.drift * inverse,
+            numbers,
+            0 * inverse,
+            0 * inverse,
         )
 
     def times(self, vector: Array) -> Array:
@@ -55,6 +64,7 @@ class SparseLoss(Loss):
         product = self.matrix @ scaled
         product += self._lower @ scaled
         product *= self.inverse
+        product -= self.less * (self.less @ vector)
         return product + self.extra * vector + self.shift * (self.shift @ vector) - self.drift * (self.drift @ vector)
 
     @cached_property
@@ -63,10 +73,14 @@ class SparseLoss(Loss):
 
     @cached_property
     def diagonal(self) -> Array:
-        return 2 * self.matrix.diagonal() * self.inverse**2 + self.extra + self.shift**2 - self.drift**2
+        return 2 * self.matrix.diagonal() * self.inverse**2 + self.extra + self.shift**2 - self.drift**2 - self.less**2
 
     def gradient(self, theta: Array) -> Array:
-        return -self.times(residual_vector(theta))[:-1]
+        return (self.linear - self.times(residual_vector(theta)))[:-1]
+
+    def tilted(self, theta: Array, gradient: Array, less: Array) -> Loss:
+        flatter = replace(self, less=np.append(less, 0.0))
+        return replace(flatter, linear=np.append(gradient - flatter.gradient(theta), 0.0))
 
     def squares(self, vectors: Array) -> Array:
         if vectors.ndim > 1:
@@ -80,7 +94,10 @@ class SparseLoss(Loss):
     def only(self, keep: Array) -> SparseLoss:
         """The loss of some of the features."""
         kept = np.flatnonzero(np.append(keep, True))
-        vectors = {name: getattr(self, name)[kept] for name in ("inverse", "extra", "shift", "drift", "numbers")}
+        vectors = {
+            name: getattr(self, name)[kept]
+            for name in ("inverse", "extra", "shift", "drift", "numbers", "less", "linear")
+        }
         return replace(self, matrix=self.matrix[kept][:, kept], **vectors)
 
     def dense(self) -> Loss:
@@ -90,7 +107,9 @@ class SparseLoss(Loss):
             rows = slice(start, start + 128)
             matrix[rows] *= self.inverse[rows, None]
             matrix[rows] += np.outer(self.shift[rows], self.shift) - np.outer(self.drift[rows], self.drift)
+            matrix[rows] -= np.outer(self.less[rows], self.less)
         np.fill_diagonal(matrix, self.diagonal)
+        matrix[-1, :-1] = matrix[:-1, -1] = matrix[-1, :-1] - self.linear[:-1]
         return Loss(matrix)
 
     @cached_property

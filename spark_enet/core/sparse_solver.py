@@ -21,7 +21,8 @@ def projected_newton(
 
     One-hot levels make that system singular, so it is damped, the less the better the steps go.
     """
-    theta, gradient = start.copy(), loss.gradient(start) + penalty.l2 * start
+    theta = penalty.within(start)
+    gradient = loss.gradient(theta) + penalty.l2 * theta
     damping, face, products = FIRST_DAMPING * penalty.has_kinks, None, 0
     stride, polished = FIRST_STRIDE // 2, 0
     for step in range(1, max_iter + 1):

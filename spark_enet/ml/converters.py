@@ -82,3 +82,23 @@ def reference_levels(value: Any) -> Any:
     if isinstance(value, str) or not isinstance(value, Iterable):
         return level(value if value == MOST_FREQUENT else None)
     return [level(each) for each in value]
+
+
+def per_feature(unbounded: float | None = None) -> Converter:
+    """Factors; or bounds, among which `unbounded` is kept as None, since JSON has no infinity."""
+    finite = number(0 if unbounded is None else -math.inf)
+    wanted = "a number of at least 0" if unbounded is None else f"a finite number, {unbounded} or None"
+
+    def item(value: Any) -> float | None:
+        return None if unbounded is not None and (value is None or value == unbounded) else finite(value)
+
+    def convert(value: Any) -> Any:
+        value = value.toArray() if hasattr(value, "toArray") else value
+        try:
+            if isinstance(value, Mapping):
+                return {text(name): item(each) for name, each in value.items()}
+            return [*map(item, value)] if isinstance(value, Iterable) and not isinstance(value, str) else item(value)
+        except ValueError:
+            raise ValueError(f"{wanted}, or a list or a dict by name of such") from None
+
+    return convert

@@ -17,7 +17,15 @@ from spark_enet.sources.binding import is_dataframe
 from spark_enet.sources.dataframe import schema_of
 from spark_enet.sources.schema import VECTOR
 
-_CHANGE_THE_ANSWER = ("featuresCols", "convention", "exactL1", "handleInvalid")
+_CHANGE_THE_ANSWER = (
+    "featuresCols",
+    "convention",
+    "exactL1",
+    "handleInvalid",
+    "penaltyFactors",
+    "lowerBoundsOnCoefficients",
+    "upperBoundsOnCoefficients",
+)
 
 
 def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) -> Fit:
@@ -77,4 +85,4 @@ def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) ->
         reader_reason="Spark's solver reads it",
     )
     model, errors = LocalModel(features, coefficients, theirs.intercept), Errors(np.zeros(features.width + 1), None)
-    return Fit(model, estimator._strength(), found, lambda: errors)
+    return Fit(model, estimator._strength(), found, lambda: errors, scale=theirs.scale)

@@ -69,8 +69,8 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
 
     @property
     def scale(self) -> float:
-        """As in Spark: 1 for squared error."""
-        return self._fit.scale if isinstance(self._fit, Imported) else 1.0
+        """The Huber loss's fitted scale; as in Spark, 1 for squared error."""
+        return self._fit.scale
 
     @property
     def featureNames(self) -> list[str]:
@@ -150,6 +150,7 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
             output,
             self.getConvention(),
             self.getDirectRead(),
+            self.getLoss(),
         )
 
     def _transform(self, dataset: DataFrame) -> DataFrame:

@@ -1,5 +1,6 @@
 """The params, each declared once. Getters, setters and the command line's flags follow from the declarations."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -8,7 +9,18 @@ from pyspark.ml.param import Param, Params
 
 from spark_enet.core.objective import CONVENTIONS, Objective, Strength
 from spark_enet.errors import InputError, nearest
-from spark_enet.ml.converters import Converter, flag, list_of, number, one_of, reference_levels, text, whole
+from spark_enet.ml.converters import (
+    Converter,
+    flag,
+    list_of,
+    number,
+    one_of,
+    per_feature,
+    reference_levels,
+    text,
+    whole,
+)
+from spark_enet.pipeline.per_feature import PerFeature
 from spark_enet.pipeline.search import RULES, Search
 from spark_enet.pipeline.settings import METHODS, PILOTS, Settings
 from spark_enet.sources.arrays import ArraySource
@@ -47,6 +59,11 @@ FITTING = (
     _D("referenceLevels", reference_levels, None, "each categorical column's level to leave out, or 'most frequent'"),
     _D("regParam", number(0), 0.0, "the strength of the penalty"),
     _D("elasticNetParam", number(0, 1), 0.0, "the penalty's mix, from 0 (ridge) to 1 (lasso)"),
+    _D("loss", one_of("squaredError", "huber"), Objective.loss, "squaredError, or huber, which resists outliers"),
+    _D("epsilon", number(1, above=True), Objective.epsilon, "where the Huber loss turns linear, in units of its scale"),
+    _D("penaltyFactors", per_feature(), None, "a factor on each feature's penalty, as a list or by name; 0 is none"),
+    _D("lowerBoundsOnCoefficients", per_feature(-math.inf), None, "one lower bound for all, a list, or by name"),
+    _D("upperBoundsOnCoefficients", per_feature(math.inf), None, "one upper bound for all, a list, or by name"),
     _D("fitIntercept", flag, Objective.fit_intercept, "fit an unpenalised intercept"),
     _D("standardization", flag, Objective.standardization, "penalise coefficients in standard deviations"),
     _D("maxIter", whole(0), Objective.max_iter, "the most Newton steps that a solver takes"),
@@ -71,8 +88,6 @@ FITTING = (
 )
 _NO_EFFECT = "accepted for Spark's sake, and has no effect"
 SPARK = (
-    _D("loss", one_of("squaredError", "huber"), "squaredError", "the loss; only squaredError can be fitted"),
-    _D("epsilon", number(1, above=True), 1.35, "the threshold of the Huber loss; it has no effect on squaredError"),
     _D("solver", one_of("auto", "normal", "l-bfgs"), "auto", f"Spark's solver: {_NO_EFFECT}"),
     _D("aggregationDepth", whole(2), 2, f"the depth of Spark's treeAggregate: {_NO_EFFECT}"),
     _D("maxBlockSizeInMB", number(0), 0.0, f"the size of Spark's blocks: {_NO_EFFECT}"),
@@ -153,6 +168,12 @@ def _add_param(cls: type, declared: Declaration) -> None:
         setattr(cls, method.__name__, method)
 
 
+def _frozen(given: Any, missing: float) -> Any:
+    if isinstance(given, dict):
+        return tuple((name, missing if each is None else each) for name, each in given.items())
+    return tuple(missing if each is None else each for each in given) if isinstance(given, list) else given
+
+
 class ElasticNetParams(DeclaredParams):
     _declared: tuple[Declaration, ...] = COLUMNS + FITTING + SPARK
 
@@ -160,9 +181,12 @@ class ElasticNetParams(DeclaredParams):
         return Strength(self.getRegParam(), self.getElasticNetParam())
 
     def _settings(self) -> Settings:
-        if self.getLoss() != "squaredError":
-            raise InputError(f"loss={self.getLoss()!r} cannot be fitted: use pyspark.ml's LinearRegression for it.")
-        return self._fill(Settings, objective=self._fill(Objective))
+        lower, upper = self.getLowerBoundsOnCoefficients(), self.getUpperBoundsOnCoefficients()
+        given = PerFeature(_frozen(self.getPenaltyFactors(), 1.0), _frozen(lower, -math.inf), _frozen(upper, math.inf))
+        if given.bounded and not self.getExactL1():
+            raise InputError("Bounds need exactL1=True: the smooth penalty is not minimised within them.")
+        objective = self._fill(Objective, constraints=None, spread=1.0)
+        return self._fill(Settings, objective=objective, perfeature=given)
 
     def _fill(self, kind: type[T], **given: Any) -> T:
         """A dataclass whose fields are params under their Python names: `max_iter` is maxIter."""

@@ -28,6 +28,7 @@ class Predictor:
     prediction_col: str
     convention: str
     direct_read: bool
+    loss: str
 
 
 def with_predictions(frame: Any, model: LocalModel, output: str) -> DataFrame:

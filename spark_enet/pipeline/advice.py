@@ -132,7 +132,7 @@ def notes(found: Diagnostics, statistics: Statistics, source: Source) -> Iterato
         yield plan.reason
     elif found.exact and found.method != "exact" and statistics.sampled is None:
         yield "The table is no larger than the sketch, so it was fitted whole."
-    elif not found.exact and _exact_is_cheaper(statistics, source):
+    elif not found.exact and not plan.settings.objective.huber and _exact_is_cheaper(statistics, source):
         yield (
             f"At {found.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
             "cheaper: it takes one scan and has no sampling error."

@@ -32,7 +32,7 @@ class Closeness:
 
     @cached_property
     def sampling(self) -> SamplingError | None:
-        if self.draws is None:
+        if self.draws is None or self.estimate.step is None:
             return None
         return SamplingError(self.surrogate, self.draws, self.penalty, self.point.theta, self.estimate.step)
 
@@ -46,7 +46,7 @@ class Closeness:
         variances = np.zeros(len(self.point.theta) + 1) if self.sampling is None else self.sampling.variances()
         if (move := self.estimate.next_move) is not None:
             squares = np.append(move, (scaling.origin * scaling.inverse)[:-1] @ move) ** 2
-            if self.sampling is not None and self.estimate.step.refines:
+            if self.sampling is not None and self.sampling.step.refines:
                 free = np.append(self.sampling.free, False)
                 variances = variances * _calibration(squares[free] / variances[free])
             # Where the exact gradient refutes an error bar, the move that it asks for is the bar.
@@ -54,7 +54,9 @@ class Closeness:
         units = np.append(scaling.unit, scaling.scale[-1] * scaling.objective.fit_intercept)
         noise = None
         if not self.penalty.has_l1:
-            noise = noise_variances(self.surrogate, self.penalty, self.point.loss, self.degrees_of_freedom)
+            noise = noise_variances(
+                self.surrogate, self.penalty, self.point.theta, self.point.loss, self.degrees_of_freedom
+            )
         return Errors(np.sqrt(variances) * units, None if noise is None else np.sqrt(variances + noise) * units)
 
 

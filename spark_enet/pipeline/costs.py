@@ -45,6 +45,7 @@ def planned(source: Source, settings: Settings, folds: Folds | None) -> Plan:
     """
     width, density = source.columns.features.width, source.density
     check_width(width, sparse=density.stored < width)
+    settings = settings.for_columns(source.columns)
     if not width:
         return replace(settings, method="exact").plan(width)
     if settings.method != "auto":
@@ -52,6 +53,9 @@ def planned(source: Source, settings: Settings, folds: Folds | None) -> Plan:
     plan = replace(settings, method="posp").plan(width, density.stored)
     if plan.reason:
         return plan
+    if settings.objective.huber:
+        why = "no single scan gives the Huber fit, so a sample is refined until it is within tol"
+        return replace(plan, reason=f"method='auto' chose 'posp': {why}.", refines_to_tol=True)
     costs, count = source.costs, folds.count if folds else 0
     exact, sampled = seconds(plan, width, LONGEST, density, costs, count)
     what = f"{width:,} {'columns' if source.columns.levels_unknown else 'features'}"

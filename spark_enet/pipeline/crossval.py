@@ -11,8 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from spark_enet.core.certificate import Point
 from spark_enet.core.correction import Anchors
 from spark_enet.core.folds import Folds
+from spark_enet.core.iterated import Guess
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments, gram_is_sparse
 from spark_enet.core.objective import UNPENALISED, Strength, residual_vector
@@ -21,6 +23,7 @@ from spark_enet.core.surrogate import corrected_loss, sketch_loss
 from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError
 from spark_enet.limits import DENSE_FEATURES
 from spark_enet.pipeline.grid import Choice, Grid
+from spark_enet.pipeline.iterating import Problem
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.search import Search
 from spark_enet.pipeline.settings import Settings
@@ -30,6 +33,7 @@ from spark_enet.sources.base import Source
 
 FLAT = 1e-4  # a share of the error that is not worth a longer path
 MOST_STRETCHES = 6
+ENDLESS = 100.0  # a standardized L1 penalty that no gradient reaches
 PATH_FEATURES = 1000
 MOST_GRAM_BYTES = 2 << 30  # all folds together
 
@@ -59,17 +63,20 @@ class CrossValidation(Grid):
                 "distinct rows, or a foldCol with at least two values."
             )
         with scanner.stage("tune"):
-            curve = _Curve(statistics)
-            curve.extend(self.strengths(statistics.table))
+            curve = (_IteratedCurve if self.objective.huber else _Curve)(scanner, statistics)
+            table, objective, null = statistics.table, statistics.plan.settings.objective, (None, 1.0)
+            if self.search.reg_params is None and (objective.huber or objective.constraints):
+                null = curve.null()  # type: ignore[assignment]
+            curve.extend([*self.search.strengths(table, objective, 1, *null), *[UNPENALISED] * self.search.open_ended])
             for stretches in range(1, MOST_STRETCHES + 1):
-                curve.extend(strengths := self.search.strengths(statistics.table, self.objective, stretches))
+                curve.extend(strengths := self.search.strengths(table, objective, stretches, *null))
                 if not self.search.open_ended or curve.is_flat(strengths, self.search.step):
                     break
             errors = np.array([curve.errors[strength] for strength in strengths])
             mean = errors @ curve.shares
             spread = np.sqrt((errors - mean[:, None]) ** 2 @ curve.shares / (len(curve.shares) - 1))
             chosen, surrogate = _choose(strengths, mean, spread, self.search.rule), statistics.surrogate
-            thetas, shown = [found.theta for found in surrogate.fit(strengths)], None
+            thetas, shown = curve.path(strengths), None
             if scanner.width > DENSE_FEATURES:
                 shown = sorted(np.argsort(-np.abs(thetas[chosen]), kind="stable")[:PATH_FEATURES].tolist())
             path = [surrogate.scaling.coefficients(theta)[shown or slice(None)].tolist() for theta in thetas]
@@ -94,11 +101,24 @@ class CrossValidation(Grid):
 class _Curve:
     """Each fold's mean squared error, at the strengths tried so far."""
 
-    def __init__(self, statistics: Statistics) -> None:
+    def __init__(self, scanner: Scanner, statistics: Statistics) -> None:
+        self.scanner = scanner
         self.statistics, self.sketch, self.folds = statistics, statistics.sketch_moments, statistics.by_fold.present()
         self.shares = np.array([moments.weight for moments in self.folds.values()]) / statistics.table.weight
         self.errors: dict[Strength, Array] = {}
         self.converged = True
+
+    def path(self, strengths: Sequence[Strength]) -> list[Array]:
+        return [found.theta for found in self.statistics.surrogate.fit(strengths)]
+
+    def null(self) -> tuple[Point, float]:
+        """The fit in which only what has no penalty, or may not be zero, is left; and the loss's curvature there."""
+        loss, [theta] = self.statistics.surrogate.loss, self.path([self._endless()])
+        return Point(theta, loss.value(theta), loss.gradient(theta)), 1.0
+
+    def _endless(self) -> Strength:
+        l1 = self.statistics.surrogate.scaling.penalty(Strength(1.0, 1.0)).l1
+        return Strength(ENDLESS / l1[l1 > 0].min(initial=1.0), 1.0)
 
     def extend(self, strengths: Sequence[Strength]) -> None:
         if new := [strength for strength in strengths if strength not in self.errors]:
@@ -133,6 +153,25 @@ class _Curve:
         at_end = best + 1 == len(path) or path[best + 1].elastic_net_param != path[best].elastic_net_param
         still_to_gain = (mean[best - 1] - mean[best]) * step**2 / (1 - step**2)  # the excess falls as regParam^2
         return mean[best] - self.shares @ self.errors[UNPENALISED] <= enough and not (at_end and still_to_gain > enough)
+
+
+class _IteratedCurve(_Curve):
+    """The same for the Huber loss, which is validated at the scale that the other folds gave."""
+
+    def path(self, strengths: Sequence[Strength]) -> list[Array]:
+        return [found.v[:-2] for found in Problem(self.scanner, self.statistics).path(strengths)]
+
+    def null(self) -> tuple[Point, float]:
+        [found] = Problem(self.scanner, self.statistics).path([self._endless()])
+        return Point(found.v[:-2], found.local.value, found.local.gradient[:-2]), 1.0 / found.v[-1]
+
+    def _validate(self, fold: int, strengths: Sequence[Strength]) -> Array:
+        training = Problem(self.scanner, self.statistics, tuple(other for other in self.folds if other != fold))
+        found = training.path(strengths)
+        self.converged &= all(each.converged for each in found)
+        return Problem(self.scanner, self.statistics, (fold,)).losses(
+            [Guess.of(each.v, training.scaling) for each in found]
+        )
 
 
 def _edge_notes(tuning: Tuning) -> Iterator[str]:

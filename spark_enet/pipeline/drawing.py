@@ -29,7 +29,14 @@ def score_and_sample(scanner: Scanner, plan: Plan, scoring: Scoring) -> Statisti
     design, probes, seed = scoring.design, scoring.sampling.probes, plan.settings.seed
     for _ in range(MOST_SCORING_SCANS):
         job = Score(
-            scoring.scorer, design, probes.matrix, seed, f"score {scanner.scans}", scanner.folds, scoring.center
+            scoring.scorer,
+            design,
+            probes.matrix,
+            seed,
+            f"score {scanner.scans}",
+            scanner.folds,
+            scoring.center,
+            scoring.measure,
         )
         scored = scanner.scan(job, "score and sample")
         table, candidates = scanner.checked(scored.moments.total()), scored.candidates
@@ -44,7 +51,9 @@ def score_and_sample(scanner: Scanner, plan: Plan, scoring: Scoring) -> Statisti
             sampling = replace(
                 scoring.sampling, candidates=len(candidates.marks), normalizer=normalizer, salvaged=salvaged
             )
-            return Statistics(plan, scanner.folds, scored.moments, table, draws, sampling=sampling)
+            return Statistics(
+                plan, scanner.folds, scored.moments, table, draws, sampling=sampling, measured=scored.measured
+            )
         design = redesign(candidates, design)
     raise SparkEnetError(
         f"{MOST_SCORING_SCANS} scans in a row found a different table from the one before, so no sample could be "
@@ -53,7 +62,11 @@ def score_and_sample(scanner: Scanner, plan: Plan, scoring: Scoring) -> Statisti
 
 
 def every_row(scanner: Scanner, plan: Plan) -> Statistics:
-    grams = grams_and_levels(scanner) if scanner.source.columns.levels_unknown else _grams(scanner)
+    if scanner.source.columns.levels_unknown:
+        grams = grams_and_levels(scanner)
+        plan = replace(plan, settings=plan.settings.for_columns(scanner.source.columns))
+    else:
+        grams = _grams(scanner)
     with scanner.stage("fit"):
         moments = grams.finish(scanner.folds)
     rows = grams.rows[0] if grams.rows and not grams.moments.present() else None
@@ -79,9 +92,8 @@ def whole_table(scanner: Scanner, plan: Plan, rows: Block | None = None) -> Stat
             return every_row(scanner, plan)
         rows = gather(pieces, np.arange(found))
     with scanner.stage("fit"):
-        found, moments = len(rows), fold_grams(rows, scanner.folds)
-    draws = Draws(rows, np.full(found, 1.0 / found), np.ones(found), False)
-    return Statistics(plan, scanner.folds, moments, scanner.checked(moments.total()), draws, rows)
+        moments = fold_grams(rows, scanner.folds)
+    return Statistics(plan, scanner.folds, moments, scanner.checked(moments.total()), Draws.all_of(rows), rows)
 
 
 def keep_digits(scanner: Scanner, statistics: Statistics, grid: Grid) -> Statistics:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from spark_enet.core.certificate import Point
 from spark_enet.core.inference import Step
@@ -22,10 +23,11 @@ class Estimate:
     strength: Strength
     solution: Solution
     point: Point
-    step: Step
+    step: Step | None
     history: Sequence[float] = ()
     next_move: Array | None = None
     expected_gain: float = 0.0
+    iterated: Any = None  # for a loss that is not quadratic, `iterating.Iterated` has the rest
 
 
 def fit_sketch(scanner: Scanner, statistics: Statistics, strengths: Sequence[Strength]) -> list[Estimate]:

@@ -6,15 +6,19 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from spark_enet.core.folds import fold_grams, gram_moments
+from spark_enet.core.iterated import Descent, cold_start, descend
+from spark_enet.core.iterated_sketch import SampleLoss
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
-from spark_enet.core.objective import UNPENALISED, Strength
+from spark_enet.core.objective import UNPENALISED, Objective, Strength
+from spark_enet.core.sampling import Draws
 from spark_enet.core.surrogate import Surrogate
 from spark_enet.pipeline.grid import Grid
 from spark_enet.pipeline.pilot import Pilot
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.settings import Plan
 
+PILOT_TOL = 1e-3
 MOST_FITS, MOST_FITS_A_FOLD = 6, 3  # each becomes a probe, which costs O(p) a row
 
 
@@ -27,6 +31,7 @@ class PilotFit:
     by_fold: Sequence[Sequence[Array]] = ()
     weakest: Strength = UNPENALISED
     steps: int = 0
+    descent: Descent | None = None  # for a loss that is not quadratic
 
 
 def fit_pilot(scanner: Scanner, plan: Plan, pilot: Pilot, grid: Grid) -> PilotFit:
@@ -47,10 +52,21 @@ def fit_pilot(scanner: Scanner, plan: Plan, pilot: Pilot, grid: Grid) -> PilotFi
             )
 
         ordered = sorted(set(grid.strengths(total)), key=astuple)
+        if settings.objective.huber:
+            return _iterated(pilot, total, ordered[0], settings.objective)
         coefficients, steps = _fit_some(without(None), ordered, MOST_FITS)
         folds = range(scanner.folds.count if scanner.folds and settings.corrects else 0)
         by_fold = [_fit_some(without(fold), ordered, MOST_FITS_A_FOLD)[0] for fold in folds]
     return PilotFit(total, coefficients, by_fold, ordered[0], steps)
+
+
+def _iterated(pilot: Pilot, total: Moments, weakest: Strength, objective: Objective) -> PilotFit:
+    """To a tolerance that is small beside the pilot's own error."""
+    start = Surrogate.exact(total, replace(objective, tol=max(objective.tol, PILOT_TOL)))
+    scaling, rows = start.scaling, Draws.all_of(pilot.rows)
+    found = descend(SampleLoss(rows, scaling), scaling, weakest, cold_start(start.loss, scaling, weakest), 1.0)
+    alike = replace(weakest, reg_param=weakest.reg_param * found.v[-1])  # its weight against a unit curvature
+    return PilotFit(total, [scaling.coefficients(found.v[:-2])], (), alike, len(found.history), found)
 
 
 def _fit_some(surrogate: Surrogate, ordered: Sequence[Strength], most: int) -> tuple[list[Array], int]:

@@ -53,7 +53,10 @@ class Refinement:
         start, penalty, scaling = self.point, self.penalty, self.surrogate.scaling
         move, turn = end.theta - start.theta, end.gradient - start.gradient
         slope, curvature = float(start.gradient @ move), max(float(move @ turn), 0.0)
-        t = line_search(slope, curvature, penalty, start.theta, move)
+        feasible = np.array_equal(
+            start.theta, penalty.within(start.theta)
+        )  # zero, where uncorrected fits start, may not be
+        t = line_search(slope, curvature, penalty, start.theta, move) if feasible else 1.0
         best = Point(start.theta + t * move, start.loss + t * slope + t * t * curvature / 2, start.gradient + t * turn)
         # The whole step has the exact zeros and the known error bars, so it stands unless it has overshot by much.
         gain = start.objective(penalty) - best.objective(penalty)

@@ -26,7 +26,8 @@ def report(scanner: Scanner, statistics: Statistics, estimates: Sequence[Estimat
 def _fit(scanner: Scanner, statistics: Statistics, estimate: Estimate, choice: Choice) -> Fit:
     model, estimate = _model(scanner, statistics, estimate)
     rows = statistics.table.rows  # as in Spark, a row of weight zero does not count
-    closeness = Closeness(statistics, estimate, rows - scanner.width - statistics.plan.settings.objective.fit_intercept)
+    freedom = rows - scanner.width - statistics.plan.settings.objective.fit_intercept
+    closeness = estimate.iterated or Closeness(statistics, estimate, freedom)
     found = _diagnostics(scanner, statistics, estimate, closeness, rows)
     warnings = (*advice.warnings(found, model.features, statistics, estimate), *choice.warnings)
     notes = list(advice.notes(found, statistics, scanner.source))
@@ -37,14 +38,25 @@ def _fit(scanner: Scanner, statistics: Statistics, estimate: Estimate, choice: C
             choice.tuning.features or slice(None)
         ].tolist()
     sketch = _sketch(scanner, statistics, estimate)
-    return Fit(model, estimate.strength, found, lambda: closeness.errors, warnings, sketch, choice.tuning)
+    scale = float(estimate.iterated.guess.scale) if estimate.iterated else 1.0
+    return Fit(model, estimate.strength, found, lambda: closeness.errors, warnings, sketch, choice.tuning, scale)
 
 
 def _model(scanner: Scanner, statistics: Statistics, estimate: Estimate) -> tuple[LocalModel, Estimate]:
     """A tiny table is solved again from its rows, for the last digits."""
     features, scaling, rows = scanner.source.columns.features, statistics.surrogate.scaling, statistics.rows
+    if estimate.iterated:
+        return LocalModel(
+            features, estimate.iterated.guess.coefficients, float(estimate.iterated.guess.intercept)
+        ), estimate
     penalty = scaling.penalty(estimate.strength)
-    if rows is None or rows.nbytes > SMALL_TABLE_BYTES or not 0 < rows.width <= 200 or penalty.has_l1:
+    if (
+        rows is None
+        or rows.nbytes > SMALL_TABLE_BYTES
+        or not 0 < rows.width <= 200
+        or penalty.has_l1
+        or penalty.has_kinks
+    ):
         return LocalModel.from_theta(features, scaling, estimate.point.theta), estimate
     accurate = accurate_least_squares(rows, scaling, penalty.l2)
     point = replace(estimate.point, theta=scaling.theta(accurate.coefficients), loss=accurate.loss)
@@ -58,7 +70,12 @@ def _sketch(scanner: Scanner, statistics: Statistics, estimate: Estimate) -> Ske
     columns, objective = scanner.source.columns, statistics.plan.settings.objective
     table = statistics.table.without_products() if statistics.exact else statistics.table  # the rows hold them all
     damping = statistics.damping if statistics.corrected else None
-    return Sketch(columns.features, columns.roles.label, objective, estimate.strength, statistics.draws, table, damping)
+    sketch = Sketch(
+        columns.features, columns.roles.label, objective, estimate.strength, statistics.draws, table, damping
+    )
+    if fit := estimate.iterated:
+        return replace(sketch, anchor=fit.sample.anchor if fit.sample else fit.problem.anchor)
+    return sketch
 
 
 def _diagnostics(
@@ -70,7 +87,7 @@ def _diagnostics(
     percentiles = [] if draws is None else np.percentile(table.rows * draws.probability, range(101)).tolist()
     return Diagnostics(
         method=statistics.plan.settings.method,
-        exact=statistics.exact,
+        exact=statistics.exact or bool(estimate.iterated and estimate.iterated.sample is None),
         corrected=statistics.corrected,
         rows=rows,
         skipped_rows=scanner.tally.skipped,

@@ -45,8 +45,10 @@ class Scanner:
             logger.info("%s ...", name)
         self.last_stage = name
         start = time.perf_counter()
+        before = sum(self.seconds.values())
         yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+        inner = sum(self.seconds.values()) - before  # a stage on the driver may call for scans
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start - inner
 
     @property
     def passes(self) -> float:

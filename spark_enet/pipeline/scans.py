@@ -1,13 +1,15 @@
 """The work that executors do: collect rows, score and sample them, or add up their moments."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
 from spark_enet.core.blocks import Block, stack
-from spark_enet.core.centered import Centered, rough_center
+from spark_enet.core.centered import AnyCentered, Centered, rough_center
 from spark_enet.core.folds import FoldMoments, Folds, FoldSums, fold_grams
+from spark_enet.core.iterated import Measure, Totals
 from spark_enet.core.matrices import Array, csr, moved
 from spark_enet.core.moments import Moments, combine
 from spark_enet.core.sampling import Candidates, Design, Emitter, stream
@@ -105,10 +107,53 @@ def _below(kept: Kept, bound: float) -> Kept:
     return Kept(kept.rows.take(chosen), kept.keys[chosen], bound)
 
 
+Measured = Sequence[Totals | None]  # by fold
+
+
+def total(parts: Iterable[Totals | None]) -> Totals | None:
+    found = None
+    for part in filter(None, parts):
+        found = part if found is None else found + part
+    return found
+
+
+class _MeasureFolds:
+    def __init__(self, measure: Measure | None, folds: Folds | None) -> None:
+        self.sums = [measure.sums() for _ in range(folds.count if folds else 1)] if measure else []
+
+    def add(self, block: Block, centered: AnyCentered) -> None:
+        for fold, sums in enumerate(self.sums):
+            sums.add(block if len(self.sums) == 1 else replace(block, w=block.weights * (block.fold == fold)), centered)
+
+    def finish(self) -> Measured:
+        return [sums.finish() for sums in self.sums]
+
+
+@dataclass(frozen=True)
+class Remeasure:
+    """A loss that is not quadratic, at one guess, over the rows of the folds that are `kept`."""
+
+    measure: Measure
+    task_bytes: int = 0
+    folds: Folds | None = None
+    kept: tuple[int, ...] = ()
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Totals | None]:
+        sums = self.measure.sums()
+        for block in _with_folds(blocks, self.folds):
+            if len(rows := block if self.folds is None else block.take(np.flatnonzero(np.isin(block.fold, self.kept)))):  # type: ignore[arg-type]
+                sums.add(rows)
+        yield sums.finish()
+
+    def merge(self, parts: Iterable[Totals | None]) -> Totals | None:
+        return total(parts)
+
+
 @dataclass(frozen=True)
 class Scored:
     candidates: Candidates
     moments: FoldMoments
+    measured: Measured = ()
 
 
 @dataclass(frozen=True)
@@ -122,11 +167,13 @@ class Score:
     stage: str
     folds: Folds | None = None
     center: Array | None = None
+    measure: Measure | None = None
     task_bytes = 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
         sums, scorer, center = FoldSums(self.probes, self.folds), self.scorer, self.center
         score = uniform_scores if scorer is None else scorer.for_task()
+        others = _MeasureFolds(self.measure, self.folds)
         emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
         vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
@@ -137,18 +184,20 @@ class Score:
             centered = Centered.of(block, center)
             on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])
             sums.add(block, centered, on_probes)
+            others.add(block, centered)
             emitter.add(block, score(block, centered, for_scores))
             if emitter.nbytes >= FLUSH_BYTES:
                 yield Scored(emitter.flush(), FoldMoments())
         if emitter.seen:
-            yield Scored(emitter.flush(), sums.finish())
+            yield Scored(emitter.flush(), sums.finish(), others.finish())
 
     def merge(self, parts: Iterable[Scored]) -> Scored:
-        candidates, moments = [], FoldMoments()
+        candidates, moments, measured = [], FoldMoments(), []
         for part in parts:
             candidates.append(part.candidates)
             moments += part.moments
-        return Scored(Candidates.merge(candidates), moments)
+            measured.append(part.measured)
+        return Scored(Candidates.merge(candidates), moments, [total(each) for each in zip_longest(*measured)])
 
 
 @dataclass(frozen=True)

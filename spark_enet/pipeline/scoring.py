@@ -7,6 +7,7 @@ from scipy import linalg
 
 from spark_enet.core.centered import Centered
 from spark_enet.core.folds import gram_moments
+from spark_enet.core.iterated import Guess, Measure
 from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
@@ -37,6 +38,7 @@ class Scoring:
     sampling: Sampling
     provisional: bool = False  # the pilot may prove not to be typical
     center: Array | None = None
+    measure: Measure | None = None
 
 
 def uniform_scoring(plan: Plan, width: int, counted: int) -> Scoring:
@@ -81,6 +83,18 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
     if ranks.all() and settings.score_rank is None and not helpful:
         ranks = np.array(SHARED_RANKS)
     scorer = Scorer.build(scaling, hessian, theta, lopt=lopt, ranks=ranks, rng=rng)
+    measure, gradient = None, _gradient(fit, settings.objective.fit_intercept) if fit.coefficients else None
+    if fit.descent is not None and (loss := settings.objective.huber) is not None:
+        own_scaling = Scaling.of(fit.moments, settings.objective)
+        measure, gradient = (
+            Measure(loss, Guess.of(fit.descent.v, own_scaling), scaling.origin),
+            fit.descent.local.gradient,
+        )
+        shift, scale = measure.guess.under(scaling)[-2:]
+        scorer, gradient = (
+            replace(scorer, shift=shift, clip=loss.epsilon * scale),
+            gradient[:-2] * own_scaling.scale[:-1],
+        )
     if from_pilot:
         scorer = scorer.with_unseen(np.flatnonzero(scaling.sd[:-1] == 0), moments.mean, rows)
     scores, expansion = _as_if_new(scorer, pilot, own, from_pilot)
@@ -92,9 +106,9 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
     if soft.size:
         soft[:-1] = linalg.qr(hessian.solve(rng.standard_normal(soft[:-1].shape)), mode="economic")[0]
     probes = Probes(soft * scaling.inverse[:, None], fit.coefficients, fit.by_fold)
-    gradient = _gradient(fit, settings.objective.fit_intercept) if pilot.parts and fit.coefficients else None
-    sampling = Sampling(probes, pilot.size, fit.steps, pilot_gradient=gradient)
-    return Scoring(scorer, design, sampling, pilot.parts > 0, _center(moments))
+    sampling = Sampling(probes, pilot.size, fit.steps, pilot_gradient=gradient if pilot.parts else None)
+    sampling = replace(sampling, guess=measure.guess if measure else None)
+    return Scoring(scorer, design, sampling, pilot.parts > 0, _center(moments), measure)
 
 
 def _center(pilot: Moments) -> Array:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_enet.core.certificate import Point, stationarity
 from spark_enet.core.moments import Moments
-from spark_enet.core.objective import Objective, Scaling, Strength, residual_vector
+from spark_enet.core.objective import UNPENALISED, Objective, Scaling, Strength, residual_vector
 from spark_enet.pipeline.probes import LABEL
 
 RULES = ("min", "1se")
@@ -32,21 +33,34 @@ class Search:
         """From one penalty of a path to the next."""
         return float(self.path_ratio ** (1 / max(self.path_length - 1, 1)))
 
-    def strengths(self, moments: Moments, objective: Objective, stretches: int = 1) -> list[Strength]:
-        """Each stretch of a path spans `path_ratio`."""
+    def strengths(
+        self,
+        moments: Moments,
+        objective: Objective,
+        stretches: int = 1,
+        null: Point | None = None,
+        curvature: float = 1.0,
+    ) -> list[Strength]:
+        """Each stretch of a path spans `path_ratio`.
+
+        `null` is the fit under an endless L1 penalty, where that is not simply the mean; `curvature` is the loss's
+        there.
+        """
         if self.reg_params is not None:
             return [Strength(reg, mix) for mix in self.elastic_net_params for reg in self.reg_params]
         scaling = Scaling.of(moments, objective)
         if moments.probes is None:
             moments = moments.probed(residual_vector(np.zeros(moments.width))[:, None])
         pull = np.abs(scaling.products(moments)[:-1, LABEL]) / scaling.scale[-1]
+        if null is not None:  # a pull against a bound lets no coefficient in
+            pull = np.abs(stationarity(null, scaling.penalty(UNPENALISED))) * (null.theta == 0)
         unit, strengths = scaling.penalty(Strength(1.0, 1.0)), []
         for mix in self.elastic_net_params:
             if mix > 0:
                 top = np.max(pull[unit.l1 > 0] / unit.l1[unit.l1 > 0], initial=0.0) / mix * (1 + 1e-9)
             else:  # a ridge zeroes nothing: start where it shrinks about tenfold
                 ridge = scaling.penalty(Strength(1.0, 0.0)).l2
-                top = 10.0 / np.median(ridge[ridge > 0]) if ridge.any() else 0.0
+                top = 10.0 * curvature / np.median(ridge[ridge > 0]) if ridge.any() else 0.0
             points = range(1 + stretches * (self.path_length - 1))
             strengths += [Strength(float((top or 1.0) * self.step**point), mix) for point in points]
         return strengths

@@ -10,6 +10,8 @@ from spark_enet.core.matrices import Array
 from spark_enet.core.objective import Objective
 from spark_enet.errors import InputError
 from spark_enet.limits import DENSE_FEATURES
+from spark_enet.pipeline.per_feature import PerFeature
+from spark_enet.sources.validation import Columns
 
 METHODS = ("posp", "lopt", "leverage", "uniform", "exact", "auto")
 PILOTS = ("partitions", "rows")
@@ -42,6 +44,7 @@ class Settings:
     correction: bool = True
     refine_passes: int = 0
     seed: int = DEFAULT_SEED
+    per_feature: PerFeature = field(default_factory=PerFeature)
 
     @property
     def fits_pilot(self) -> bool:
@@ -50,6 +53,9 @@ class Settings:
     @property
     def corrects(self) -> bool:
         return self.correction and self.fits_pilot
+
+    def for_columns(self, columns: Columns) -> Settings:
+        return replace(self, objective=replace(self.objective, constraints=self.per_feature.resolve(columns)))
 
     def plan(self, width: int, stored: float | None = None) -> Plan:
         """A sparse row has `stored` values."""
@@ -95,3 +101,4 @@ class Plan:
     sketch_size: int
     score_rank: int
     reason: str | None = None
+    refines_to_tol: bool = False

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from spark_enet.core.blocks import Block
 from spark_enet.core.folds import FoldMoments, Folds, fold_grams
+from spark_enet.core.iterated import Guess, Totals
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Scaling
@@ -32,6 +34,7 @@ class Sampling:
     pilot_gradient: Array | None = None
     salvaged: bool = False
     rescanned: bool = False
+    guess: Guess | None = None  # the pilot's, for a loss that is not quadratic
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Statistics:
     sampling: Sampling = Sampling()
     precise: bool = False
     sampled: Statistics | None = None
+    measured: Sequence[Totals | None] = ()  # that loss at the pilot's guess, by fold
 
     @property
     def exact(self) -> bool:

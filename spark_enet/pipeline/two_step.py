@@ -7,6 +7,7 @@ from spark_enet.pipeline.costs import planned
 from spark_enet.pipeline.drawing import every_row, keep_digits, score_and_sample, whole_table
 from spark_enet.pipeline.estimate import fit_sketch
 from spark_enet.pipeline.grid import Grid
+from spark_enet.pipeline.iterating import fit_iterated, with_spread
 from spark_enet.pipeline.levels import find_levels
 from spark_enet.pipeline.pilot import Pilot, draw_pilot, known_rows, second_pilot
 from spark_enet.pipeline.pilot_fit import fit_pilot
@@ -25,10 +26,13 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
     """A fit for each penalty that the grid chooses, all from the same scans."""
     scanner = Scanner(source, grid.folds)
     statistics = draw_sketch(scanner, settings, grid)
-    statistics = keep_digits(scanner, statistics, grid)
+    quadratic = settings.objective.huber is None
+    statistics = keep_digits(scanner, statistics, grid) if quadratic else with_spread(scanner, statistics)
     choice = grid.choose(scanner, statistics)
-    estimates = fit_sketch(scanner, statistics, choice.strengths)  # step 2: Newton on the weighted sketch
-    estimates = refine(scanner, statistics, estimates)
+    if quadratic:  # step 2: Newton on the weighted sketch
+        estimates = refine(scanner, statistics, fit_sketch(scanner, statistics, choice.strengths))
+    else:
+        estimates = fit_iterated(scanner, statistics, choice.strengths)
     return report(scanner, statistics, estimates, choice)
 
 

@@ -1,20 +1,27 @@
 """Whether a pilot from a few parts of the table was as good as a simple random sample would have been."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import chdtri
 
 from spark_enet.core.centered import Centered
+from spark_enet.core.iterated import Guess
+from spark_enet.core.iterated_sketch import SampleLoss
 from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
+from spark_enet.core.objective import Scaling
 from spark_enet.core.sampling import stream
 from spark_enet.pipeline.probes import PILOT_RESIDUAL
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.scans import total
 from spark_enet.pipeline.statistics import Statistics
 
 TOLERATED = 2.0  # times the error of a simple random sample
 FALSE_ALARMS = 0.001
 DIRECTIONS = 32
 RARE = 1 / 6  # a row of this leverage in the pilot is one of a kind that would be drawn six times
+STRETCH_SD = 0.4  # of a row's derivative by Huber's scale; that by the intercept has 1
 RIDGE = 1e-9  # standardized: a direction as flat as this counts for nothing, and one that the sketch missed for much
 
 
@@ -25,18 +32,46 @@ def is_typical(scanner: Scanner, statistics: Statistics) -> bool:
         return not sampling.salvaged
     with scanner.stage("fit"):
         scaling, hessian = statistics.surrogate.scaling, statistics.surrogate.loss.factor(RIDGE, damp=True)
-        gap = (scaling.products(statistics.table)[:, PILOT_RESIDUAL] - sampling.pilot_gradient * scaling.inverse)[:-1]
+        if sampling.guess is None:
+            gap = (scaling.products(statistics.table)[:, PILOT_RESIDUAL] - sampling.pilot_gradient * scaling.inverse)[
+                :-1
+            ]
+        elif _off_center(scanner, statistics):
+            return False
+        else:
+            gap, statistics = _as_least_squares(statistics, sampling.guess, sampling.pilot_gradient)
         step = hessian.solve(gap)
-        return bool(gap @ step <= _by_chance(statistics, hessian, step) + 1e-18 * scaling.scale[-1] ** 2)
+        return bool(gap @ step <= _by_chance(statistics, scaling, hessian, step) + 1e-18 * scaling.scale[-1] ** 2)
 
 
-def _by_chance(statistics: Statistics, hessian: Factor, step: Array) -> float:
+def _off_center(scanner: Scanner, statistics: Statistics) -> bool:
+    """Whether the pilot's intercept and scale alone are further off than all its unknowns could be by chance."""
+    table, totals, sampling = statistics.table, total(statistics.measured), statistics.sampling
+    assert totals is not None
+    rows = sampling.pilot_size * table.weight**2 / (table.rows * scanner.tally.weight_squares)
+    shift, stretch = totals.local(statistics.surrogate.scaling).gradient[-2:]
+    return bool(rows * (shift**2 + (stretch / STRETCH_SD) ** 2) > TOLERATED * table.width + chdtri(2, FALSE_ALARMS))
+
+
+def _as_least_squares(statistics: Statistics, guess: Guess, pilot_gradient: Array) -> tuple[Array, Statistics]:
+    """Huber's gradient is that of least squares on labels whose residuals are clipped."""
+    scaling, draws, totals = statistics.surrogate.scaling, statistics.draws, total(statistics.measured)
+    assert draws is not None and totals is not None
+    sample = SampleLoss(draws, scaling)
+    residuals = sample.residuals(guess)
+    clipped = guess.scale * sample.loss.pull(residuals / guess.scale)
+    labels = draws.rows.y - residuals + clipped - guess.intercept + scaling.intercept(guess.coefficients)
+    gap = guess.scale * (pilot_gradient * scaling.inverse[:-1] - totals.local(scaling).gradient[:-2])
+    return gap, replace(statistics, draws=replace(draws, rows=replace(draws.rows, y=labels)))
+
+
+def _by_chance(statistics: Statistics, scaling: Scaling, hessian: Factor, step: Array) -> float:
     """How much squared error a simple random pilot may leave, where `step` leads from this one to the table's fit.
 
     It is about chi-squared, with the mean and the degrees of freedom that the sketch gives for the rows' gradients;
     plus whatever is lost on rows so rare that such a pilot could miss all their kind.
     """
-    draws, table, scaling = statistics.draws, statistics.table, statistics.surrogate.scaling
+    draws, table = statistics.draws, statistics.table
     assert draws is not None
     size, frame = statistics.sampling.pilot_size, hessian.trace_directions(DIRECTIONS, stream(0, "typical"))
     vectors = np.zeros((table.width + 1, 2 + frame.shape[1]))

@@ -17,6 +17,8 @@ def overview(fit: Fit) -> list[tuple[str, str]]:
     penalty = f"regParam {strength.reg_param:.6g}, elasticNetParam {strength.elastic_net_param:.6g}"
     if fit.tuning is not None:
         penalty += f" (chosen from {len(fit.tuning.reg_params)} by cross-validation, rule {fit.tuning.rule})"
+    if fit.scale != 1:
+        penalty += f"; Huber loss, with scale {fit.scale:.6g}"
     closeness = f"objective about {found.relative_excess_loss:.1e} above the full fit's, relatively"
     if found.duality_gap is not None and found.objective:
         closeness += f"; certified at most {found.duality_gap / found.objective:.1e}"

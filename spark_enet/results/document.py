@@ -58,10 +58,12 @@ def parse(text: str, path: str, kind: str, *other_kinds: str) -> dict[str, Any]:
 def _from_format_1(saved: dict[str, Any]) -> None:
     if saved["class"] == SKETCH:
         saved["guardEverywhere"] = True
+        saved["objective"] |= {"loss": "squaredError", "epsilon": 1.35, "spread": 1.0}
         return
     if "facts" in saved or saved["paramMap"].get("convention") == "paper":  # as it was drawn, or as published
         saved["defaultParamMap"]["pilotFrom"] = "rows"
     if "facts" in saved:
+        saved["scale"] = 1.0
         saved["facts"] |= {"passes": saved["facts"]["scans"], "label_mean": None, "label_sd": None}
         saved["facts"] |= dict.fromkeys(("reader", "reader_reason", "table_version"))
         if saved["tuning"] is not None:
@@ -94,11 +96,11 @@ def finite_vector(values: Any, size: int) -> NDArray[np.float64]:
     return np.array(values, dtype=float)
 
 
-def record(kind: type[T], saved: Mapping[str, Any]) -> T:
+def record(kind: type[T], saved: Mapping[str, Any], **given: Any) -> T:
     """A dataclass from JSON, with each field checked against its annotation."""
     hints = typing.get_type_hints(kind)
-    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: typed(saved[name], hints[name], name) for name in names})
+    names = [field.name for field in fields(kind) if field.name not in given]  # type: ignore[arg-type]
+    return kind(**{name: typed(saved[name], hints[name], name) for name in names}, **given)
 
 
 def typed(value: Any, hint: Any, name: str) -> Any:

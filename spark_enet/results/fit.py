@@ -18,6 +18,8 @@ from spark_enet.results.sketch import Sketch
 class Tuning:
     """Cross-validation's curve: an entry, and a row of `coefficients`, for each penalty tried.
 
+    Under the Huber loss, the errors are that loss.
+
     Of a very wide model, the rows hold only the `features` at these positions, whose effects are the largest.
     """
 
@@ -83,6 +85,7 @@ class Fit:
     warnings: tuple[Warning, ...] = ()
     sketch: Sketch | None = None
     tuning: Tuning | None = None
+    scale: float = 1.0
 
 
 def to_document(fit: Fit) -> dict[str, Any]:
@@ -90,6 +93,7 @@ def to_document(fit: Fit) -> dict[str, Any]:
     return {
         "model": fit.model.to_document(),
         "strength": asdict(fit.strength),
+        "scale": fit.scale,
         "facts": asdict(fit.diagnostics),
         "errors": {"sampling": _nullable(errors.sampling), "total": _nullable(errors.total)},
         "tuning": None if fit.tuning is None else asdict(fit.tuning),
@@ -119,4 +123,5 @@ def from_document(saved: Mapping[str, Any], path: str) -> Fit:
             document.record(Strength, saved["strength"]),
             document.record(Diagnostics, saved["facts"]),
         )
-    return Fit(model, strength, diagnostics, lambda: errors, tuning=tuning)
+        scale = document.typed(saved["scale"], float, "scale")
+    return Fit(model, strength, diagnostics, lambda: errors, tuning=tuning, scale=scale)

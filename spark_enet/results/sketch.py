@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 import zipfile
 import zlib
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -16,9 +16,12 @@ from scipy import sparse
 from spark_enet.core.blocks import Block
 from spark_enet.core.conditioning import loses_digits
 from spark_enet.core.folds import gram_moments
+from spark_enet.core.iterated import WARM, Guess, Totals, cold_start, descend
+from spark_enet.core.iterated_sketch import Anchor, SampleLoss, ridge_of
 from spark_enet.core.matrices import dense, is_dense
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Objective, Strength
+from spark_enet.core.penalty import Constraints
 from spark_enet.core.sampling import Draws
 from spark_enet.core.surrogate import SHORT, Surrogate, corrected_loss
 from spark_enet.core.threads import small_solves
@@ -35,7 +38,8 @@ _ROWS, _MOMENTS = ("x", "y", "weight", "probability", "expected"), ("mean", "var
 class Sketch:
     """Drawn rows with the table's exact totals. `damping` is the correction's guard, or None without the correction.
 
-    A sketch of format 1 has `guard_everywhere`, so that it refits to the model that it was saved with.
+    A sketch of format 1 has `guard_everywhere`, so that it refits to the model that it was saved with. The Huber
+    loss is corrected at the `anchor`.
     """
 
     features: Features
@@ -46,6 +50,7 @@ class Sketch:
     table: Moments
     damping: float | None
     guard_everywhere: bool = False
+    anchor: Anchor | None = None
 
     def __len__(self) -> int:
         return len(self.draws)
@@ -85,6 +90,8 @@ class Sketch:
             surrogate = Surrogate.exact(gram_moments(rows), self.objective)  # which may be too wide to sketch
         else:
             surrogate = Surrogate.sketched(self.table, gram_moments(rows), self.objective, self.draws, self.damping)
+        if self.objective.huber:
+            return self._refit_iterated(surrogate, strength)
         if self.guard_everywhere and self.damping and surrogate.anchors:
             matters = self.damping * surrogate.plain.factor(0.0, damp=True).condition >= 0.01
             loss = corrected_loss(surrogate.plain, surrogate.scaling, self.table, surrogate.anchors, SHORT)
@@ -97,21 +104,33 @@ class Sketch:
                 self.table, gram_moments(rows, precise=True), self.objective, self.draws, None
             )
         [solution] = surrogate.fit([strength])
-        if not solution.converged:
-            message = f"The refit had not converged after maxIter={self.objective.max_iter} steps."
-            warnings.warn(ConvergenceWarning(message), stacklevel=3)
+        self._warn_unless(solution.converged)
         return LocalModel.from_theta(self.features, surrogate.scaling, solution.theta)
+
+    def _refit_iterated(self, squares: Surrogate, strength: Strength) -> LocalModel:
+        scaling, anchor = squares.scaling, self.anchor
+        sample = SampleLoss(self.draws, scaling, anchor, ridge_of(squares, self.table) if anchor else None)
+        start = anchor.guess.under(scaling) if anchor else cold_start(squares.plain, scaling, strength)
+        found = descend(sample, scaling, strength, start, WARM if anchor else 1.0)
+        self._warn_unless(found.converged)
+        guess = Guess.of(found.v, scaling)
+        return LocalModel(self.features, guess.coefficients, float(guess.intercept))
+
+    def _warn_unless(self, converged: bool) -> None:
+        if not converged:
+            message = f"The refit had not converged after maxIter={self.objective.max_iter} steps."
+            warnings.warn(ConvergenceWarning(message), stacklevel=4)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write one NumPy .npz file, on this machine's filesystem."""
         target, draws, table = local.as_path(path), self.draws, self.table
         if target.exists() and not overwrite:
             raise InputError(f"{target} already exists. Choose another path, or pass overwrite=True.")
-        header = {
+        header: dict[str, Any] = {
             "class": document.SKETCH,
             "features": document.features_to(self.features),
             "label": self.label,
-            "objective": asdict(self.objective),
+            "objective": {name: value for name, value in vars(self.objective).items() if name != "constraints"},
             "strength": asdict(self.strength),
             "damping": self.damping,
             "guardEverywhere": self.guard_everywhere,
@@ -121,6 +140,19 @@ class Sketch:
         }
         rows = (draws.rows.x, draws.rows.y, draws.rows.weights, draws.probability, draws.expected)
         arrays: dict[str, Any] = dict(zip(_ROWS, rows, strict=True)) | {name: getattr(table, name) for name in _MOMENTS}
+        if (constraints := self.objective.constraints) is not None:
+            arrays["constraints"] = np.array(astuple(constraints))
+        if self.anchor is not None:
+            guess, totals = self.anchor.guess, self.anchor.totals
+            header["anchor"] = [
+                guess.intercept,
+                guess.scale,
+                totals.weight,
+                totals.inside,
+                totals.value,
+                totals.stretch,
+            ]
+            arrays["anchor"] = np.array([np.append(guess.coefficients, 0.0), totals.pull, totals.origin])
         if not is_dense(x := draws.rows.x):
             arrays |= {"x": x.data, "indices": x.indices, "indptr": x.indptr}
         with local.replacing(target) as draft, draft.open("wb") as file:
@@ -145,6 +177,15 @@ class Sketch:
             if "indices" in arrays:
                 x = sparse.csr_matrix((x, arrays["indices"], arrays["indptr"]), (len(y), features.width))
                 x.check_format()
+            constraints = anchor = None
+            if "constraints" in arrays:  # a bound may be infinite
+                constraints = Constraints(*arrays.pop("constraints").reshape(3, features.width))
+            if "anchor" in arrays:
+                beta, pull, origin = arrays["anchor"].reshape(3, features.width + 1)
+                intercept, scale, weight, inside, value, stretch = document.finite_vector(header["anchor"], 6)
+                anchor = Anchor(
+                    Guess(beta[:-1], intercept, scale), Totals(weight, inside, value, stretch, pull, origin)
+                )
             moments = [arrays[key] for key in _MOMENTS]
             shaped = x.shape == (len(y), features.width) and all(len(m) == features.width + 1 for m in moments)
             if not shaped or not all(np.isfinite(array).all() for array in arrays.values()):
@@ -153,10 +194,11 @@ class Sketch:
             return cls(
                 features,
                 document.typed(header["label"], str, "label"),
-                document.record(Objective, header["objective"]),
+                document.record(Objective, header["objective"], constraints=constraints),
                 document.record(Strength, header["strength"]),
                 Draws(Block(x, y, w), probability, expected, replacement),
                 Moments(int(header["rows"]), float(header["weight"]), *moments),
                 document.typed(header["damping"], float | None, "damping"),
                 document.typed(header["guardEverywhere"], bool, "guardEverywhere"),
+                anchor,
             )

@@ -14,7 +14,7 @@ from spark_enet.sources.base import Scan, Scanned, T, merge_messages
 from spark_enet.sources.parquet_reader import ParquetReader
 from spark_enet.sources.validation import Columns
 
-DIRECT_TASKS, DIRECT_BYTES = 64, 128 << 20  # this few Gram matrices are not worth a stage to merge them
+DIRECT_TASKS, DIRECT_BYTES = 16, 128 << 20  # this few Gram matrices are not worth a stage to merge them
 WIDE_BYTES = 1 << 20  # larger ones are merged by many tasks before one
 MERGERS = 16
 
@@ -69,7 +69,7 @@ def _merged(job: Scan[T], rows: list[tuple[int, int, int, Any]]) -> Scanned[T]:
 
 
 def _merge_levels(task_bytes: int, tasks: int | None) -> list[int]:
-    if not task_bytes or (tasks is not None and tasks <= DIRECT_TASKS and task_bytes * tasks <= DIRECT_BYTES):
+    if not task_bytes or (tasks and task_bytes * tasks <= (DIRECT_BYTES if tasks <= DIRECT_TASKS else WIDE_BYTES)):
         return []
     return [MERGERS, 1] if task_bytes > WIDE_BYTES and (tasks is None or tasks > MERGERS) else [1]
 

@@ -22,6 +22,7 @@ class Tally:
     read: int = 0
     skipped: int = 0
     weightless: int = 0
+    weight_squares: float = 0.0
 
     @property
     def used(self) -> int:
@@ -31,6 +32,7 @@ class Tally:
         self.read += other.read
         self.skipped += other.skipped
         self.weightless += other.weightless
+        self.weight_squares += other.weight_squares
 
 
 @dataclass(frozen=True)
@@ -149,6 +151,7 @@ class Columns:
                 )
             tally.weightless += len(block) - int(np.count_nonzero(block.w))
             block = block.take(np.flatnonzero(block.w))
+        tally.weight_squares += len(block) if block.w is None else float(block.w @ block.w)
         return block
 
     def _fold_numbers(self, fold: Array) -> Array:

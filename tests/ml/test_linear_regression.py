@@ -54,8 +54,6 @@ def test_sparks_solver_params_are_accepted_and_change_nothing(kind):
     solver = {"solver": "l-bfgs", "aggregationDepth": 4, "maxBlockSizeInMB": 2.0}
     np.testing.assert_array_equal(beta(fit(X, Y, kind=kind, **solver)), beta(fit(X, Y, kind=kind)))
     assert all("no effect" in kind().explainParam(name) for name in solver)
-    with pytest.raises(InputError, match="loss='huber' cannot be fitted"):
-        fit(X, Y, kind=kind, loss="huber")
 
 
 @pytest.mark.parametrize("params", [{}, PENALTY, {"fitIntercept": False}, {"method": "posp"}])
