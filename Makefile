@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN = .venv/bin
 FLOOR = .venv-floor
+DEPLOY = tests/deploy tests/test_limits.py
 
-.PHONY: demo test test-floor lint benchmark accuracy reproduce java
+.PHONY: demo test test-deploy test-floor lint benchmark accuracy reproduce java
 
 demo: java .venv/demo
 	$(BIN)/spark-enet demo
 
 test: java .venv/dev
-	$(BIN)/pytest -n 2 --dist loadscope
+	$(BIN)/pytest -n 2 --dist loadscope $(addprefix --ignore ,$(DEPLOY))
+
+# Tests that start a cluster, install the package or fill the memory.
+test-deploy: java .venv/dev
+	$(BIN)/pytest -n 2 --dist loadscope $(DEPLOY)
 
 # The oldest versions that we support, which are those of Databricks 15.4 LTS. They need Python 3.10 or 3.11.
 test-floor: java $(FLOOR)/ready

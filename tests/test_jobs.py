@@ -6,7 +6,9 @@ import pytest
 
 from jobs import accuracy, benchmark, reproduce
 from jobs.bench import levels
-from jobs.bench.tables import Shape
+from jobs.bench.contenders import Bench
+from jobs.bench.huber import huber
+from jobs.bench.tables import Shape, table
 from jobs.paper.real_data import hit_10
 from spark_enet.datasets import simulate, true_coefficients
 
@@ -78,3 +80,10 @@ def test_the_categorical_benchmarks_contenders_solve_one_problem(spark, tmp_path
     printed = "".join(levels.levels(spark, tmp_path, Shape(3000, 60), 1, one_machine=True))
     excesses = re.findall(r"\| (\d+e[-+]\d+) \|", printed)
     assert len(excesses) == 2 + 4 * 2 + 1 and max(map(float, excesses)) < 1e-4
+
+
+def test_the_huber_benchmarks_contenders_solve_one_problem(spark, tmp_path):
+    pytest.importorskip("glum")
+    shape = Shape(2000, 3)
+    excesses = re.findall(r"\| (\d+e[-+]\d+) \|", huber(Bench(spark, shape, table(tmp_path, shape)), 1))
+    assert len(excesses) == 6 and max(map(float, excesses)) < 1e-5

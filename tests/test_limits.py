@@ -4,6 +4,7 @@ import json
 import sys
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from pyspark.ml.linalg import Vectors
 
@@ -46,16 +47,29 @@ print([model.summary.sketchSize - rows, float(model.coefficients[7])])
     assert capped(6, code, tmp_path) == pytest.approx([0, 2], abs=0.01)
 
 
+def test_the_most_sparse_features(tmp_path):
+    code = """
+level = np.arange(600_000) % 200_000
+x = sparse.csr_matrix((np.ones(600_000), level, np.arange(600_001)))
+effects = SubsampledElasticNet(regParam=1e-9, elasticNetParam=0.5).fit(ArraySource(x, level / 1e5)).coefficients
+print(effects[199_999] - effects[0])
+"""
+    assert capped(2, code, tmp_path) == pytest.approx(1.99999, abs=1e-3)
+
+
 @pytest.mark.spark
 def test_the_most_levels(tmp_path):
-    level = np.arange(60_000) % 1000
-    write_parquet(tmp_path / "table", {"shop": [f"s{i:03d}" for i in level], "y": level / 100})
+    level = np.arange(300_000) % 100_000
+    write_parquet(tmp_path / "table", {"shop": [f"s{i}" for i in level], "y": level / 1e4})
     code = """
 from spark_enet.cli.main import main
-main("fit table --label y --reg-param 1e-6 --output model --driver-memory 1g --json".split())
+assert main("fit table --label y --reference-levels shop=s0 --output model --report r.html --driver-memory 1g".split())
+== 0 main("predict model table --output scored --driver-memory 1g --json".split())
 """
-    effects = capped(3, code, tmp_path)["coefficients"]
-    assert len(effects) == 1000 and effects["shop=s999"] - effects["shop=s000"] == pytest.approx(9.99, abs=1e-3)
+    assert capped(3, code, tmp_path)["unseenLevels"] == {}
+    scored = pq.read_table(tmp_path / "scored")
+    np.testing.assert_allclose(scored["prediction"], scored["y"], atol=1e-6)
+    assert (tmp_path / "r.html").stat().st_size < 1e6
 
 
 def test_twice_as_wide_as_sparks_one_scan_solver(spark):

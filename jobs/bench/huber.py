@@ -11,7 +11,7 @@ from pyspark.ml.regression import LinearRegression
 import spark_enet
 from jobs.bench.contenders import Bench
 from jobs.bench.inputs import assembled
-from jobs.bench.timing import Contender, take_turns
+from jobs.bench.timing import Contender, Waker, take_turns
 from jobs.calibration.huber import objective
 from jobs.paper.repeats import markdown
 from spark_enet import ParquetSource, SubsampledElasticNet
@@ -33,15 +33,18 @@ def huber(bench: Bench, rounds: int) -> str:
     def fit(kind: Any, data: Any, **params: Any) -> Any:
         return kind(**PARAMS, **params).fit(data())
 
+    wake = Waker(partial(bench.ours, "parquet"), partial(fit, SubsampledElasticNet, lambda: frame().limit(50_000)))
     plain = {"featuresCols": bench.shape.names}
-    runs = {"Spark": Contender(partial(fit, LinearRegression, frame), path, partial(bench.ours, "parquet"))}
+    runs = {"Spark": Contender(partial(fit, LinearRegression, frame), path)}
     for name, data, params in (
         ("ParquetSource", files, plain),
         ("assembler, directRead off", frame, {"directRead": False}),
     ):
         for kind in (spark_enet.LinearRegression, SubsampledElasticNet):
-            runs[f"{name}, {kind.__name__}"] = Contender(partial(fit, kind, data, **params), path)
-    runs['ParquetSource, "exact"'] = Contender(partial(fit, SubsampledElasticNet, files, method="exact", **plain), path)
+            runs[f"{name}, {kind.__name__}"] = Contender(partial(fit, kind, data, **params), path, wake)
+    runs['ParquetSource, "exact"'] = Contender(
+        partial(fit, SubsampledElasticNet, files, method="exact", **plain), path, wake
+    )
     timings = take_turns(runs, rounds)
     z = np.array([column.to_numpy() for column in pq.read_table(path).columns]).T
     sd = np.array([column.std(ddof=1) for column in z.T[:-1]])

@@ -22,7 +22,7 @@ from jobs.bench.contenders import PARAMS
 from jobs.bench.scaling import peaks
 from jobs.bench.suites import SOLVERS
 from jobs.bench.tables import Shape
-from jobs.bench.timing import Contender, take_turns
+from jobs.bench.timing import Contender, Waker, take_turns
 from jobs.paper.repeats import markdown
 from spark_enet import ParquetSource, SubsampledElasticNet
 from spark_enet.core.blocks import Array
@@ -132,13 +132,13 @@ def levels(spark: SparkSession, folder: Path, shape: Shape, rounds: int, *, one_
     def ours(kind: Any, data: Any, params: dict[str, Any]) -> Any:
         return kind(**params).fit(data())
 
-    def wake() -> None:
-        ours(spark_enet.LinearRegression, partial(ParquetSource, spark, path), OURS)
-        ours(SubsampledElasticNet, lambda: frame().limit(5000).repartition(2), OURS)
-
+    wake = Waker(
+        partial(ours, SubsampledElasticNet, partial(ParquetSource, spark, path), OURS),
+        partial(ours, SubsampledElasticNet, lambda: frame().sample(0.1, 0), OURS),
+    )
     whole = Pipeline(stages=[*_encoder().getStages(), LinearRegression(**WEAK, solver=solver)])
-    runs = {"Spark's pipeline": Contender(lambda: whole.fit(frame()).stages[-1], path, wake)}
-    runs["Spark's fit"] = Contender(partial(alone, solver), stored, wake)
+    runs = {"Spark's pipeline": Contender(lambda: whole.fit(frame()).stages[-1], path)}
+    runs["Spark's fit"] = Contender(partial(alone, solver), stored)
     inputs = {
         "ParquetSource": (partial(ParquetSource, spark, path), OURS, path, "Spark's pipeline"),
         "DataFrame through Spark": (frame, {**OURS, "directRead": False}, path, "Spark's pipeline"),
@@ -147,7 +147,9 @@ def levels(spark: SparkSession, folder: Path, shape: Shape, rounds: int, *, one_
     }
     kinds = (spark_enet.LinearRegression, SubsampledElasticNet)
     for name, (data, params, reads, _) in inputs.items():
-        runs |= {f"{name}, {kind.__name__}": Contender(partial(ours, kind, data, params), reads) for kind in kinds}
+        runs |= {
+            f"{name}, {kind.__name__}": Contender(partial(ours, kind, data, params), reads, wake) for kind in kinds
+        }
     if one_machine and len(names) <= MOST_FOR_NORMAL:  # its Hessian is dense
         runs["glum"] = Contender(partial(_by_glum, path), path)
     timings, design = take_turns(runs, rounds), Design.read(path)

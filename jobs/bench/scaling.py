@@ -59,7 +59,7 @@ def memory(bench: Bench) -> str:
     routes = {
         "ParquetSource": ("parquet", "posp"),
         '"exact"': ("parquet", "exact"),
-        "stored vectors": ("vectors", "posp"),
+        "columns, directRead off": ("columns", "posp"),
     }
     found = {name: peaks(partial(bench.ours, layout, method=method)) for name, (layout, method) in routes.items()}
     lines = [[name, f"{peak.driver:.0f}", f"{peak.worker:.0f}"] for name, peak in found.items()]

@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from jobs.bench.contenders import PARAMS, Bench, Estimate
 from jobs.bench.inputs import Input
 from jobs.bench.tables import table
-from jobs.bench.timing import Contender, Timing, take_turns
+from jobs.bench.timing import Contender, Timing, Waker, take_turns
 from jobs.paper.repeats import markdown
 from spark_enet.errors import Unreadable
 from spark_enet.sources.direct import bind_directly
@@ -42,21 +42,19 @@ def fits(
     def ours(given: Input, method: str, **params: Any) -> Estimate:
         return Estimate.of(bench.fit(given, method, **params))
 
-    def wake_workers() -> None:
-        """Spark stops idle Python workers while its own fit runs, and whoever came next would pay to start them."""
-        small.ours("columns", method="exact")
-        bench.ours("parquet")
-
+    wake = Waker(partial(small.ours, "columns", method="exact"), partial(bench.ours, "parquet"))
     contenders: dict[str, Contender] = {}
     rows: dict[str, Path] = {}
     for given in inputs:
-        runs = {f"{given.name}, {method}": Contender(partial(ours, given, method), given.reads) for method in METHODS}
-        runs = {f"{given.peer_name}, Spark": Contender(partial(peer, given), given.reads, wake_workers), **runs}
+        runs = {
+            f"{given.name}, {method}": Contender(partial(ours, given, method), given.reads, wake) for method in METHODS
+        }
+        runs = {f"{given.peer_name}, Spark": Contender(partial(peer, given), given.reads), **runs}
         contenders |= runs
         rows |= dict.fromkeys(runs, given.rows)
         if given.name == "ParquetSource":
             rows[name := f"{given.name}, refinePasses=3"] = given.rows
-            contenders[name] = Contender(partial(ours, given, "posp", refinePasses=3), given.reads)
+            contenders[name] = Contender(partial(ours, given, "posp", refinePasses=3), given.reads, wake)
     for library in ("scikit-learn", "glum") if one_machine else ():
         contenders[library], rows[library] = (
             Contender(partial(bench.one_machine, library), bench.columns),

@@ -116,6 +116,8 @@ class SparseCentered:
         entry_w, total = (None, light.shape[0]) if w is None else (w[entry_rows(light)], w.sum())
         stored = (light.data - offset[light.indices]) ** 2 * (1.0 if entry_w is None else entry_w)
         squares = (total - np.bincount(light.indices, entry_w, len(offset))) * offset**2
+        if w is not None:  # the two sums round differently, which would give a constant column a variance
+            squares[np.bincount(light.indices, minlength=len(offset)) == len(w)] = 0.0
         squares += np.bincount(light.indices, stored, len(offset))
         squares[self.columns] = self.heavy.column_squares(w)
         return squares

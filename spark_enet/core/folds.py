@@ -6,7 +6,7 @@ weight of k acts as k copies do and no row is validated on its own twin.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
@@ -65,6 +65,10 @@ class Folds:
         digest = _digest(block.x, self.multipliers)
         digest = _mix(digest + _mix(block.y.view(np.uint64) ^ np.uint64(self.salt)))
         return replace(block, fold=(digest % np.uint64(self.count)).astype(np.int64))
+
+
+def with_folds(blocks: Iterator[Block], folds: Folds | None) -> Iterator[Block]:
+    return blocks if folds is None else map(folds.assign, blocks)
 
 
 @dataclass(frozen=True)

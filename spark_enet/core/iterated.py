@@ -157,7 +157,7 @@ def _newton(here: Local, v: Array, caution: float, scaling: Scaling, strength: S
     if here.ridge is not None and here.ridge.size:
         loss.matrix[:-1, :-1] += step * here.ridge @ here.ridge.T
     means = (working.origin - np.append(scaling.origin[:-1], 0.0)) * working.inverse
-    gradient = step * (np.delete(here.gradient, -2) - means * here.gradient[-2])
+    gradient = step * (np.append(here.gradient[:-2], here.gradient[-1]) - means * here.gradient[-2])
     across, own = -loss.gradient(0 * theta), 2 * loss.value(0 * theta) + caution
     model = loss.tilted(theta, gradient[:-1] - across * gradient[-1] / own, across / np.sqrt(own))
     found = minimize(model, scaling, replace(strength, reg_param=step * strength.reg_param), theta).theta

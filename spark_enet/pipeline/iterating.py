@@ -21,8 +21,9 @@ from spark_enet.core.surrogate import Surrogate
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import InputError
 from spark_enet.pipeline.estimate import Estimate
+from spark_enet.pipeline.measuring import Remeasure, total
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans import Gram, Remeasure, total
+from spark_enet.pipeline.scans import Gram
 from spark_enet.pipeline.statistics import Statistics
 
 AUTO_PASSES = 3  # after these, "auto" takes its curvature from every row too
@@ -123,6 +124,7 @@ class Iterated:
     descent: Descent
     sample: SampleLoss | None
     history: list[float]
+    claimed: float | None = None  # the sandwich's excess for the fit that `history` last measured
     duality_gap = None
 
     def __post_init__(self) -> None:
@@ -134,7 +136,10 @@ class Iterated:
         self.loss = local.value if self.sample is None else self.sample.value(self.guess)
         self.objective, self.gradient_norm = self.loss + self.penalty.value(v[:-2]), None
         self.sampling = None if self.sample is None else SampleError(self.sample, v, self.penalty)
-        self.excess = 0.0 if self.sampling is None else self.sampling.excess_loss()
+        self.sandwich, self.inflation = 0.0 if self.sampling is None else self.sampling.excess_loss(), 1.0
+        if self.claimed:  # each step reuses the sample, and repeats its error; this one's gain shows the last one's
+            self.inflation = max((self.history[-1] - self.objective) / self.claimed, 1.0)
+        self.excess = self.inflation * self.sandwich
         if self.sample is None:
             slope = self.penalty.steepest(v[:-2], local.gradient[:-2] + self.penalty.l2 * v[:-2])
             self.gradient_norm = float(np.linalg.norm(np.append(slope, local.gradient[-2:])))
@@ -150,7 +155,7 @@ class Iterated:
         """
         scaling, v, noise = self.problem.scaling, self.descent.v, None
         with small_solves(len(v) - 2):
-            variances = np.zeros(len(v) - 1) if self.sampling is None else self.sampling.variances()
+            variances = np.zeros(len(v) - 1) if self.sampling is None else self.inflation * self.sampling.variances()
             if not self.penalty.has_l1 and (spread := v[-1] / max(self.descent.local.inside, 1e-12)):
                 alike = replace(self.penalty, l2=spread * self.penalty.l2)
                 noise = noise_variances(self.problem.squares, alike, v[:-2], spread**2 / 2, self.degrees_of_freedom)
@@ -170,7 +175,9 @@ class Iterated:
                 history[-1] = min(old, anchor.totals.local(scaling).value + self.penalty.value(v[:-2]))
         with problem.scanner.stage("fit"):
             sample = problem.sample(anchor)
-            return Iterated(problem, self.strength, descend(sample, scaling, self.strength, v), sample, history)
+            return Iterated(
+                problem, self.strength, descend(sample, scaling, self.strength, v), sample, history, self.sandwich
+            )
 
     def estimate(self) -> Estimate:
         theta, descent = self.descent.v[:-2], self.descent

@@ -1,28 +1,25 @@
 """The work that executors do: collect rows, score and sample them, or add up their moments."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
 
 from spark_enet.core.blocks import Block, stack
-from spark_enet.core.centered import AnyCentered, Centered, rough_center
-from spark_enet.core.folds import FoldMoments, Folds, FoldSums, fold_grams
-from spark_enet.core.iterated import Measure, Totals
+from spark_enet.core.centered import Centered, rough_center
+from spark_enet.core.folds import FoldMoments, Folds, FoldSums, fold_grams, with_folds
+from spark_enet.core.iterated import Measure
 from spark_enet.core.matrices import Array, csr, moved
 from spark_enet.core.moments import Moments, combine
 from spark_enet.core.sampling import Candidates, Design, Emitter, stream
 from spark_enet.core.scores import Scorer, uniform_scores
 from spark_enet.core.sparse_moments import SparseMoments
+from spark_enet.pipeline.measuring import Measured, MeasureFolds, total
 
 FLUSH_BYTES = 4 << 20  # rows leave a task in pieces of this size
 SPARSE_GRAM_BYTES = 32 << 20  # a guess at a task's
 TINY_BYTES = 32 << 10  # a table this small reaches the driver as rows, which can be solved more accurately
-
-
-def _with_folds(blocks: Iterator[Block], folds: Folds | None) -> Iterator[Block]:
-    return blocks if folds is None else map(folds.assign, blocks)
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,7 @@ class Collect:
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[list[Block]]:
         held: list[Block] = []
         rows = nbytes = 0
-        for block in _with_folds(blocks, self.folds):
+        for block in with_folds(blocks, self.folds):
             held.append(block)
             rows, nbytes = rows + len(block), nbytes + block.nbytes
             if rows >= self.limit:
@@ -107,48 +104,6 @@ def _below(kept: Kept, bound: float) -> Kept:
     return Kept(kept.rows.take(chosen), kept.keys[chosen], bound)
 
 
-Measured = Sequence[Totals | None]  # by fold
-
-
-def total(parts: Iterable[Totals | None]) -> Totals | None:
-    found = None
-    for part in filter(None, parts):
-        found = part if found is None else found + part
-    return found
-
-
-class _MeasureFolds:
-    def __init__(self, measure: Measure | None, folds: Folds | None) -> None:
-        self.sums = [measure.sums() for _ in range(folds.count if folds else 1)] if measure else []
-
-    def add(self, block: Block, centered: AnyCentered) -> None:
-        for fold, sums in enumerate(self.sums):
-            sums.add(block if len(self.sums) == 1 else replace(block, w=block.weights * (block.fold == fold)), centered)
-
-    def finish(self) -> Measured:
-        return [sums.finish() for sums in self.sums]
-
-
-@dataclass(frozen=True)
-class Remeasure:
-    """A loss that is not quadratic, at one guess, over the rows of the folds that are `kept`."""
-
-    measure: Measure
-    task_bytes: int = 0
-    folds: Folds | None = None
-    kept: tuple[int, ...] = ()
-
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Totals | None]:
-        sums = self.measure.sums()
-        for block in _with_folds(blocks, self.folds):
-            if len(rows := block if self.folds is None else block.take(np.flatnonzero(np.isin(block.fold, self.kept)))):  # type: ignore[arg-type]
-                sums.add(rows)
-        yield sums.finish()
-
-    def merge(self, parts: Iterable[Totals | None]) -> Totals | None:
-        return total(parts)
-
-
 @dataclass(frozen=True)
 class Scored:
     candidates: Candidates
@@ -173,11 +128,11 @@ class Score:
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
         sums, scorer, center = FoldSums(self.probes, self.folds), self.scorer, self.center
         score = uniform_scores if scorer is None else scorer.for_task()
-        others = _MeasureFolds(self.measure, self.folds)
+        others = MeasureFolds(self.measure, self.folds)
         emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
         vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
-        for block in _with_folds(
+        for block in with_folds(
             (piece for each in blocks for piece in each.split(outputs=vectors.shape[1] // 4)), self.folds
         ):
             center = rough_center(block) if center is None else center
@@ -248,7 +203,7 @@ class Gram:
         return (min(one, SPARSE_GRAM_BYTES) if self.sparse else one) * (self.folds.count if self.folds else 1)
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Grams]:
-        yield self.merge(Grams(FoldMoments(), [block]) for block in _with_folds(blocks, self.folds))
+        yield self.merge(Grams(FoldMoments(), [block]) for block in with_folds(blocks, self.folds))
 
     def merge(self, parts: Iterable[Grams]) -> Grams:
         sums, moments, nbytes = FoldSums(None, self.folds, precise=self.precise, sparse=self.sparse), FoldMoments(), 0

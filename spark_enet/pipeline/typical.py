@@ -12,9 +12,9 @@ from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
 from spark_enet.core.objective import Scaling
 from spark_enet.core.sampling import stream
+from spark_enet.pipeline.measuring import total
 from spark_enet.pipeline.probes import PILOT_RESIDUAL
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans import total
 from spark_enet.pipeline.statistics import Statistics
 
 TOLERATED = 2.0  # times the error of a simple random sample

@@ -123,15 +123,11 @@ def with_dot_product(frame: DataFrame, vector: str, coefficients: Any, offset: f
 def logical_plan(frame: Any) -> Any:
     """The JVM's analysed plan, with caches in place of what they hold; or None on Connect.
 
-    The frame's own later plans are left alone, since Spark works those out once.
+    It is an alias's, since Spark works out a frame's own only once, and the user may cache it later.
     """
     if classic_context(frame.sparkSession) is None:
         return None
-    plan, caches = (
-        frame._jdf.queryExecution().analyzed(),
-        frame.sparkSession._jsparkSession.sharedState().cacheManager(),
-    )
-    return plan if caches.isEmpty() else caches.useCachedData(plan)
+    return frame.alias("fitted")._jdf.queryExecution().withCachedData()
 
 
 def physical_plan(frame: Any) -> Any:

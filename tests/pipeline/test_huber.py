@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pyspark.ml import regression as sparks
 from pyspark.ml.feature import VectorAssembler
+from pyspark.ml.linalg import Vectors
 from scipy.optimize import minimize
 from sklearn.linear_model import HuberRegressor
 
@@ -220,3 +221,23 @@ def test_standard_errors_are_the_spread_between_tables():
     fits = [fit(*with_outliers("heavy tails", 400, 2, seed), loss="huber") for seed in range(100)]
     errors = np.mean([model.summary.coefficientStandardErrors[:2] for model in fits], axis=0)
     assert np.std([beta(model) for model in fits], axis=0) == pytest.approx(errors, rel=3 / np.sqrt(2 * 100))
+
+
+@pytest.mark.parametrize(
+    "params",
+    [{"method": "uniform"}, {"correction": False}, {"replacement": True}, {"exactL1": False, "elasticNetParam": 0.5}],
+    ids=str,
+)
+def test_the_other_ways_to_sample_refine_to_the_exact_fit(params):
+    x, y = with_outliers("gross outliers", 8000, 3)
+    model = fit(x, y, loss="huber", regParam=0.01, pilotSize=1000, sketchSize=1000, refinePasses=6, **params)
+    full = fit(x, y, regParam=0.01, **{**params, **EXACT})
+    errors = np.append(model.summary.samplingStandardErrors, model.summary.interceptSamplingStandardError)
+    assert (np.abs(estimate(model) - estimate(full)) < 4 * errors + 1e-6).all() and errors.max() < 1e-3
+    assert model.summary.objective == pytest.approx(full.summary.objective, rel=1e-9)
+
+
+def test_an_intercept_only_fit_is_a_robust_mean(spark):
+    rows = [(Vectors.dense([]), y) for y in (1.0, 2.0, 3.0, 4.0, 5.0, 1000.0, -900.0)]
+    model = LinearRegression(loss="huber").fit(spark.createDataFrame(rows, ["features", "label"]))
+    assert model.intercept == pytest.approx(3, abs=1e-3)

@@ -146,3 +146,12 @@ def test_tables_beyond_the_budget_are_refused(monkeypatch):
         fit(sparse.eye(3, 200_001), np.ones(3))
     with pytest.raises(InputError, match="for dense rows the limit is 10,000"):
         fit(np.ones((3, 10_001)), np.ones(3))
+
+
+@pytest.mark.parametrize(
+    "params", [{"method": "exact"}, {"pilotSize": 3000, "sketchSize": 3000}], ids=["exact", "sampled"]
+)
+def test_a_column_of_one_level_gets_no_effect(params):
+    x, y = zipf_table(20_000, [60, 1])
+    model = fit(x, y, np.random.default_rng(0).lognormal(size=20_000), categoricalCols=["x2", "x3"], **params)
+    assert beta(model)[-1] == 0 == model.summary.featureStandardDeviations[-1]

@@ -173,13 +173,16 @@ def test_everything_else_says_why_not(spark, path, tmp_path):
         "'d', which is not a partition column": plain.where("year = 1 OR d > 0.5"),
         "'a' is computed": plain.withColumn("a", F.col("s").substr(1, 1).cast("double")),
         "cast to float": plain.withColumn("a", F.col("a").cast("float")),
+        "it is cached": spark.read.parquet(f"{path}/year=3").cache().select("label", *FEATURES),
         "one twice": spark.read.parquet(f"{path}/year=1", f"{path}/year=1"),
     }
     try:
         for reason, frame in frames.items():
             with pytest.raises(Unreadable, match=reason):
                 bind_directly(frame, Roles(tuple(FEATURES), False, "label"), None)
+        assert outcome(assembled(plain)).summary.reader == "direct"  # whatever else is cached
     finally:
+        spark.catalog.clearCache()
         spark.sql("DROP TABLE direct_table")
     summary = compared(plain.withColumn("b", F.col("b").cast("double")), featuresCols=["a", "b"], categoricalCols=["b"])
     assert "Reader:    Spark, not the direct one: column 'b' has a type" in str(summary)

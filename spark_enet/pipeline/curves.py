@@ -1,0 +1,102 @@
+"""Each fold's held-out loss along a path of penalties.
+
+The scans keep their totals by fold. A fold's training loss is built from the other folds' totals and drawn rows; its
+validation loss is built the same way from its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spark_enet.core.certificate import Point
+from spark_enet.core.correction import Anchors
+from spark_enet.core.iterated import Guess
+from spark_enet.core.matrices import Array
+from spark_enet.core.objective import UNPENALISED, Strength, residual_vector
+from spark_enet.core.sparse_loss import exact_loss
+from spark_enet.core.surrogate import corrected_loss, sketch_loss
+from spark_enet.pipeline.iterating import Problem
+from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.statistics import Statistics
+
+FLAT = 1e-4  # a share of the error that is not worth a longer path
+ENDLESS = 100.0  # a standardized L1 penalty that no gradient reaches
+
+
+class Curve:
+    """Each fold's mean squared error, at the strengths tried so far."""
+
+    def __init__(self, scanner: Scanner, statistics: Statistics) -> None:
+        self.scanner = scanner
+        self.statistics, self.sketch, self.folds = statistics, statistics.sketch_moments, statistics.by_fold.present()
+        self.shares = np.array([moments.weight for moments in self.folds.values()]) / statistics.table.weight
+        self.errors: dict[Strength, Array] = {}
+        self.converged = True
+
+    def path(self, strengths: Sequence[Strength]) -> list[Array]:
+        return [found.theta for found in self.statistics.surrogate.fit(strengths)]
+
+    def null(self) -> tuple[Point, float]:
+        """The fit in which only what has no penalty, or may not be zero, is left; and the loss's curvature there."""
+        loss, [theta] = self.statistics.surrogate.loss, self.path([self._endless()])
+        return Point(theta, loss.value(theta), loss.gradient(theta)), 1.0
+
+    def _endless(self) -> Strength:
+        l1 = self.statistics.surrogate.scaling.penalty(Strength(1.0, 1.0)).l1
+        return Strength(ENDLESS / l1[l1 > 0].min(initial=1.0), 1.0)
+
+    def extend(self, strengths: Sequence[Strength]) -> None:
+        if new := [strength for strength in strengths if strength not in self.errors]:
+            self.errors.update(zip(new, np.transpose([self._validate(fold, new) for fold in self.folds]), strict=True))
+
+    def _validate(self, fold: int, strengths: Sequence[Strength]) -> Array:
+        statistics, held_out = self.statistics, self.folds[fold]
+        surrogate = statistics.surrogate_without(fold)
+        solutions, scaling = surrogate.fit(strengths), surrogate.scaling
+        self.converged &= all(found.converged for found in solutions)
+        scaling = replace(scaling, inverse=np.append(scaling.inverse[:-1], 1.0 / scaling.scale[-1]))  # y may vary here
+        loss = (
+            exact_loss(scaling, held_out)
+            if statistics.exact
+            else sketch_loss(scaling, held_out, self.sketch.each[fold])
+        )
+        if statistics.corrected:
+            held_out = held_out.select(statistics.sampling.probes.without(fold))
+            loss = corrected_loss(loss, scaling, held_out, Anchors.from_scan(held_out, scaling), surrogate.mended_below)
+        residuals = np.column_stack([residual_vector(found.theta) for found in solutions])
+        return np.maximum(loss.squares(residuals), 0.0) * scaling.scale[-1] ** 2
+
+    def is_flat(self, path: Sequence[Strength], step: float) -> bool:
+        """Whether weaker penalties have nothing to add.
+
+        The path's end cannot say by itself: with features on very different scales the curve rests, then falls again.
+        So the fit with no penalty is asked too.
+        """
+        mean = np.array([self.shares @ self.errors[strength] for strength in path])
+        best = int(np.argmin(mean))
+        enough = max(FLAT * mean[best], 1e-13 * self.statistics.table.variance[-1])
+        at_end = best + 1 == len(path) or path[best + 1].elastic_net_param != path[best].elastic_net_param
+        still_to_gain = (mean[best - 1] - mean[best]) * step**2 / (1 - step**2)  # the excess falls as regParam^2
+        return mean[best] - self.shares @ self.errors[UNPENALISED] <= enough and not (at_end and still_to_gain > enough)
+
+
+class IteratedCurve(Curve):
+    """The same for the Huber loss, which is validated at the scale that the other folds gave."""
+
+    def path(self, strengths: Sequence[Strength]) -> list[Array]:
+        return [found.v[:-2] for found in Problem(self.scanner, self.statistics).path(strengths)]
+
+    def null(self) -> tuple[Point, float]:
+        [found] = Problem(self.scanner, self.statistics).path([self._endless()])
+        return Point(found.v[:-2], found.local.value, found.local.gradient[:-2]), 1.0 / found.v[-1]
+
+    def _validate(self, fold: int, strengths: Sequence[Strength]) -> Array:
+        training = Problem(self.scanner, self.statistics, tuple(other for other in self.folds if other != fold))
+        found = training.path(strengths)
+        self.converged &= all(each.converged for each in found)
+        return Problem(self.scanner, self.statistics, (fold,)).losses(
+            [Guess.of(each.v, training.scaling) for each in found]
+        )
