@@ -4,12 +4,13 @@ import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 from zlib import crc32
 
 from spark_enet.errors import MARK_CLOSE, MARK_OPEN, InputError
 
-FEW_KEYS, FEW_ANSI_KEYS = 16, 100
+FEW_KEYS, FEW_ANSI_KEYS, TABLE_KEYS = 16, 100, 120
 _STRAY_BYTE = "[\udc80-\udcff]"  # as Python holds a byte that is not UTF-8
 
 
@@ -83,16 +84,23 @@ def _in_map(key: str, pairs: Mapping[str, float]) -> str:
     return f"try_element_at({constant(buckets, 'array<map<string,double>>')}[{bucket}], {key})"
 
 
-def _in_values(key: str, pairs: Mapping[str, float]) -> str:
-    """Many keys are a table, which a database can index or join."""
-    rows = [(_ansi_text(each), f"{value:.16e}") for each, value in pairs.items()]
-    if len(rows) <= FEW_ANSI_KEYS:
-        return f"CASE {key} {' '.join(f'WHEN {k} THEN {v}' for k, v in rows)} END"
-    table = ", ".join(f"({k}, {v})" for k, v in rows)
-    return (
-        f"(WITH enet_levels(enet_level, enet_effect) AS (VALUES {table}) SELECT enet_effect FROM enet_levels WHERE "
-        f"enet_level = {key})"
-    )
+def _in_cases(key: str, pairs: Mapping[str, float], start: int | None = None) -> str:
+    """Many keys are told apart a character at a time, down to short tables: SQLite is slow to prepare many WHENs.
+
+    Only equality is used, as the order of texts depends on a locale.
+    """
+    if len(pairs) <= FEW_ANSI_KEYS and start is None:
+        return f"CASE {key} {' '.join(f'WHEN {_ansi_text(k)} THEN {v:.16e}' for k, v in pairs.items())} END"
+    if len(pairs) <= TABLE_KEYS or re.search(_STRAY_BYTE, "".join(pairs)):
+        rows = ", ".join(f"({_ansi_text(k)}, {v:.16e})" for k, v in pairs.items())
+        table = f"WITH enet_levels(enet_level, enet_effect) AS (VALUES {rows})"
+        return f"({table} SELECT enet_effect FROM enet_levels WHERE enet_level = {key})"
+    at = next(at for at in count(start or 0) if len({each[at : at + 1] for each in pairs}) > 1)
+    groups: dict[str, dict[str, float]] = {}
+    for each, value in pairs.items():
+        groups.setdefault(each[at : at + 1], {})[each] = value
+    branches = (f"WHEN {_ansi_text(letter)} THEN {_in_cases(key, group, at + 1)}" for letter, group in groups.items())
+    return f"CASE substr({key}, {at + 1}, 1) {' '.join(branches)} END"
 
 
 SPARK = Dialect(name, text, number, "CAST({} AS DOUBLE)".format, "CAST({} AS STRING)".format, _in_map, first_index=0)
@@ -102,6 +110,6 @@ ANSI = Dialect(
     number=lambda value: f"{value:.16e}",
     as_double="CAST({} AS DOUBLE PRECISION)".format,
     as_text="CAST({} AS VARCHAR)".format,
-    look_up=_in_values,
+    look_up=_in_cases,
     first_index=1,
 )

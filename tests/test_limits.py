@@ -63,8 +63,9 @@ def test_the_most_levels(tmp_path):
     write_parquet(tmp_path / "table", {"shop": [f"s{i}" for i in level], "y": level / 1e4})
     code = """
 from spark_enet.cli.main import main
-assert main("fit table --label y --reference-levels shop=s0 --output model --report r.html --driver-memory 1g".split())
-== 0 main("predict model table --output scored --driver-memory 1g --json".split())
+flags = "--label y --reference-levels shop=s0 --output model --report r.html --driver-memory 1g"
+assert main(f"fit table {flags}".split()) == 0
+main("predict model table --output scored --driver-memory 1g --json".split())
 """
     assert capped(3, code, tmp_path)["unseenLevels"] == {}
     scored = pq.read_table(tmp_path / "scored")

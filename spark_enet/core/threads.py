@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import cache
 from typing import Any
 
-SMALL_WIDTH = 1000
+SMALL_WIDTH = 1500
 
 
 @cache

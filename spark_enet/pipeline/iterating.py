@@ -26,6 +26,7 @@ from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans import Gram
 from spark_enet.pipeline.statistics import Statistics
 
+REUSE = 2.0  # for a random symmetric error D, |D D e|^2 is twice what two independent ones would leave
 AUTO_PASSES = 3  # after these, "auto" takes its curvature from every row too
 
 
@@ -138,7 +139,7 @@ class Iterated:
         self.sampling = None if self.sample is None else SampleError(self.sample, v, self.penalty)
         self.sandwich, self.inflation = 0.0 if self.sampling is None else self.sampling.excess_loss(), 1.0
         if self.claimed:  # each step reuses the sample, and repeats its error; this one's gain shows the last one's
-            self.inflation = max((self.history[-1] - self.objective) / self.claimed, 1.0)
+            self.inflation = max((self.history[-1] - self.objective) / self.claimed, REUSE)
         self.excess = self.inflation * self.sandwich
         if self.sample is None:
             slope = self.penalty.steepest(v[:-2], local.gradient[:-2] + self.penalty.l2 * v[:-2])

@@ -241,3 +241,12 @@ def test_an_intercept_only_fit_is_a_robust_mean(spark):
     rows = [(Vectors.dense([]), y) for y in (1.0, 2.0, 3.0, 4.0, 5.0, 1000.0, -900.0)]
     model = LinearRegression(loss="huber").fit(spark.createDataFrame(rows, ["features", "label"]))
     assert model.intercept == pytest.approx(3, abs=1e-3)
+
+
+def test_intervals_cover_after_refinement():
+    x, y = with_outliers("heavy tails", 20_000, 20)
+    full, covered = beta(fit(x, y, tol=1e-9, **EXACT)), []
+    for seed in range(30):
+        model = fit(x, y, loss="huber", pilotSize=2000, sketchSize=2000, refinePasses=1 + seed % 2, seed=seed)
+        covered += [*(np.abs(beta(model) - full) <= 1.96 * np.array(model.summary.samplingStandardErrors))]
+    assert 0.92 <= np.mean(covered) <= 0.98
