@@ -3,7 +3,7 @@
 import difflib
 import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 logger = logging.getLogger("spark_enet")
@@ -24,6 +24,10 @@ class InputError(SparkEnetError, ValueError):
 
 class TooWide(InputError):
     """More features, or a fuller Gram matrix, than the driver can solve. Spark's own solver may still do it."""
+
+
+class InvalidValue(InputError):
+    """A scan met a null, NaN or infinity that handleInvalid does not allow. It stopped at the first."""
 
 
 class Unreadable(InputError):
@@ -49,6 +53,13 @@ def nearest(name: str, known: Iterable[str]) -> str:
         return f"Did you mean {by_folded[close[0]]!r}?"
     names = [repr(candidate) for candidate in by_folded.values()]
     return f"There are: {', '.join(names[:12]) or 'none'}{', ...' if len(names) > 12 else ''}."
+
+
+def by_column(counts: Mapping[str, int], most: int = 8) -> str:
+    """Such as 'age' (1,770), 'fare' (2): the largest first."""
+    ranked = sorted(counts, key=lambda name: -counts[name])
+    listed = ", ".join(f"{name!r} ({counts[name]:,})" for name in ranked[:most])
+    return listed + f" and {len(ranked) - most:,} more columns" * (len(ranked) > most)
 
 
 def first_line(error: BaseException) -> str:

@@ -11,6 +11,7 @@ from zlib import crc32
 from spark_enet.errors import MARK_CLOSE, MARK_OPEN, InputError
 
 FEW_KEYS, FEW_ANSI_KEYS, TABLE_KEYS = 16, 100, 120
+PADDING = " \t\r\n\x00\xa0\ufeff"  # what is trimmed from a name or a value: exports pad with more than spaces
 _STRAY_BYTE = "[\udc80-\udcff]"  # as Python holds a byte that is not UTF-8
 
 
@@ -61,6 +62,9 @@ class Dialect:
     as_text: Callable[[str], str]
     look_up: Callable[[str, Mapping[str, float]], str]  # null where no key matches
     first_index: int
+    trim: Callable[[str], str]
+    trim_end: Callable[[str, str], str]
+    filled: Callable[[str, str], str]  # a double, with another in place of a null or NaN
 
 
 def constant(value: Any, kind: str) -> str:
@@ -103,7 +107,18 @@ def _in_cases(key: str, pairs: Mapping[str, float], start: int | None = None) ->
     return f"CASE substr({key}, {at + 1}, 1) {' '.join(branches)} END"
 
 
-SPARK = Dialect(name, text, number, "CAST({} AS DOUBLE)".format, "CAST({} AS STRING)".format, _in_map, first_index=0)
+SPARK = Dialect(
+    name=name,
+    text=text,
+    number=number,
+    as_double="CAST({} AS DOUBLE)".format,
+    as_text="CAST({} AS STRING)".format,
+    look_up=_in_map,
+    first_index=0,
+    trim=lambda value: f"btrim({value}, CAST({_as_bytes(PADDING)} AS STRING))",
+    trim_end="trim(TRAILING '{1}' FROM {0})".format,
+    filled="coalesce(nanvl({0}, {1}), {1})".format,
+)
 ANSI = Dialect(
     name=lambda identifier: '"' + identifier.replace('"', '""') + '"',
     text=_ansi_text,
@@ -112,4 +127,7 @@ ANSI = Dialect(
     as_text="CAST({} AS VARCHAR)".format,
     look_up=_in_cases,
     first_index=1,
+    trim=lambda value: f"trim({value}, {_ansi_text(PADDING.replace(chr(0), ''))})",  # a statement cannot hold a NUL
+    trim_end="rtrim({0}, '{1}')".format,
+    filled="CASE WHEN 1 / (abs({0}) + 1) <= 1 THEN {0} ELSE {1} END".format,  # there is no standard test for NaN
 )

@@ -5,8 +5,9 @@ import shlex
 
 import pytest
 
-from spark_enet.cli.arguments import COMMANDS, kebab
+from spark_enet.cli.arguments import COMMANDS
 from spark_enet.cli.main import main
+from spark_enet.cli.parser import kebab
 from spark_enet.ml.params import COLUMNS, FITTING, SPARK, TUNING
 from spark_enet.ml.summary import TrainingSummary
 from tests.processes import ROOT

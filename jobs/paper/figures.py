@@ -10,7 +10,7 @@ from jobs.paper.repeats import Outcome
 from spark_enet.core.blocks import Array
 
 _STYLES = {
-    "default": {"color": "#009e73", "marker": "o"},
+    "corrected": {"color": "#009e73", "marker": "o"},
     "POSP": {"color": "#d55e00", "marker": "s"},
     "BLEV": {"color": "#0072b2", "marker": "^"},
     "uniform": {"color": "#666666", "marker": "x"},
@@ -23,8 +23,6 @@ def panels(
     x: Sequence[float],
     x_label: str,
     figure_name: str,
-    *,
-    log_y: bool,
 ) -> None:
     """A panel for each case, and a line with bars of two standard errors for each method."""
     figure = Figure(figsize=(9, 6.4), layout="constrained")
@@ -33,7 +31,12 @@ def panels(
             means = [outcome.mean(figure_name) for outcome in outcomes]
             bars = [2 * outcome.standard_error(figure_name) for outcome in outcomes]
             axes.errorbar(x, means, bars, label=method, markersize=4, linewidth=1.2, **_STYLES[method])
-        axes.set(title=title, xlabel=x_label, ylabel=figure_name, yscale="log" if log_y else "linear")
+        axes.set(title=title, xlabel=x_label, ylabel=figure_name)
+        lowest = min(outcome.mean(figure_name) for outcomes in lines.values() for outcome in outcomes)
+        if lowest > 0:
+            axes.set_yscale("log")
+        else:  # Re is negative where a sample's fit happens to test better than the full one
+            axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(-lowest)))
         axes.grid(color="0.92")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)

@@ -5,7 +5,7 @@ from typing import Any
 from jobs.paper.repeats import fit
 from spark_enet import ArraySource, SubsampledElasticNetModel
 
-# "default" keeps the paper's objective, so that all four aim at one full fit, and samples as the package does.
+# "corrected" keeps the paper's objective, so that all four aim at one full fit, and samples as the package does.
 _PAPER_OBJECTIVE: dict[str, Any] = {
     "convention": "paper",
     "fitIntercept": False,
@@ -13,10 +13,10 @@ _PAPER_OBJECTIVE: dict[str, Any] = {
     "exactL1": False,
 }
 _PUBLISHED = {"POSP": "posp", "BLEV": "leverage", "uniform": "uniform", "full": "exact"}
-METHODS = ("default", "POSP", "BLEV", "uniform")
+METHODS = ("corrected", "POSP", "BLEV", "uniform")
 
 
 def fit_method(method: str, source: ArraySource, **params: Any) -> SubsampledElasticNetModel:
-    if method == "default":
+    if method == "corrected":
         return fit(source, **_PAPER_OBJECTIVE, **params)
     return fit(source, published=True, method=_PUBLISHED[method], **params)

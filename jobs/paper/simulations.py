@@ -63,8 +63,8 @@ def against_size(runner: Runner, output: Path, repeats: int, grid: Grid) -> str:
     cells = [Cell(simulation, (case, rows, method, 1000, size), repeats) for case, method, size in keys]
     found = dict(zip(keys, runner.run("cases", cells), strict=True))
     panels = {f"case {c}": {method: [found[c, method, size] for size in sizes] for method in METHODS} for c in CASES}
-    figures.panels(output / "mse.png", panels, sizes, "C", "MSE", log_y=True)
-    figures.panels(output / "re.png", panels, sizes, "C", "Re", log_y=False)
+    figures.panels(output / "mse.png", panels, sizes, "C", "MSE")
+    figures.panels(output / "re.png", panels, sizes, "C", "Re")
     chosen = [
         [case, f"e^{np.log(penalty(case, rows)['regParam']):.0f}", f"{penalty(case, rows)['elasticNetParam']:g}"]
         for case in CASES
@@ -81,13 +81,13 @@ def against_share(runner: Runner, output: Path, repeats: int, grid: Grid) -> str
 
     def cell(case: int, method: str, share: float) -> Cell:
         pilot = round(share * TOTAL)
-        sizes = (pilot, TOTAL - pilot) if method in ("default", "POSP") else (1000, TOTAL)  # these two fit no pilot
+        sizes = (pilot, TOTAL - pilot) if method in ("corrected", "POSP") else (1000, TOTAL)  # these two fit no pilot
         return Cell(simulation, (case, rows, method, *sizes), repeats)
 
     keys = [(case, method, share) for case in CASES for method in METHODS for share in shares]
     found = dict(zip(keys, runner.run("split", [cell(*key) for key in keys]), strict=True))
     panels = {f"case {c}": {method: [found[c, method, s] for s in shares] for method in METHODS} for c in CASES}
-    figures.panels(output / "split.png", panels, shares, "C0 / (C0 + C)", "MSE", log_y=True)
+    figures.panels(output / "split.png", panels, shares, "C0 / (C0 + C)", "MSE")
     lines = [[c, share, *(found[c, m, share].text("MSE") for m in METHODS)] for c in CASES for share in shares]
     best = [[c, *(min(shares, key=lambda s: found[c, m, s].mean("MSE")) for m in METHODS[:2])] for c in CASES]
     return (

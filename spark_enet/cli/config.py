@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from spark_enet.cli.arguments import Parser, kebab
+from spark_enet.cli.parser import Parser, kebab
 from spark_enet.errors import InputError, nearest
 
 if sys.version_info >= (3, 11):
@@ -23,7 +23,7 @@ _ALTERNATIVES = (
 )
 
 
-def _load(path: str) -> dict[str, Any]:
+def load_config(path: str) -> dict[str, Any]:
     try:
         text = Path(path).read_text(encoding="utf-8-sig")
         entries = json.loads(text) if path.lower().endswith(".json") else tomllib.loads(text)
@@ -44,25 +44,29 @@ def _text(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _settings(table: dict[str, Any], prefix: str = "") -> list[str]:
+def conf_settings(table: dict[str, Any], prefix: str = "") -> list[str]:
     """TOML reads a dotted key as nested tables."""
     found = []
     for key, value in table.items():
-        found += _settings(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}={_text(value)}"]
+        found += (
+            conf_settings(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}={_text(value)}"]
+        )
     return found
 
 
 def apply_config(parser: Parser, args: argparse.Namespace) -> None:
     """Fill in what the command line left out."""
-    entries, tokens = _load(args.config), []
+    entries, tokens = load_config(args.config), []
     positional = {name: str(entries.pop(name)) for name in _POSITIONAL if name in entries and name in args}
     for key, value in entries.items():
         flag = f"--{kebab(key)}"
         if flag not in parser.flags or flag in ("--help", "--config"):
-            hint = nearest(flag[2:], (known[2:] for known in parser.flags if known.startswith("--")))
+            hint = parser.our_flag(flag) or nearest(
+                flag[2:], (known[2:] for known in parser.flags if known.startswith("--"))
+            )
             raise InputError(f"{args.config} sets {key!r}, which {parser.prog} does not take. {hint}")
         if flag == "--conf" and isinstance(value, dict | list):
-            tokens += [f"--conf={setting}" for setting in (_settings(value) if isinstance(value, dict) else value)]
+            tokens += [f"--conf={setting}" for setting in (conf_settings(value) if isinstance(value, dict) else value)]
         elif value is not None:
             tokens.append(f"{flag}={_text(value)}")
     try:

@@ -10,13 +10,21 @@ import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 from spark_enet import SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel
-from spark_enet.cli import outputs, report
-from spark_enet.cli.arguments import input_options, kebab, require
+from spark_enet.cli import faults, outputs, report, suspects
+from spark_enet.cli.arguments import input_options, require
+from spark_enet.cli.parser import as_flag
 from spark_enet.cli.record import Run, estimates
-from spark_enet.cli.session import spark_session
-from spark_enet.cli.totals import SPREADSHEET_ROWS, total_row
+from spark_enet.cli.session import spark_session, spark_settings
 from spark_enet.cli.training_data import choose_columns, column_params, training_data
-from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError, SparkEnetError, first_line, logger
+from spark_enet.errors import (
+    AccuracyWarning,
+    ConvergenceWarning,
+    InputError,
+    InvalidValue,
+    SparkEnetError,
+    first_line,
+    logger,
+)
 from spark_enet.files.opening import open_table
 from spark_enet.files.options import InputOptions
 from spark_enet.ml.estimator import BaseEstimator
@@ -26,9 +34,8 @@ from spark_enet.store.paths import Place
 
 
 def run(args: argparse.Namespace) -> str:
-    require(args, "input", "label", "output")
+    """The flags have passed `check_flags`."""
     estimator, options = _estimator(args), input_options(args)
-    _check_extras(args)
     this = Run(args.input, args.output, estimator, args.where)
     with ExitStack() as stack:
         record = outputs.record_without_spark(args)
@@ -38,12 +45,13 @@ def run(args: argparse.Namespace) -> str:
             inputs = checks.places_read(spark, args.input)
             record = outputs.checked_record(spark, args, inputs)
             page = outputs.checked_others(spark, args, inputs)
-            model = this.model = _fit(spark, this, options, args)
+            model = this.model = _fit(spark, this, estimator, options, args)
             if page:  # also for a fit that is about to be refused: the page shows why
                 writing.write_text(page, report.page(model, args.input))
             _require_close(model, args.max_excess_loss)
+            _require_good(model, args.min_r2)
             _save(spark, model, this, args)
-        except Exception as error:
+        except BaseException as error:  # an interrupted run has failed too
             if record:
                 with suppress(SparkEnetError):
                     writing.write_text(record, json.dumps(this.record(first_line(error))))
@@ -56,12 +64,19 @@ def _estimator(args: argparse.Namespace) -> BaseEstimator:
     params["predictionCol"] = args.prediction_col
     params = {name: value for name, value in params.items() if value is not None}
     if not args.cv and (tuning := [each.name for each in TUNING if each.name in params]):
-        raise InputError(f"--{kebab(tuning[0])} has no effect without --cv. Add --cv, or leave it out.")
+        raise InputError(f"{as_flag(tuning[0])} has no effect without --cv. Add --cv, or leave it out.")
     kind = SubsampledElasticNetCV if args.cv else SubsampledElasticNet
     return kind.as_published(**params) if args.as_published else kind(**params)
 
 
-def _check_extras(args: argparse.Namespace) -> None:
+def check_flags(args: argparse.Namespace) -> None:
+    """All that can be refused without a look at the files."""
+    require(args, "input", "label", "output")
+    _estimator(args)
+    input_options(args)
+    spark_settings(args)
+    if args.min_r2 is not None and not args.min_r2 <= 1:
+        raise InputError(f"--min-r2 must be at most 1, such as 0.8, not {args.min_r2}.")
     if args.max_excess_loss is not None and not args.max_excess_loss >= 0:
         raise InputError(f"--max-excess-loss must be a share of at least 0, such as 0.001, not {args.max_excess_loss}.")
     if args.report:
@@ -70,23 +85,28 @@ def _check_extras(args: argparse.Namespace) -> None:
         raise InputError("--save-sketch needs a path on this machine, and a method that samples (not exact or auto).")
 
 
-def _fit(spark: SparkSession, this: Run, options: InputOptions, args: argparse.Namespace) -> SubsampledElasticNetModel:
+def _fit(
+    spark: SparkSession, this: Run, estimator: BaseEstimator, options: InputOptions, args: argparse.Namespace
+) -> SubsampledElasticNetModel:
     table = open_table(spark, args.input, options, logger.info)
     this.table_version = table.delta.version if table.delta else None
-    roles, estimator = choose_columns(table, args), this.estimator
+    roles, undecided = choose_columns(table, args)
+    refuses_nulls = estimator.getHandleInvalid() == "error"
+    if undecided:
+        raise faults.all_faults(table, args, roles, undecided, nulls=refuses_nulls)
     estimator.setParams(**column_params(roles))
     if roles.categorical:
         logger.info("One-hot encoding: %s", ", ".join(roles.categorical))
-    with (
-        training_data(spark, table, options, roles, scans_once=args.method == "exact") as data,
-        warnings.catch_warnings(),
-    ):
+    scans_once = args.method == "exact" and estimator.getHandleInvalid() != "impute"
+    with training_data(spark, table, options, roles, scans_once=scans_once) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
-        model = estimator.fit(data)
-        if table.format == "csv" and model.summary.numInstances <= SPREADSHEET_ROWS:
-            numbers = [roles.label, *(name for name in roles.features if name not in roles.categorical)]
-            model.summary.warnings.extend(filter(None, [total_row(table, data, numbers)]))
+        try:
+            model = estimator.fit(data)
+        except InvalidValue as first:
+            raise faults.all_faults(table, args, roles, first=first) if refuses_nulls else first from None
+        model.summary.warnings.extend(suspects.warnings(table, data, model, roles, args.categorical or ()))
+    model.reading = table.conventions()
     for warning in model.summary.warnings:
         logger.warning("warning: %s", warning)
     return model
@@ -103,6 +123,14 @@ def _require_close(model: SubsampledElasticNetModel, limit: float | None) -> Non
     else:
         return
     raise SparkEnetError(f"The model was not saved, as it fails --max-excess-loss {limit:g}: {reason}")
+
+
+def _require_good(model: SubsampledElasticNetModel, least: float | None) -> None:
+    held_out = model.summary.heldOutQuality
+    quality = held_out or model.summary.quality
+    if least is not None and (quality.r2 is None or quality.r2 < least):
+        rows = "held-out" if held_out else "training"
+        raise SparkEnetError(f"The model was not saved, as it fails --min-r2 {least:g}: on the {rows} rows, {quality}.")
 
 
 def _save(spark: SparkSession, model: SubsampledElasticNetModel, this: Run, args: argparse.Namespace) -> None:

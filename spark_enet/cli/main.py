@@ -6,9 +6,9 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
-from spark_enet.cli import demo, fit, predict, simulate
+from spark_enet.cli import demo, fit, misuse, predict, simulate
 from spark_enet.cli.arguments import COMMANDS, top_level
 from spark_enet.cli.config import apply_config
 from spark_enet.errors import InputError, SparkEnetError, first_line, logger, nearest, plain_errors
@@ -52,12 +52,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise InputError(
                 f"Expected a command{f', not {command!r}' if command else ''}. {nearest(command, COMMANDS)}"
             )
-        parser = COMMANDS[command]()
-        args = parser.parse(tokens)
-        if args.config:
-            apply_config(parser, args)
-        verbose = args.verbose
         with _progress(), plain_errors():
+            with misuse.recorded(tokens) if command == "fit" else nullcontext():
+                parser = COMMANDS[command]()
+                args = parser.parse(tokens)
+                if args.config:
+                    apply_config(parser, args)
+                verbose = args.verbose
+                if command == "fit":
+                    fit.check_flags(args)
             print(_RUN[command](args))
     except KeyboardInterrupt:
         print("spark-enet: interrupted", file=sys.stderr)

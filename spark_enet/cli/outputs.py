@@ -8,7 +8,7 @@ from itertools import permutations
 from pyspark.sql import SparkSession
 
 from spark_enet.cli import report
-from spark_enet.cli.arguments import kebab
+from spark_enet.cli.parser import as_flag
 from spark_enet.cli.record import RECORD_BEGINS
 from spark_enet.errors import InputError
 from spark_enet.store import checks, local
@@ -27,20 +27,25 @@ def record_without_spark(args: argparse.Namespace) -> Place | None:
 
 
 def checked_record(spark: SparkSession, args: argparse.Namespace, inputs: Sequence[Place]) -> Place | None:
-    """No output may take another's place. A file may lie in the model's folder, beside its metadata."""
-    places = {f"--{kebab(name)}": Place.of_file(spark, path) for name in _FILES if (path := getattr(args, name))}
-    places["--output"] = Place.of(spark, args.output) / local.METADATA
-    for (flag, place), (other_flag, other) in permutations(places.items(), 2):
-        if place.holds(other):
-            raise InputError(f"{flag} and {other_flag} overlap, at {place}. Give each a place of its own.")
+    _refuse_shared(spark, args, only="--run-record")
     return _checked(spark, args, "run_record", inputs)
 
 
 def checked_others(spark: SparkSession, args: argparse.Namespace, inputs: Sequence[Place]) -> Place | None:
     """Check the model, the sketch and the report, and return the report's place."""
+    _refuse_shared(spark, args)
     checks.check_model(Place.of(spark, args.output), args.overwrite, inputs)
     _checked(spark, args, "save_sketch", inputs)
     return _checked(spark, args, "report", inputs)
+
+
+def _refuse_shared(spark: SparkSession, args: argparse.Namespace, only: str | None = None) -> None:
+    """No output may take another's place. A file may lie in the model's folder, beside its metadata."""
+    places = {as_flag(name): Place.of_file(spark, path) for name in _FILES if (path := getattr(args, name))}
+    places["--output"] = Place.of(spark, args.output) / local.METADATA
+    for (flag, place), (other_flag, other) in permutations(places.items(), 2):
+        if only in (None, flag, other_flag) and place.holds(other):
+            raise InputError(f"{flag} and {other_flag} overlap, at {place}. Give each a place of its own.")
 
 
 def _checked(spark: SparkSession | None, args: argparse.Namespace, name: str, inputs: Sequence[Place]) -> Place | None:

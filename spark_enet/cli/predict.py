@@ -2,49 +2,77 @@
 
 import argparse
 import json
+from dataclasses import replace
 
-from spark_enet import SubsampledElasticNetModel, sql
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_enet import SubsampledElasticNetModel
 from spark_enet.cli.arguments import input_options, require
+from spark_enet.cli.record import metrics
+from spark_enet.cli.scorecard import Scorecard
 from spark_enet.cli.session import spark_session
 from spark_enet.errors import logger
 from spark_enet.files.opening import open_table
-from spark_enet.store import checks, writing
-from spark_enet.store.paths import Place, literal
+from spark_enet.files.options import InputOptions
+from spark_enet.files.table import Table
+from spark_enet.store import checks, spreadsheet, writing
+from spark_enet.store.paths import Place
 
 
 def run(args: argparse.Namespace) -> str:
     require(args, "model", "input", "output")
-    options = input_options(args)
+    options, as_csv = input_options(args), args.output_format == "csv"
     with spark_session(args) as spark:
         output = Place.of(spark, args.output)
-        checks.check_table(
-            output, args.overwrite, [*checks.places_read(spark, args.input), Place.of(spark, args.model)]
-        )
+        inputs = [*checks.places_read(spark, args.input), Place.of(spark, args.model)]
+        (checks.check_csv if as_csv else checks.check_table)(output, args.overwrite, inputs)
+        if args.output_format is None and output.name.lower().endswith(".csv"):
+            logger.warning(
+                f"hint: {args.output} will be a folder of Parquet. For one CSV file, add --output-format csv."
+            )
         model = SubsampledElasticNetModel.read().session(spark).load(args.model)
-        table = open_table(spark, args.input, options, logger.info)
-        fitted = model.toLocal().features
-        columns = [table.resolve(column) for column in fitted.columns]
-        model.setParams(**({"featuresCol": columns[0]} if fitted.vector else {"featuresCols": columns}))
-        model.setPredictionCol(args.prediction_col or model.getPredictionCol())
-        features = model.toLocal().features
-        numbers = [] if features.vector else [column for column in columns if column not in features.levels]
-        numbers += [model.getLabelCol()] if table.columns.get(model.getLabelCol()) == "number" else []
-        dates = [column for column in features.levels if table.columns[column] not in ("number", "text")]
-        frame = table.frame(numbers, dates, features.width, verbatim=True)
+        model.setPredictionCol(args.prediction_col or model.getPredictionCol() or "prediction")
+        table = _open(spark, args.input, options, model)
+        scored = model.transform(_rows(table, model))
+        card = Scorecard(scored.coalesce(1) if as_csv else scored, table, model)
         logger.info("predict ...")
-        writing.write_table(model.transform(frame), output, args.overwrite)
-
-        # Counting in the output reads a few Parquet columns, where counting in the input would parse it again.
-        conditions = ["true", f"{sql.name(model.getPredictionCol())} IS NULL"]
-        conditions += map(features.unseen_sql, features.levels)
-        written = spark.read.parquet(literal(output.uri))
-        rows, nulls, *counts = written.selectExpr(*(f"count_if({condition})" for condition in conditions)).collect()[0]
-    unseen = {column: count for column, count in zip(features.levels, counts, strict=True) if count}
-    for column, count in unseen.items():
-        logger.warning(f"warning: {count:,} rows have a level of {column!r} unseen in training, which adds nothing.")
+        (spreadsheet.write_csv if as_csv else writing.write_table)(card.frame, output, args.overwrite)
+        found = card.result()
+    for warning in filter(None, [table.left_out(), *found.warnings]):
+        logger.warning("warning: %s", warning)
     if args.json:
-        return json.dumps({"output": args.output, "rows": rows, "nullPredictions": nulls, "unseenLevels": unseen})
+        counts = {
+            "rows": found.rows,
+            "nullPredictions": found.nulls,
+            "unseenLevels": found.unseen,
+            "filled": found.filled,
+        }
+        return json.dumps(
+            {"output": args.output, **counts, "labelledRows": found.labelled, "metrics": metrics(found.quality)}
+        )
     return (
-        f"Wrote {rows:,} rows to {args.output}: {nulls:,} have a null feature and so a null prediction, and "
-        f"{sum(unseen.values()):,} values were unseen levels."
+        f"Wrote {found.rows:,} rows to {args.output}: {found.nulls:,} have a null feature and so a null prediction, "
+        "and "
+        f"{sum(found.unseen.values()):,} values were unseen levels."
+        + f" {found.filled:,} missing values were filled." * bool(found.filled)
+        + f"\nOn the {found.labelled:,} rows with a label: {found.quality}." * bool(found.quality)
     )
+
+
+def _open(spark: SparkSession, location: str, options: InputOptions, model: SubsampledElasticNetModel) -> Table:
+    """As the training file was read. The model is given the table's spelling of its columns."""
+    fitted, known = model.toLocal().features, model.reading
+    levels = {column: finder.levels for column, finder in fitted.finders.items()}
+    table = open_table(spark, location, replace(options, known=known, levels=levels), logger.info)
+    if known.na_values and options.na_values is None:
+        logger.info("As in the training file, these mean a missing value: %s", ", ".join(known.na_values))
+    columns = [table.resolve(column) for column in fitted.columns]
+    model.setParams(**({"featuresCol": columns[0]} if fitted.vector else {"featuresCols": columns}))
+    return table
+
+
+def _rows(table: Table, model: SubsampledElasticNetModel) -> DataFrame:
+    features = model.toLocal().features
+    numbers = [] if features.vector else [column for column in features.columns if column not in features.levels]
+    dates = [column for column in features.levels if table.columns[column] not in ("number", "text")]
+    return table.frame(numbers, dates, features.width, verbatim=True)

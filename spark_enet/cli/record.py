@@ -2,13 +2,14 @@
 
 import platform
 import time
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import datetime, timezone
 from importlib import import_module
 from typing import Any
 
 from spark_enet import SubsampledElasticNetModel
 from spark_enet.ml.estimator import BaseEstimator
+from spark_enet.results.fit import Quality
 
 RECORD_BEGINS = '{"status"'
 _LIBRARIES = ("spark_enet", "pyspark", "numpy", "scipy", "pyarrow")
@@ -21,10 +22,12 @@ _FIGURES = (
 
 @dataclass
 class Run:
-    input: str
-    output: str
-    estimator: BaseEstimator
-    where: str | None
+    """One that failed on its flags may lack any of these."""
+
+    input: str | None
+    output: str | None
+    estimator: BaseEstimator | None = None
+    where: str | None = None
     spark_version: str | None = None
     table_version: int | None = None
     model: SubsampledElasticNetModel | None = None
@@ -32,8 +35,10 @@ class Run:
 
     def record(self, error: str | None = None) -> dict[str, Any]:
         versions = {name: import_module(name).__version__ for name in _LIBRARIES}
-        params = {param.name: value for param, value in self.estimator.extractParamMap().items()}
-        record = {
+        params = {
+            param.name: value for param, value in (self.estimator.extractParamMap() if self.estimator else {}).items()
+        }
+        record: dict[str, Any] = {
             "status": "succeeded" if error is None else "failed",
             "error": error,
             "started": datetime.fromtimestamp(self.started, timezone.utc).isoformat(timespec="seconds"),
@@ -42,7 +47,7 @@ class Run:
             "where": self.where,
             "output": self.output,
             "params": dict(sorted(params.items())),
-            "seed": self.estimator.getSeed(),
+            "seed": params.get("seed"),
             "versions": {**versions, "spark": self.spark_version, "python": platform.python_version()},
             "timings": {"total": time.time() - self.started},
         }
@@ -51,9 +56,15 @@ class Run:
             record["params"] |= {name: self.model.getOrDefault(name) for name in ("regParam", "elasticNetParam")}
             record["timings"] |= summary.stageSeconds
             record |= {"rows": summary.numInstances, "skippedRows": summary.numSkipped}
+            record |= {"skippedBy": summary.skippedBy, "filled": summary.filledBy}
+            record |= {"metrics": metrics(summary.quality), "heldOutMetrics": metrics(summary.heldOutQuality)}
             record |= {"summary": {name: getattr(summary, name) for name in _FIGURES}}
             record |= {"warnings": summary.warnings, "notes": summary.notes}
         return record
+
+
+def metrics(quality: Quality | None) -> dict[str, Any] | None:
+    return None if quality is None else asdict(quality)
 
 
 def estimates(model: SubsampledElasticNetModel) -> dict[str, Any]:

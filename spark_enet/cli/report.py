@@ -1,6 +1,8 @@
 """One self-contained HTML page about a fit. matplotlib is imported only when a page is made."""
 
 import io
+import warnings
+from contextlib import suppress
 from html import escape
 from importlib.util import find_spec
 from typing import Any
@@ -8,12 +10,17 @@ from typing import Any
 import numpy as np
 
 from spark_enet import SubsampledElasticNetModel as Model
-from spark_enet.errors import InputError
+from spark_enet.errors import AccuracyWarning, InputError, SparkEnetError
 from spark_enet.results.display import Z95
 from spark_enet.results.fit import Tuning
 
 BEGINS = "<!doctype html>"
 PLOTTED, LISTED = 40, 1000
+_BARS = {
+    "noise": "Every row was fitted, so the intervals are those of the data's own noise.",
+    "noise and sampling": "The wider interval has the data's own noise too.",
+    "sampling": "The sampling interval holds the effect that a fit of every row would give.",
+}
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 860px; margin: 2em auto;
   padding: 0 1em }
@@ -47,7 +54,7 @@ def page(model: Model, source: str) -> str:
         sections = [_coefficients(model)]
         sections += [] if tuning is None else [_curve(tuning, model.getLoss()), _path(model, tuning)]
         sections += [] if model.summary.exact else [_probabilities(model)]
-        sections += [_seconds(model), "<h2>Coefficients in the data's units</h2>"]
+        sections += [_seconds(model), "<h2>Coefficients in the data's units, by the size of their effects</h2>"]
     return (
         f'{BEGINS}<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>Elastic net for {title}</h1>"
@@ -73,18 +80,44 @@ def _name(model: Model, index: int) -> str:
     return (name if len(name) <= 32 else name[:31] + "…").replace("$", r"\$")  # a $ would start mathtext
 
 
+def _margins(model: Model) -> dict[str, Any]:
+    """Each kind of 95% interval that the fit has, as half-widths in the data's units."""
+    summary, margins = model.summary, {}
+    with warnings.catch_warnings(), suppress(SparkEnetError):  # there are none under an L1 penalty
+        warnings.simplefilter("ignore", AccuracyWarning)
+        margins["noise and sampling" if not summary.exact else "noise"] = summary.coefficientStandardErrors
+    if not summary.exact:
+        margins["sampling"] = summary.samplingStandardErrors
+    return {kind: Z95 * np.nan_to_num(errors[: model.numFeatures]) for kind, errors in margins.items()}
+
+
 def _coefficients(model: Model) -> str:
-    shown, sds = model.summary.largestEffects(PLOTTED), np.array(model.summary.featureStandardDeviations)
-    effects = (model.coefficients.toArray() * sds)[shown]
-    margins = (Z95 * sds * model.summary.samplingStandardErrors)[shown]
-    axes = _axes(1.0 + 0.22 * len(shown))
-    axes.axvline(0, color="0.75", linewidth=1)
-    axes.errorbar(effects, range(len(shown)), xerr=margins, fmt="o", markersize=4, ecolor="C1", capsize=3)
-    axes.set_yticks(range(len(shown)), [_name(model, j) for j in shown])
-    axes.set(xlabel="change in the prediction per standard deviation of the feature", ylim=(len(shown) - 0.5, -0.5))
-    axes.grid(axis="y", color="0.93")
-    caption = "Every row was fitted." if model.summary.exact else "Bars hold the full-data coefficient 95% of the time."
-    return _section("Coefficients", axes, f"The {len(shown)} largest effects. {caption}")
+    """Beside large effects their bars are too short to see, so a second panel has them on their own scale."""
+    from matplotlib.figure import Figure
+
+    sds = np.array(model.summary.featureStandardDeviations)
+    effects = model.coefficients.toArray() * sds
+    shown = np.argsort(-np.abs(effects), kind="stable")[:PLOTTED]
+    margins, rows = {kind: (each * sds)[shown] for kind, each in _margins(model).items()}, np.arange(len(shown))
+    figure = Figure(figsize=(8.5, 1.3 + 0.22 * len(shown)))
+    ratios = [2, 1] if margins else [1]
+    left, *right = figure.subplots(1, len(ratios), sharey=True, squeeze=False, width_ratios=ratios)[0]
+    left.errorbar(effects[shown], rows, xerr=next(iter(margins.values()), None), fmt="o", markersize=4, ecolor="C1")
+    left.set_yticks(rows, [_name(model, j) for j in shown])
+    left.set(xlabel="change in the prediction per standard deviation", ylim=(len(shown) - 0.5, -0.5))
+    for (kind, half), color, height in zip(margins.items(), ("C1", "0.2"), (0.6, 0.25), strict=False):
+        right[0].barh(rows, 2 * half, height, -half, color=color, label=kind)
+        right[0].set_xlabel("95% interval about the effect")
+    for axes in (left, *right):
+        axes.axvline(0, color="0.75", linewidth=1, zorder=0)
+        axes.grid(axis="y", color="0.93")
+        axes.set_axisbelow(True)
+    for axes in right:
+        axes.locator_params(axis="x", nbins=4)
+        axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), fontsize="small", borderaxespad=0)
+    which = "All effects" if len(shown) == len(effects) else f"The {len(shown)} largest of {len(effects):,} effects"
+    caption = " ".join(_BARS[kind] for kind in margins) or "Every row was fitted, and a lasso has no standard errors."
+    return _section("Coefficients", left, f"{which}, by size. {caption}")
 
 
 def _penalty_axis(axes: Any, tuning: Tuning) -> None:

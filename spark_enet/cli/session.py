@@ -69,7 +69,7 @@ def _children_silenced() -> Iterator[None]:
                 os.close(original)
 
 
-def _settings(args: argparse.Namespace) -> dict[str, str]:
+def spark_settings(args: argparse.Namespace) -> dict[str, str]:
     settings = {}
     for setting in args.conf or ():
         key, equals, value = setting.partition("=")
@@ -86,7 +86,7 @@ def _settings(args: argparse.Namespace) -> dict[str, str]:
 @contextmanager
 def spark_session(args: argparse.Namespace) -> Iterator[SparkSession]:
     """A session that was already running is left running."""
-    settings, running = _settings(args), None
+    settings, running = spark_settings(args), None
     with suppress(Exception):
         running = SparkSession.active()
     if running is not None:

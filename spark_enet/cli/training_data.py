@@ -1,11 +1,12 @@
 """From an input and the column flags, to what an estimator fits."""
 
 import argparse
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet import DeltaSource, ParquetSource, sql
 from spark_enet.errors import InputError, logger
@@ -14,9 +15,13 @@ from spark_enet.files.table import Table
 from spark_enet.limits import check_width
 from spark_enet.sources.validation import Roles
 
+_INDEX = re.compile(
+    r"__index_level_\d+__|Unnamed: 0(\.\d+)*"
+)  # as pandas saves it, or reads it back and saves it again
 
-def choose_columns(table: Table, args: argparse.Namespace) -> Roles:
-    """The flags' columns, as the table spells them."""
+
+def choose_columns(table: Table, args: argparse.Namespace) -> tuple[Roles, list[str]]:
+    """The flags' columns, as the table spells them; less those that are neither numbers nor text, which come second."""
     if args.features is not None and args.exclude is not None:
         raise InputError("--features and --exclude are both given. Keep one.")
     label = table.resolve(args.label)
@@ -24,22 +29,39 @@ def choose_columns(table: Table, args: argparse.Namespace) -> Roles:
     declared = [table.resolve(name) for name in args.categorical or ()]
     if args.features is None:
         left_out = {label, weight, fold, *map(table.resolve, args.exclude or ())}
-        features = [name for name in table.columns if name not in left_out]
+        features = _without_index(table, [name for name in table.columns if name not in left_out], declared)
     else:
         features = [table.resolve(name) for name in args.features]
     check_width(len(features))
+    if not features:
+        raise InputError(f"{table.location} has no column left to be a feature. Check --exclude and --separator.")
     if stray := [name for name in declared if name not in features]:
         raise InputError(f"--categorical names {stray[0]!r}, which is not among the features.")
     for name in features:
         if table.columns[name] == "vector" and len(features) > 1:
             raise InputError(f"Column {name!r} holds vectors, so it must be the only feature: --features {name}.")
-        if table.columns[name] == "other" and name not in declared:
-            raise InputError(
-                f"Column {name!r} holds neither numbers nor text (dates, perhaps). Leave it out with --exclude, "
-                "or name it in --categorical."
-            )
+    table.examine([name for name in features if table.columns[name] == "text" and name not in declared])
+    undecided = [name for name in features if table.columns[name] == "other" and name not in declared]
+    vector, features = table.columns[features[0]] == "vector", [name for name in features if name not in undecided]
     categorical = tuple(name for name in features if name in declared or table.columns[name] == "text")
-    return Roles(tuple(features), table.columns[features[0]] == "vector", label, weight, categorical, fold)
+    return Roles(tuple(features), vector, label, weight, categorical, fold), undecided
+
+
+def _without_index(table: Table, names: list[str], declared: list[str]) -> list[str]:
+    first = next(iter(table.columns)) if table.unnamed_first else None
+    index = [name for name in names if (name == first or _INDEX.fullmatch(name)) and name not in declared]
+    for name in index:
+        logger.info(
+            "Leaving out %r, which has no name of its own, as R's and pandas' row labels have none. To fit it, name "
+            "it in --features.",
+            name,
+        )
+    return [name for name in names if name not in index]
+
+
+def needed_columns(table: Table, roles: Roles) -> DataFrame:
+    numbers, needed = [] if roles.vector else roles.numbers, dict.fromkeys([*roles.features, *roles.scalars])
+    return table.frame([*numbers, *roles.scalars], roles.categorical).selectExpr(*map(sql.name, needed))
 
 
 def column_params(roles: Roles) -> dict[str, Any]:
@@ -60,9 +82,7 @@ def training_data(
         else:
             yield source
             return
-    numbers = [name for name in roles.features if name not in roles.categorical and not roles.vector]
-    needed = dict.fromkeys([*roles.features, *roles.scalars])
-    frame = table.frame([*numbers, *roles.scalars], roles.categorical).selectExpr(*map(sql.name, needed))
+    frame = needed_columns(table, roles)
     if not table.parsed_from_text or scans_once:
         yield frame
         return

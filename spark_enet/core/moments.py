@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import operator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import blas
@@ -12,6 +14,8 @@ from spark_enet.core.blocks import GRAM_BLOCK_ROWS, Block
 from spark_enet.core.centered import AnyCentered, Centered
 from spark_enet.core.linalg import triangle
 from spark_enet.core.matrices import Array, Density
+
+T = TypeVar("T")
 
 
 def gram_nanoseconds(width: float, density: Density) -> tuple[float, float]:
@@ -79,11 +83,12 @@ class Moments:
         return replace(self, products=self.products[:, columns], probes=self.probes[:, columns])
 
 
-def combine(parts: Iterable[Moments | None]) -> Moments | None:
+def combine(parts: Iterable[T | None], add: Callable[[T, T], T] = operator.add) -> T | None:
+    """The sum of those that are there."""
     total = None
     for part in parts:
         if part is not None:
-            total = part if total is None else total + part
+            total = part if total is None else add(total, part)
     return total
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 
 from spark_enet import sql
+from spark_enet.files.amounts import MINUS, without_unit_sql
 from spark_enet.files.options import InputOptions
-from spark_enet.files.values import AMBIGUOUS, INFINITY, MINUS, Column, Spelling, missing_numbers
+from spark_enet.files.values import AMBIGUOUS, INFINITY, Column, Spelling, missing_numbers, numeric_markers
 
 
 def as_number(cell: str, name: str, column: Column, options: InputOptions, keep_type: bool = False) -> str:
@@ -21,7 +22,15 @@ def as_number(cell: str, name: str, column: Column, options: InputOptions, keep_
         problem = sql.text(", which is not a 64-bit whole number like those above it. Mend it, or use --categorical.")
     else:
         branches, problem = _double_branches(cell, column.spelling), _why_not_a_number(cell, column.spelling)
-    return _or_missing(cell, branches, _fail(cell, name, problem), options)
+    is_truth = column.type == "boolean" and keep_type
+    return _or_missing(cell, branches, _fail(cell, name, problem), options, is_number=not is_truth)
+
+
+def number_or_null(cell: str, column: Column, options: InputOptions) -> str:
+    truth = f"WHEN lower({cell}) IN ('true', 'false') THEN double(lower({cell}) = 'true')"
+    return _or_missing(
+        cell, truth if column.type == "boolean" else _double_branches(cell, column.spelling), "NULL", options
+    )
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,11 @@ def as_text(cell: str, name: str, missing: Sequence[str], check_encoding: bool =
     return f"CASE {branches} ELSE {cell} END"
 
 
+def with_zeros(text: str, zeros: str) -> str:
+    """Whole numbers in one spelling, so that 1 and 1.0 are one level."""
+    return f"regexp_replace({text}, '^(-?[0-9]+)(?:[.]0+)?$', '$1{zeros}')"
+
+
 def as_array(cell: str, name: str) -> str:
     failure = _fail(cell, name, sql.text(", which is not a list of numbers."))
     # Spark 3.5.0 crashes while it words its own error for a bad item, so none may reach its parser.
@@ -69,26 +83,41 @@ def as_array(cell: str, name: str) -> str:
     return f"CASE WHEN {cell} IS NOT NULL THEN coalesce({parsed}, {failure}) END"
 
 
-def _or_missing(cell: str, branches: str, otherwise: str, options: InputOptions) -> str:
+def _or_missing(cell: str, branches: str, otherwise: str, options: InputOptions, is_number: bool = True) -> str:
     missing = f"WHEN {cell} IS NULL OR lower({cell}) IN ({_listed(missing_numbers(options))}) THEN NULL"
     # The user's markers may be numbers, such as -999; the usual ones are not, and can wait.
-    ordered = f"{branches} {missing}" if options.na_values is None else f"{missing} {branches}"
-    return f"CASE {ordered} ELSE {otherwise} END"
+    ordered = f"{missing} {branches}" if options.markers else f"{branches} {missing}"
+    value = f"CASE {ordered} ELSE {otherwise} END"
+    return unless_marked(value, options) if is_number else value
+
+
+def unless_marked(number: str, options: InputOptions) -> str:
+    markers = ", ".join(map(sql.number, numeric_markers(options)))
+    return f"IF({number} IN ({markers}), NULL, {number})" if markers else number
 
 
 def _double_branches(cell: str, spelling: Spelling) -> str:
     # A cast alone would take Java's 12d and 3f for numbers.
     pattern = f"^(?:{spelling.pattern}|{INFINITY})$".replace("[+-]", f"[-+{MINUS}]")
-    cleaned = f"translate({cell}, {sql.text(MINUS + spelling.decimal + spelling.thousands)}, '-.')"
-    value = f"try_cast({cleaned} AS double)"
+    marks, bare = sql.text(MINUS + spelling.decimal + spelling.thousands), without_unit_sql(cell, spelling.unit or "")
+    branches = f"WHEN {bare} RLIKE {sql.text(pattern)} THEN try_cast(translate({bare}, {marks}, '-.') AS double)"
+    if spelling.required:
+        has_unit = f"(contains({cell}, {sql.text(spelling.unit or '')}) OR {cell} RLIKE '^[0.,]+$')"
+        return branches.replace("WHEN", f"WHEN {has_unit} AND", 1)
+    if spelling.unit:
+        return branches
+    value = f"try_cast(translate({cell}, {marks}, '-.') AS double)"
     if spelling.decimal == "." and "." not in spelling.thousands:
         value = f"coalesce(try_cast({cell} AS double), {value})"
-    return f"WHEN {cell} RLIKE {sql.text(pattern)} THEN {value}"
+    return f"WHEN {cell} RLIKE {sql.text(pattern)} THEN {value} {branches}"
 
 
 def _why_not_a_number(cell: str, spelling: Spelling) -> str:
+    what = (
+        f" in {spelling.unit}, the column's unit. Mixed units cannot be fitted: convert" if spelling.unit else ". Mend"
+    )
     stray = sql.text(
-        ", which is not a number. Mend it, list it in --na-values if it means missing, set --decimal or --thousands "
+        f", which is not a number{what} it, list it in --na-values if it means missing, set --decimal or --thousands "
         "if it is a number, or name the column in --categorical."
     )
     if spelling.settled and "," in spelling.decimal + spelling.thousands:
@@ -96,7 +125,7 @@ def _why_not_a_number(cell: str, spelling: Spelling) -> str:
     ambiguous = sql.text(
         ", where the mark could set off decimals or thousands. Say which with --decimal point or --decimal comma."
     )
-    return f"IF({cell} RLIKE {sql.text(f'^{AMBIGUOUS}$')}, {ambiguous}, {stray})"
+    return f"IF({without_unit_sql(cell, spelling.unit or '')} RLIKE {sql.text(f'^{AMBIGUOUS}$')}, {ambiguous}, {stray})"
 
 
 def _fail(cell: str, name: str, problem: str) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 
 from pyspark.sql import DataFrame
 
@@ -62,15 +63,18 @@ def open_delimited(listing: Listing, options: InputOptions) -> TextTable:
         raise InputError(
             f"{listing.place} has no rows of data. If it should, check --skip-rows, --header and --separator."
         )
-    by_column = ([row[at] for row in rows] for at in range(len(first.names)))
+    by_column = {name: map(itemgetter(at), rows) for at, name in enumerate(first.names)}
     commas = all(dialect.separator == "," for dialect in groups)
-    columns = describe_columns(by_column, options, complete, point_is_usual=commas)
-    for at, written in enumerate(first.header or []):
-        if written != first.names[at]:
-            columns[at] = replace(columns[at], remark="named by position, as the header is empty or repeats there")
+    described = describe_columns(by_column, options, complete, point_is_usual=commas)
+    for written, name in zip(first.header or [], first.names, strict=False):
+        if written != name:
+            described[name] = replace(
+                described[name], remark="named by position, as the header is empty or repeats there"
+            )
     parts = [_rows(listing, dialect, group) for dialect, group in groups.items()]
-    described = dict(zip(first.names, columns, strict=True))
-    return TextTable("csv", listing, parts, described, options, _settled(first, list(groups), columns))
+    table = TextTable("csv", listing, parts, described, options, _settled(first, list(groups), [*described.values()]))
+    table.unnamed_first = first.header is not None and not first.header[0]
+    return table
 
 
 def _order(file: str, layout: Layout, first: Layout) -> tuple[int, ...]:

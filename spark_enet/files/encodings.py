@@ -31,8 +31,9 @@ class Sample:
         return "\r" if "\r" in self.text and "\n" not in self.text else "\n"
 
 
-def decode(file: str, data: bytes, complete: bool, declared: str | None = None) -> Sample:
-    encoding = _encoding(file, data, declared)
+def decode(file: str, data: bytes, complete: bool, declared: str | None = None, before: str | None = None) -> Sample:
+    """A file that is not Unicode is in the encoding of the one `before`, if that is known."""
+    encoding = _encoding(file, data, declared, before)
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(data, final=complete)
     except UnicodeError as error:
@@ -48,7 +49,7 @@ def decode(file: str, data: bytes, complete: bool, declared: str | None = None) 
     return Sample(file, text.lstrip("\ufeff"), encoding, complete)
 
 
-def _encoding(file: str, data: bytes, declared: str | None) -> str:
+def _encoding(file: str, data: bytes, declared: str | None, before: str | None) -> str:
     name = codecs.lookup(declared).name if declared else None
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)) or (name or "").startswith("utf-32"):
         raise InputError(f"{file} is in UTF-32, which cannot be read. Save it as UTF-8.")
@@ -63,6 +64,8 @@ def _encoding(file: str, data: bytes, declared: str | None) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(data)
     except UnicodeDecodeError as error:
+        if before and not codecs.lookup(before).name.startswith("utf"):
+            return codecs.lookup(before).name
         if _NOT_WESTERN.search(data) or _UTF8_LETTER.search(data):
             raise InputError(
                 f"{_place(file, data, error.start)} is not UTF-8, and the file does not look like Windows-1252. "

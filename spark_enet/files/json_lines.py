@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from spark_enet import sql
@@ -9,7 +10,7 @@ from spark_enet.errors import InputError
 from spark_enet.files import lines
 from spark_enet.files.encodings import Sample
 from spark_enet.files.lines import LINE
-from spark_enet.files.names import PADDING, distinct_names, shown
+from spark_enet.files.names import PADDING, distinct_names, folded, shown
 from spark_enet.files.options import InputOptions
 from spark_enet.files.records import blank_sql, trim_sql
 from spark_enet.files.text_table import TextTable, rows_of
@@ -34,17 +35,19 @@ def open_json_lines(listing: Listing, options: InputOptions) -> TextTable:
                     seen.append(value)
     if not values:
         raise InputError(f"{listing.place} has no rows of data.")
-    strings = ([_written(value) for value in seen] for seen in values.values())
-    scalars = describe_columns(strings, options, complete, point_is_usual=True)
+    named = dict(zip(distinct_names(list(values)), values.values(), strict=True))
     if options.decimal == "," or options.thousands == ".":
         _refuse_bare_fractions(values)
-    columns = [_nested(seen) or scalar for seen, scalar in zip(values.values(), scalars, strict=True)]
+    bare = {folded(name): "." for name, seen in named.items() if any(type(value) in (int, float) for value in seen)}
+    if options.known.decimals:  # JSON's own numbers have a point, whatever the training file had
+        options = replace(options, known=replace(options.known, decimals=options.known.decimals | bare))
+    scalars = describe_columns({name: map(_written, seen) for name, seen in named.items()}, options, complete, True)
+    described = {name: _nested(seen) or scalars[name] for name, seen in named.items()}
     parts = []
     for frame in lines.read_all(listing, written):
         frame = frame.where(f"NOT {blank_sql(LINE)}")
         frame = frame.selectExpr("*", f"from_json({LINE}, 'map<string,string>') AS __object")
         parts.append(rows_of(frame, listing, _cells(list(values), bool(options.ignore_late_keys))))
-    described = dict(zip(distinct_names(list(values)), columns, strict=True))
     settled = [f"encoding {' and '.join(sorted({encoding for encoding, _ in written}))}"]
     return TextTable("json", listing, parts, described, options, settled)
 

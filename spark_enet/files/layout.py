@@ -130,12 +130,23 @@ def _separator(text: str) -> str:
             share = sum(len(row.fields) == width for row in split) / len(rows)
             if best is None or share > best_share:
                 best, best_share = separator, share
-    if best:
-        return best
     rows = list(islice(records(text, " "), _ROWS_FOR_SHAPE))
+    if best:
+        return " " if best == "\t" and _blanks_part_numbers(text, rows, best_share) else best
     if 2 * sum(len(row.fields) > 1 and any(map(looks_numeric, row.fields)) for row in rows) >= len(rows) > 0:
         return " "
     return ","
+
+
+def _blanks_part_numbers(text: str, by_blanks: Sequence[Record], share: float) -> bool:
+    """Whether what lies between two tabs is several numbers, and the rows are as even when split at every blank."""
+
+    def is_several(field: str) -> bool:
+        return not looks_numeric(field) and 2 * sum(map(looks_numeric, words := field.split())) > len(words) > 1
+
+    rows, width = list(islice(records(text, "\t"), _ROWS_FOR_SHAPE)), _usual_width(by_blanks)
+    is_even = sum(len(row.fields) == width for row in by_blanks) >= share * len(by_blanks)
+    return is_even and 2 * sum(any(map(is_several, row.fields)) for row in rows) > len(rows)
 
 
 def _table_start(file: str, rows: Sequence[Record], shape: _Shape, options: InputOptions) -> tuple[int, bool]:

@@ -29,17 +29,16 @@ class LibsvmTable(Table):
             .selectExpr(f"explode(array({bare})) AS {LINE}", lines.FILE)
             .where(f"{LINE} != ''")
         )
-        self._options = options
-        self._first_index = 0 if options.zero_based else 1
+        self._first_index = 0 if options.zero_based or (options.zero_based is None and options.known.zero_based) else 1
         self._width: int | None = None
         columns = {"label": "number", "features": "vector"}
-        super().__init__("libsvm", str(listing.place), columns, f"indices from {self._first_index}")
+        super().__init__("libsvm", str(listing.place), columns, f"indices from {self._first_index}", options)
 
     def _frame(self, numbers: set[str], texts: set[str], width: int | None, verbatim: bool) -> DataFrame:
         if width is None:
-            filtered(self._parsed(1), self._options.where)  # A bad condition is refused before the scan.
+            filtered(self._parsed(1), self.options.where)  # A bad condition is refused before the scan.
             width = self._width = self._width or self._scan_for_width()
-        return filtered(self._parsed(width), self._options.where)
+        return filtered(self._parsed(width), self.options.where)
 
     def _scan_for_width(self) -> int:
         """The format does not state its width. Indices ascend, so only the last of each line is looked at."""
@@ -76,5 +75,5 @@ class LibsvmTable(Table):
         )
         # from_json is the one public function that builds a sparse ML vector without a Python worker.
         features = functions.from_json(functions.expr(vector), StructType([StructField("vector", VectorUDT())]))
-        label = cells.as_number("label", "label", Column("number", "double"), self._options)
+        label = cells.as_number("label", "label", Column("number", "double"), self.options)
         return indexed.select(functions.expr(label).alias("label"), features["vector"].alias("features"))

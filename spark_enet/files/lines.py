@@ -28,7 +28,7 @@ def samples(listing: Listing, options: InputOptions) -> Iterator[Sample]:
     def sample(file: Place) -> Sample:
         data = head(file, size + 1)
         refuse_unreadable(str(file), data)
-        return decode(str(file), data[:size], len(data) <= size, options.encoding)
+        return decode(str(file), data[:size], len(data) <= size, options.encoding, options.known.encoding)
 
     with ThreadPoolExecutor(_THREADS) as pool:
         for start in range(0, len(files), _THREADS):

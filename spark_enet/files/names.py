@@ -3,8 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 
-# Spreadsheets and fixed-width exports pad with more than spaces.
-from spark_enet.results.encoding import PADDING
+from spark_enet.sql import PADDING
 
 
 def folded(name: str) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from os import PathLike, fspath
 from typing import Any
+from warnings import warn
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -16,6 +17,7 @@ from spark_enet.files.head import head
 from spark_enet.files.json_lines import open_json_lines
 from spark_enet.files.libsvm import LibsvmTable
 from spark_enet.files.options import InputOptions
+from spark_enet.files.readable import REFUSAL, readable_schema
 from spark_enet.files.table import Table
 from spark_enet.files.typed import TypedTable
 from spark_enet.sources.delta import DeltaSource
@@ -29,7 +31,10 @@ _TEXT_READERS: dict[str, Callable[..., Table]] = {"csv": open_delimited, "json":
 
 def read_table(spark: SparkSession, path: str | PathLike[str], **options: Any) -> DataFrame:
     """A file, folder, glob or catalog table as the command line reads it. Options are its flags: `decimal="comma"`."""
-    return open_table(spark, fspath(path), InputOptions.of(**options), logger.info).frame()
+    table = open_table(spark, fspath(path), InputOptions.of(**options), logger.info)
+    if left_out := table.left_out():
+        warn(left_out, stacklevel=2)
+    return table.frame()
 
 
 def open_table(spark: SparkSession, location: str, options: InputOptions, note: Callable[[str], None]) -> Table:
@@ -37,6 +42,8 @@ def open_table(spark: SparkSession, location: str, options: InputOptions, note: 
     if not location.strip():
         raise InputError("The input is empty. Give a file, a folder, a glob or a table's name.")
     table = _open(spark, location, options)
+    for name in options.keep_na or ():
+        table.resolve(name)
     kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(table.columns.values()).items())
     note(f"Reading {location} as {table.format} (columns: {kinds}){': ' if table.summary else ''}{table.summary}.")
     return table
@@ -63,9 +70,23 @@ def _open(spark: SparkSession, location: str, options: InputOptions) -> Table:
     with explained(f"Cannot read {location} as {format}"):
         if format in _TEXT_READERS:
             return _TEXT_READERS[format](listing, options)
-        # Without mergeSchema Spark takes one file's columns, and silently drops those that only others have.
-        reader = spark.read.format(format).option("mergeSchema", len(listing.files) > 1)
+        return _open_typed(format, location, listing, options)
+
+
+def _open_typed(format: str, location: str, listing: Listing, options: InputOptions) -> Table:
+    # Without mergeSchema Spark takes one file's columns, and silently drops those that only others have.
+    reader = listing.place.spark.read.format(format).option("mergeSchema", len(listing.files) > 1)
+    try:
         return TypedTable(format, location, reader.load(listing.pattern), options)
+    except Exception as error:
+        if format != "parquet" or not REFUSAL.search(str(error)):
+            raise
+        refusal = first_line(error)
+    try:
+        schema, unreadable = readable_schema(listing.files)
+    except InputError as reason:
+        raise InputError(f"{refusal} Nor can the other columns be found without Spark: {reason}") from None
+    return TypedTable(format, location, reader.schema(schema).load(listing.pattern), options, unreadable)
 
 
 def _format_of(listing: Listing) -> str:

@@ -2,10 +2,12 @@
 
 import codecs
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from spark_enet.errors import InputError, nearest
+from spark_enet.results.conventions import Conventions
 
 FORMATS = ("csv", "json", "libsvm", "parquet", "orc", "delta", "iceberg", "hudi", "table")
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " ", "\\t": "\t"}
@@ -25,7 +27,10 @@ _ONLY_FOR = {
 
 @dataclass(frozen=True)
 class InputOptions:
-    """What the user says about the input. None means "detect"."""
+    """What the user says about the input. None means "detect".
+
+    A model that is to read it brings what is `known` of its training file, and the `levels` of its columns.
+    """
 
     format: str | None = None
     encoding: str | None = None
@@ -41,6 +46,9 @@ class InputOptions:
     ignore_late_keys: bool | None = None
     zero_based: bool | None = None
     where: str | None = None
+    keep_na: tuple[str, ...] | None = None
+    known: Conventions = field(default_factory=Conventions, compare=False)
+    levels: Mapping[str, Sequence[str]] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -68,15 +76,20 @@ class InputOptions:
     @classmethod
     def of(cls, **given: Any) -> "InputOptions":
         """From values as people type them: `tab` for a separator, `comma` for a mark, `NA,-999` for missing values."""
-        known = [field.name for field in fields(cls)]
-        for name in given.keys() - known:
-            raise InputError(f"There is no option {name!r}. {nearest(name, known)}")
+        for name in given.keys() - FLAGS:
+            raise InputError(f"There is no option {name!r}. {nearest(name, FLAGS)}")
         for name, words in (("separator", SEPARATORS), ("decimal", _MARKS), ("thousands", _MARKS)):
             given[name] = words.get(str(given[name]).lower(), given[name]) if given.get(name) is not None else None
-        if (missing := given.get("na_values")) is not None:
-            listed = missing if isinstance(missing, list | tuple | set) else str(missing).split(",")
-            given["na_values"] = tuple(str(word).strip() for word in listed)
+        for name in ("na_values", "keep_na"):
+            if (value := given.get(name)) is not None:
+                listed = value if isinstance(value, list | tuple | set) else str(value).split(",")
+                given[name] = tuple(str(word).strip() for word in listed)
         return cls(**given)
+
+    @property
+    def markers(self) -> Sequence[str]:
+        """The user's own words for a missing value."""
+        return self.known.na_values if self.na_values is None else self.na_values
 
     @property
     def sample_bytes(self) -> int:
@@ -91,3 +104,6 @@ class InputOptions:
                     f"{flag} is for {' or '.join(formats)} input, but this input is {format}. "
                     "Leave the flag out, or set --format."
                 )
+
+
+FLAGS = [each.name for each in fields(InputOptions) if each.compare]

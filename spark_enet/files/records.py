@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from spark_enet import sql
 from spark_enet.files.names import PADDING
 
+trim_sql = sql.SPARK.trim
 _DOUBLED = r'"[^"]*(?:""[^"]*)*"'
 # Spark's own writer escapes a quote with a backslash.
 _BACKSLASHED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
@@ -84,10 +85,6 @@ def fields_sql(line: str, separator: str) -> str:
 
 def blank_sql(line: str, separator: str = " ") -> str:
     return f"{line} RLIKE " + sql.text("^[" + any_of(PADDING + separator + '"') + "]*$")
-
-
-def trim_sql(value: str) -> str:
-    return f"btrim({value}, {sql.text(PADDING)})"
 
 
 def _field(separator: str, other_ends: str = "") -> str:

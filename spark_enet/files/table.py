@@ -1,34 +1,90 @@
 """An opened input."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from pyspark.sql import DataFrame
 
+from spark_enet import sql
 from spark_enet.errors import InputError, first_line, nearest
+from spark_enet.files import cells
 from spark_enet.files.names import folded
+from spark_enet.files.options import InputOptions
+from spark_enet.files.records import trim_sql
+from spark_enet.files.values import Column, missing_texts
+from spark_enet.results.conventions import Conventions
 from spark_enet.sources.delta import DeltaSource
 
 
 class Table(ABC):
-    """`columns` maps each name, in file order, to "number", "text", "vector" or "other"."""
+    """`columns` maps each name, in file order, to "number", "text", "vector" or "other". Spark cannot read those in
+    `unreadable`, which has their types, so no frame has them.
+    """
 
-    def __init__(self, format: str, location: str, columns: dict[str, str], summary: str) -> None:
+    def __init__(
+        self, format: str, location: str, columns: dict[str, str], summary: str, options: InputOptions
+    ) -> None:
+        self.options = options
         self.format = format
         self.location = location
         self.columns = columns
         self.summary = summary
         self.delta: DeltaSource | None = None  # the same rows, at one version, where no connector reads them
         self.parsed_from_text = format in ("csv", "json", "libsvm")
+        self.unnamed_first = False
+        self.unreadable: dict[str, str] = {}
+
+    def find(self, name: str) -> str | None:
+        """The column that `name` means, whatever its letter case and surrounding spaces."""
+        return (
+            name if name in self.columns else next((own for own in self.columns if folded(own) == folded(name)), None)
+        )
 
     def resolve(self, name: str) -> str:
-        """The column that `name` means, whatever its letter case and surrounding spaces."""
-        if name in self.columns:
-            return name
-        for column in self.columns:
-            if folded(column) == folded(name):
-                return column
-        raise InputError(f"{self.location} has no column {name!r}. {nearest(name, self.columns)}")
+        if (found := self.find(name)) is None:
+            raise InputError(f"{self.location} has no column {name!r}. {nearest(name, self.columns)}")
+        return found
+
+    def left_out(self) -> str | None:
+        named = ", ".join(f"{name!r} ({kind})" for name, kind in self.unreadable.items())
+        return f"Spark cannot read these columns, so they are left out: {named}." if named else None
+
+    def examine(self, names: Sequence[str]) -> dict[str, Column]:
+        """What the first values of these columns show. Text may turn out to be amounts, which changes `columns`."""
+        return {}
+
+    def conventions(self) -> Conventions:
+        """For a model to remember."""
+        options, seen = self.options, self._examined()
+        decimals = {folded(name): column.mark for name, column in seen.items() if column.mark}
+        units = {folded(name): column.spelling.unit for name, column in seen.items() if column.spelling.unit}
+        return Conventions(
+            [*options.markers], decimals, options.thousands, units, options.encoding, bool(options.zero_based)
+        )
+
+    def _examined(self) -> Mapping[str, Column]:
+        return {}
+
+    def is_all_numbers(self, name: str) -> bool:
+        """As far as it has been examined."""
+        column = self._examined().get(name)
+        return self.columns[name] == "number" and not (column and column.has_words)
+
+    def number_sql(self, name: str) -> str:
+        """A column of a verbatim frame as a double, or null where it is no number."""
+        if self.columns[name] != "text" and name not in self._examined():
+            return cells.unless_marked(sql.SPARK.as_double(sql.name(name)), self.options)
+        return cells.number_or_null(trim_sql(sql.name(name)), self.examine([name])[name], self.options)
+
+    def _words(self, name: str, detected: Sequence[str] = ()) -> Sequence[str]:
+        """The words for a missing value that are levels in this column."""
+        options = self.options
+        if name in map(self.resolve, options.keep_na or ()):
+            return missing_texts(options)
+        levels = {folded(column): each for column, each in options.levels.items()}.get(folded(name))
+        return (
+            detected if levels is None else [*set(levels) & set(missing_texts(options))] * (options.na_values is None)
+        )
 
     def frame(
         self, numbers: Sequence[str] = (), texts: Sequence[str] = (), width: int | None = None, verbatim: bool = False
@@ -43,6 +99,8 @@ class Table(ABC):
         if both := as_numbers & as_texts:
             raise InputError(f"Column {min(both)!r} cannot be both a number and a category.")
         for name in sorted(as_numbers | as_texts):
+            if name in self.unreadable:
+                raise InputError(f"Spark cannot read column {name!r}, of type {self.unreadable[name]}. Convert it.")
             if self.columns[name] == "vector":
                 raise InputError(f"Column {name!r} holds vectors, where a single value is needed.")
         return self._frame(as_numbers, as_texts, width, verbatim)
@@ -63,3 +121,13 @@ def filtered(frame: DataFrame, where: str | None) -> DataFrame:
             "Write text in 'single quotes' and odd column names in `backticks`."
         ) from None
     return kept
+
+
+def remarks(described: Mapping[str, Column]) -> list[str]:
+    by_remark: dict[str, list[str]] = {}
+    for name, column in described.items():
+        if column.remark:
+            by_remark.setdefault(column.remark, []).append(repr(name))
+    return [
+        f"{', '.join(names[:5])}{', ...' if len(names) > 5 else ''}: {remark}" for remark, names in by_remark.items()
+    ]

@@ -10,7 +10,7 @@ from spark_enet.files import cells
 from spark_enet.files.lines import partition_columns
 from spark_enet.files.names import folded
 from spark_enet.files.options import InputOptions
-from spark_enet.files.table import Table, filtered
+from spark_enet.files.table import Table, filtered, remarks
 from spark_enet.files.values import Column, Spelling, describe_columns, missing_texts
 from spark_enet.store.tables import Listing
 
@@ -46,7 +46,6 @@ class TextTable(Table):
         self._rows = reduce(lambda above, below: above.union(below), parts).toDF(raw, *folders)
         self._raw = raw
         self._positions = {name: at for at, name in enumerate(described)}
-        self._options = options
         self._described = dict(described)
         self._cells = {name: f"{raw}[{at}]" for name, at in self._positions.items()}
         in_files = set(map(folded, described))
@@ -54,26 +53,38 @@ class TextTable(Table):
             if folded(name) not in in_files:
                 self._cells[name] = cell
                 values = {value for value in listing.partitions[name] if value is not None}
-                [self._described[name]] = describe_columns([values], InputOptions(), True, True)
+                self._described |= describe_columns({name: sorted(values)}, InputOptions(), True, True)
         kinds = {name: column.kind for name, column in self._described.items()}
-        super().__init__(format, str(listing.place), kinds, ", ".join(settled) + _remarks(self._described))
+        super().__init__(
+            format, str(listing.place), kinds, "; ".join([", ".join(settled), *remarks(self._described)]), options
+        )
+
+    def examine(self, names: Sequence[str]) -> dict[str, Column]:
+        return {name: self._described[name] for name in names}
+
+    def _examined(self) -> dict[str, Column]:
+        return self._described
 
     def _frame(self, numbers: set[str], texts: set[str], width: int | None, verbatim: bool) -> DataFrame:
         rows = self._chosen_rows(numbers, texts)
         as_written = set(self.columns) - numbers if verbatim else texts
         values: dict[str, str] = {}
+        levels = () if verbatim else texts
         for at, (spelling, names) in enumerate(self._doubles_by_spelling(numbers, as_written).items()):
             if len(names) > _MOST_CONVERTED_SINGLY:
                 batch = cells.Batch(self._raw, [self._positions[name] for name in names], f"{self._raw}_{at}")
-                rows = batch.converted(rows, spelling, self._options)
+                rows = batch.converted(rows, spelling, self.options)
                 values |= {name: batch.number(index, name) for index, name in enumerate(names)}
-        chosen = (values.get(name) or self._value(name, name in numbers, name in as_written) for name in self.columns)
+        chosen = (
+            values.get(name) or self._value(name, name in numbers, name in as_written, name in levels)
+            for name in self.columns
+        )
         # toDF takes names as they are, where SQL text would substitute ${...} in them.
         return rows.selectExpr(*(f"{value} AS _{at}" for at, value in enumerate(chosen))).toDF(*self.columns)
 
     def _chosen_rows(self, numbers: set[str], texts: set[str]) -> DataFrame:
         """The raw rows that meet --where, which sees columns as detected: `year > 2010` suits a categorical year."""
-        if (where := self._options.where) is None:
+        if (where := self.options.where) is None:
             return self._rows
         seen = []
         for name, column in self._described.items():
@@ -93,20 +104,12 @@ class TextTable(Table):
                 groups.setdefault(column.spelling, []).append(name)
         return groups
 
-    def _value(self, name: str, as_number: bool, as_text: bool) -> str:
+    def _value(self, name: str, as_number: bool, as_text: bool, as_level: bool = False) -> str:
         cell, column = self._cells[name], self._described[name]
         if column.type == "array":
             return cells.as_array(cell, name)
         if as_number or (column.kind == "number" and not as_text):
-            return cells.as_number(cell, name, column, self._options, keep_type=not as_number)
-        return cells.as_text(cell, name, missing_texts(self._options), check_encoding=self._options.encoding is None)
-
-
-def _remarks(described: dict[str, Column]) -> str:
-    by_remark: dict[str, list[str]] = {}
-    for name, column in described.items():
-        if column.remark:
-            by_remark.setdefault(column.remark, []).append(repr(name))
-    return "".join(
-        f"; {', '.join(names[:5])}{', ...' if len(names) > 5 else ''}: {remark}" for remark, names in by_remark.items()
-    )
+            return cells.as_number(cell, name, column, self.options, keep_type=not as_number)
+        missing = missing_texts(self.options, self._words(name, column.words))
+        text = cells.as_text(cell, name, missing, check_encoding=self.options.encoding is None)
+        return cells.with_zeros(text, column.zeros) if as_level and column.zeros is not None else text

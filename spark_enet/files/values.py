@@ -2,28 +2,36 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
+from spark_enet.files import amounts
+from spark_enet.files.amounts import SPACES
+from spark_enet.files.names import folded
 from spark_enet.files.options import InputOptions
 
 MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "\\N")
 # These could name a category, so they are missing only among numbers. Spark hands on JSON's NaN in quotes.
 _MISSING_NUMBER = (*MISSING_TEXT, "None", "?", ".", '"NaN"')
-SPACES = " \xa0\u202f"
 _NEUTRAL_MARKS = SPACES + "'\u2019"
-MINUS = "\u2212"
 AMBIGUOUS = "[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 INFINITY = "[+-]?(?:inf|Inf|INF|infinity|Infinity)"
 
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a column writes numbers. Unless `settled`, a value such as 1.234 could mean either of two."""
+    """How a column writes numbers. Unless `settled`, a value such as 1.234 could mean either of two.
+
+    Amounts have a `unit`, which is empty if they have only accountants' signs. If it is `required`, a bare number
+    other than zero is refused.
+    """
 
     decimal: str = "."
     thousands: str = ""
     settled: bool = True
+    unit: str | None = None
+    required: bool = False
 
     @property
     def plain(self) -> str:
@@ -40,13 +48,22 @@ class Spelling:
 
 @dataclass(frozen=True)
 class Column:
-    """`type` is double, bigint, boolean, array or string: the SQL type that loses nothing of the sample."""
+    """`type` is double, bigint, boolean, array or string: the SQL type that loses nothing of the sample.
+
+    `mark` is the decimal mark, if a flag or some values have shown it. `words` are no missing values here, as they are
+    elsewhere. Where the column is a category, its whole numbers are written with `zeros`, such as ".0".
+    """
 
     kind: str
     type: str
     spelling: Spelling = Spelling()
     remark: str = ""
     has_words: bool = False
+    mark: str | None = None
+    words: tuple[str, ...] = ()
+    zeros: str | None = None
+    counts_up: bool = False
+    years: bool = False
 
 
 _POINT = re.compile(Spelling(".", "," + _NEUTRAL_MARKS).pattern)
@@ -54,29 +71,44 @@ _COMMA = re.compile(Spelling(",", "." + _NEUTRAL_MARKS).pattern)
 _WHOLE = re.compile("[+-]?[0-9]+")
 _ZERO_PADDED = re.compile("0[0-9]+")
 _AMBIGUOUS = re.compile(AMBIGUOUS)
-# Amounts such as $12, 5% or (1.5) mark a number column, so that they are refused and not taken for categories.
-_AMOUNT = re.compile(rf"[-+(\u2212\u2013\uff0d$€£¥ ]{{0,3}}(\d[\d.,\uff0e{_NEUTRAL_MARKS}]*?)[-)%$€£¥ \xa0]{{0,3}}")
+_ODD_DIGITS = re.compile(r"[-+\u2013\uff0d]?\d[\d.,\uff0e]*")  # a number, which is then refused, and no category
+_CODE = re.compile("(?!(?:YES|NO)$)[A-Z]{2,5}(?:[-/&][A-Z]+)?")
+FEWEST_COUNTED = 10
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?)(?:[ T]\d\d?:.*)?|\d\d?:\d\d:\d\d")
 
 
 def missing_numbers(options: InputOptions) -> list[str]:
     """The words for a missing number, in lower case."""
-    words = _MISSING_NUMBER if options.na_values is None else ("", *options.na_values)
-    return sorted({word.lower() for word in words})
+    words = _MISSING_NUMBER if options.na_values is None else ("",)
+    return sorted({word.lower() for word in (*words, *options.markers)})
 
 
-def missing_texts(options: InputOptions) -> Sequence[str]:
-    return MISSING_TEXT if options.na_values is None else ("", *options.na_values)
+def missing_texts(options: InputOptions, kept: Sequence[str] = ()) -> list[str]:
+    words = (*(MISSING_TEXT if options.na_values is None else ("",)), *options.markers)
+    return [word for word in words if not word or word not in kept]
 
 
-def looks_numeric(value: str) -> bool:
-    if _POINT.fullmatch(value) or _COMMA.fullmatch(value) or re.fullmatch(INFINITY, value):
-        return True
-    amount = _AMOUNT.fullmatch(value)
-    if not amount:
-        return False
-    digits = re.sub(r"\d", "1", amount[1]).replace("\uff0e", ".")
-    return bool(_POINT.fullmatch(digits) or _COMMA.fullmatch(digits))
+def numeric_markers(options: InputOptions) -> list[float]:
+    """A marker such as -200 stands for -200.0 too."""
+    return [float(word) for word in options.markers if re.fullmatch(Spelling().plain, word)]
+
+
+def _is_number(value: str) -> bool:
+    return bool(_POINT.fullmatch(value) or _COMMA.fullmatch(value))
+
+
+def _amount(value: str) -> tuple[str, str] | None:
+    found = (value, "") if _is_number(value) else amounts.split(value)
+    return found if found and _is_number(found[0]) else None
+
+
+def looks_numeric(value: str, unit: str = "") -> bool:
+    """With a currency or a percent sign too, or with that `unit`."""
+    if found := _amount(value):
+        return amounts.is_known(found[1]) or found[1] == unit
+    if _ODD_DIGITS.fullmatch(value):
+        return _is_number(re.sub(r"\d", "1", value.lstrip("-+\u2013\uff0d")).replace("\uff0e", "."))
+    return bool(re.fullmatch(INFINITY, value))
 
 
 def is_boolean(value: str) -> bool:
@@ -84,26 +116,38 @@ def is_boolean(value: str) -> bool:
 
 
 def describe_columns(
-    samples: Iterable[Iterable[str]], options: InputOptions, complete: bool, point_is_usual: bool
-) -> list[Column]:
+    samples: Mapping[str, Iterable[str]], options: InputOptions, complete: bool, point_is_usual: bool
+) -> dict[str, Column]:
     """Describe each column from its sampled values.
 
-    A column's own numbers settle its decimal mark; failing that, those of the other columns do if they agree.
-    `point_is_usual` says that the format reads 1.234 as a fraction, as JSON and comma-separated files do.
+    A column's own numbers settle its decimal mark; failing that, those of the other columns do if they agree; unless
+    a model knows it, and they only bear out what it knows. `point_is_usual` says that the format reads 1.234 as a
+    fraction, as JSON and comma-separated files do.
     """
-    missing = set(missing_numbers(options))
-    counts = [Counter(value for value in sample if value.lower() not in missing) for sample in samples]
-    columns = [_column(count, complete) for count in counts]
-    marks = [
-        _decimal_mark(count, point_is_usual) if column.kind == "number" else None
-        for column, count in zip(columns, counts, strict=True)
-    ]
-    seen = {mark for mark in marks if mark}
-    common = seen.pop() if len(seen) == 1 else None
-    return [
-        replace(column, spelling=spelling(options, mark or common, point_is_usual))
-        for column, mark in zip(columns, marks, strict=True)
-    ]
+    missing, known = set(missing_numbers(options)), options.known
+    columns, marks = {}, {}
+    for name, sample in samples.items():
+        seen = Counter(sample)
+        count = Counter({value: n for value, n in seen.items() if value.lower() not in missing})
+        columns[name], numbers = _column(count, complete)
+        if columns[name].kind == "text" and options.na_values is None and all(map(_CODE.fullmatch, count)):
+            remark = "NA is taken for a code like the others (--na-values NA makes it missing)" * ("NA" in seen)
+            columns[name] = replace(columns[name], words=("NA",), remark=remark)
+        marks[name] = _decimal_mark(numbers, point_is_usual and not known.decimals)
+    news = {mark for name, mark in marks.items() if mark and mark != known.decimals.get(folded(name))}
+    common = news.pop() if len(news) == 1 else None
+    for name, column in columns.items():
+        before, unit = known.decimals.get(folded(name)), column.spelling.unit
+        mark = marks[name] or common or before or ("." if unit in amounts.WITH_POINTS and point_is_usual else None)
+        alike = options.thousands is None and before is not None and (options.decimal or mark) == before
+        found = spelling(replace(options, thousands=known.thousands) if alike else options, mark, point_is_usual)
+        found = replace(found, unit=unit, required=column.spelling.required)
+        if unit and (unit_before := known.units.get(folded(name), unit)) != unit:
+            found = replace(found, unit=unit_before)  # so that these values are refused
+        is_shown = column.kind == "number" and (mark or options.decimal or options.thousands in (".", ","))
+        zeros = column.zeros if found.decimal == "." else None
+        columns[name] = replace(column, spelling=found, mark=found.decimal if is_shown else None, zeros=zeros)
+    return columns
 
 
 def spelling(options: InputOptions, seen: str | None, point_is_usual: bool) -> Spelling:
@@ -115,32 +159,62 @@ def spelling(options: InputOptions, seen: str | None, point_is_usual: bool) -> S
     return Spelling(decimal or ".", thousands, settled=bool(decimal) or point_is_usual or options.thousands == "")
 
 
-def _column(count: Counter[str], complete: bool) -> Column:
-    total = count.total()
+def _column(count: Counter[str], complete: bool) -> tuple[Column, Counter[str]]:
+    """And its numbers, without their unit."""
+    total, none = count.total(), Counter[str]()
     if not total:
         # As a number column it fails aloud if words follow; as text it would take numbers for categories.
-        return Column("number", "double", remark="empty at the start, so taken for numbers")
+        return Column("number", "double", remark="empty at the start, so taken for numbers"), none
     if all(_WHOLE.fullmatch(value) for value in count):
-        if any(_ZERO_PADDED.fullmatch(value) and int(value[:30]) for value in count):
-            return Column("text", "string", remark="codes with leading zeros, so taken for text")
-        if any(len(value) > 20 or abs(int(value)) >= 2**63 for value in count):
-            return Column("text", "string", remark="too many digits for a number, so taken for text")
-        # Past the sample a fraction may follow whole numbers, so bigint is only for what a double would round.
-        return Column("number", "bigint" if complete or any(abs(int(value)) > 2**53 for value in count) else "double")
-    numeric = sum(n for value, n in count.items() if looks_numeric(value))
+        return _whole_numbers(count, complete), none
+    found = {value: amount for value in count if (amount := _amount(value))}
+    unit = amounts.unit_of(count, found)
+    numeric = sum(n for value, n in count.items() if looks_numeric(value, unit))
     if 2 * numeric >= total:
-        return Column("number", "double", has_words=numeric < total)
+        numbers, column = Counter[str](), Column("number", "double", has_words=numeric < total, zeros=_zeros(count))
+        for value, (number, _) in found.items():
+            numbers[number] += count[value]
+        if unit or any(value.endswith((")", "-")) for value in found):
+            remark = f"amounts in {unit}, read as the numbers written" if unit else "(1.5) and 1.5- are read as -1.5"
+            column = replace(column, spelling=Spelling(unit=unit, required=unit in ("%", "‰")), remark=remark)
+        return column, numbers
     if 2 * sum(n for value, n in count.items() if is_boolean(value)) > total:
-        return Column("number", "boolean")
+        return Column("number", "boolean"), none
     if 2 * sum(n for value, n in count.items() if _DATE.fullmatch(value)) > total:
-        return Column("other", "string")
-    return Column("text", "string")
+        return Column("other", "string"), none
+    return Column("text", "string"), none
+
+
+def _whole_numbers(count: Counter[str], complete: bool) -> Column:
+    if any(_ZERO_PADDED.fullmatch(value) and int(value[:30]) for value in count):
+        return Column("text", "string", remark="codes with leading zeros, so taken for text")
+    if any(len(value) > 20 or abs(int(value)) >= 2**63 for value in count):
+        return Column("text", "string", remark="too many digits for a number, so taken for text")
+    # Past the sample a fraction may follow whole numbers, so bigint is only for what a double would round.
+    exact = complete or any(abs(int(value)) > 2**53 for value in count)
+    years = all(1700 <= int(value) <= 2100 for value in count)
+    return Column("number", "bigint" if exact else "double", zeros="", counts_up=_counts_up(count), years=years)
+
+
+def _counts_up(count: Counter[str]) -> bool:
+    """Row numbers, from which some rows may have been deleted."""
+    numbers = [int(value) for value in count]
+    if len(numbers) < max(count.total(), FEWEST_COUNTED):
+        return False
+    return sum(after == before + 1 for before, after in pairwise(numbers)) >= 0.8 * len(numbers)
+
+
+def _zeros(count: Counter[str]) -> str:
+    ends = Counter[str]()
+    for value, n in count.items():
+        if whole := re.fullmatch(r"-?[0-9]+(\.0+|)", value):
+            ends[whole[1]] += n
+    return ends.most_common(1)[0][0] if ends else ""
 
 
 def _decimal_mark(count: Counter[str], point_is_usual: bool) -> str | None:
     votes: Counter[str] = Counter()
-    for written, n in count.items():
-        value = written.replace(MINUS, "-")
+    for value, n in count.items():
         point, comma = bool(_POINT.fullmatch(value)), bool(_COMMA.fullmatch(value))
         if point != comma:
             votes["." if point else ","] += n

@@ -11,7 +11,7 @@ from spark_enet.core.inference import Errors
 from spark_enet.errors import TooWide, logger
 from spark_enet.ml.params import ElasticNetParams
 from spark_enet.results.encoding import Features
-from spark_enet.results.fit import Diagnostics, Fit
+from spark_enet.results.fit import Diagnostics, Fit, Quality
 from spark_enet.results.local_model import LocalModel
 from spark_enet.sources.binding import is_dataframe
 from spark_enet.sources.dataframe import schema_of
@@ -33,10 +33,7 @@ def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) ->
     if field is None or field.kind != VECTOR:
         raise refusal
     for name in _CHANGE_THE_ANSWER:
-        if (
-            estimator.isSet(name)
-            and estimator.getOrDefault(name) != getattr(ElasticNetParams(), f"get{name[0].upper()}{name[1:]}")()
-        ):
+        if estimator._value(name) != ElasticNetParams()._value(name):
             raise TooWide(f"{refusal} That solver has no {name}, so leave it unset.") from None
     note = f"{str(refusal).partition('. ')[0]}. So Spark's own solver fitted this model."
     logger.warning(note)
@@ -81,6 +78,7 @@ def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) ->
         driver_bytes=0,
         seconds={"Spark's solver": time.perf_counter() - start},
         notes=[note],
+        quality=Quality(summary.rootMeanSquaredError, summary.r2 if np.isfinite(summary.r2) else None, False),
         reader="spark",
         reader_reason="Spark's solver reads it",
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from pyspark.ml import Model
@@ -13,7 +13,7 @@ from pyspark.ml.regression import LinearRegressionModel as SparkModel
 from pyspark.ml.util import MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_enet.errors import InputError, SparkEnetError
+from spark_enet.errors import AccuracyWarning, InputError, SparkEnetError
 from spark_enet.ml.evaluation import Evaluation
 from spark_enet.ml.params import ElasticNetParams
 from spark_enet.ml.persistence import Saveable
@@ -21,6 +21,7 @@ from spark_enet.ml.prediction import Predictor, with_predictions
 from spark_enet.ml.spark_models import SPARK_MODEL, Imported, active_session, read_numbers, to_spark
 from spark_enet.ml.summary import TrainingSummary
 from spark_enet.results import document
+from spark_enet.results.conventions import Conventions
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Fit, from_document, to_document
 from spark_enet.results.local_model import LocalModel
@@ -33,7 +34,10 @@ from spark_enet.store.paths import Place
 
 
 class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
-    """What `SubsampledElasticNet.fit` returns. `runRecord` is the command line's account of the run, if it made one."""
+    """What `SubsampledElasticNet.fit` returns.
+
+    If the command line made it, `runRecord` is its account of the run, and `reading` says how the file was written.
+    """
 
     _also_opens = (*document.MODELS, SPARK_MODEL)
     _summary_class = TrainingSummary
@@ -43,6 +47,7 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
         self._fit = fit
         self._summary: TrainingSummary | None = None
         self.runRecord: dict[str, Any] | None = None
+        self.reading = Conventions()
 
     @classmethod
     def _of(cls, estimator: ElasticNetParams, fit: Fit, dataset: Any) -> SubsampledElasticNetModel:
@@ -71,6 +76,11 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
     def scale(self) -> float:
         """The Huber loss's fitted scale; as in Spark, 1 for squared error."""
         return self._fit.scale
+
+    @property
+    def labelMean(self) -> float | None:
+        """In the training rows, if it is known."""
+        return None if isinstance(self._fit, Imported) else self._fit.diagnostics.label_mean
 
     @property
     def featureNames(self) -> list[str]:
@@ -110,7 +120,7 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
         if roles.vector and (fitted.vector, fitted.columns) == (True, roles.features):
             return model
         if roles.vector:
-            return replace(model, features=Features(roles.features, fitted.names, vector=True))
+            return replace(model, features=Features(roles.features, fitted.names, vector=True, means=fitted.means))
         before = fitted.names if fitted.vector else fitted.columns
         if len(roles.features) != len(before):
             raise InputError(f"featuresCols names {len(roles.features)} columns, but the model has {len(before)}.")
@@ -127,6 +137,9 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
         return self._to_spark(active_session(), path)
 
     def _to_spark(self, spark: SparkSession, path: str | os.PathLike[str] | None) -> SparkModel:
+        if self._fit.model.features.fills:
+            message = "Spark's model fills no missing value, and predicts NaN for one. Fill them with toLocal().means."
+            warnings.warn(AccuracyWarning(message), stacklevel=3)
         params = {param.name: value for param, value in self.extractParamMap().items()}
         return to_spark(spark, self.uid, Imported(self._fit.model, self.scale), params, path)
 
@@ -141,6 +154,7 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
         features, skip = model.features, self.getHandleInvalid() == "skip"
         label, weight = self.getLabelCol(), self.getWeightCol() or None
         roles = Roles(features.columns, features.vector, label, weight, tuple(features.levels), skip_invalid=skip)
+        roles = replace(roles, impute=features.fills and self.getHandleInvalid() == "impute")
         output = self.getPredictionCol() or f"prediction_{self.uid}"  # as in Spark, a summary names its own
         return Predictor(
             model,
@@ -158,9 +172,10 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
         return with_predictions(dataset, self.toLocal(), output) if output else dataset
 
     def _content(self) -> dict[str, Any]:
+        origin = {"run": self.runRecord, "reading": asdict(self.reading)}
         if isinstance(self._fit, Imported):
-            return {"model": self.toLocal().to_document(), "facts": None, "scale": self.scale, "run": None}
-        return {**to_document(replace(self._fit, model=self.toLocal())), "run": self.runRecord}
+            return {"model": self.toLocal().to_document(), "facts": None, "scale": self.scale, **origin}
+        return {**to_document(replace(self._fit, model=self.toLocal())), **origin}
 
     @classmethod
     def _restore(cls, saved: dict[str, Any], place: Place) -> SubsampledElasticNetModel:
@@ -168,8 +183,9 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
             return cls(read_numbers(place))
         with document.reading(path := str(place)):
             record, scale = saved["run"], None if saved["facts"] else document.typed(saved["scale"], float, "scale")
+            reading = document.record(Conventions, saved["reading"])
         model = cls(
             from_document(saved, path) if scale is None else Imported(LocalModel.from_document(saved, path), scale)
         )
-        model.runRecord = record
+        model.runRecord, model.reading = record, reading
         return model

@@ -1,7 +1,8 @@
 """The params, each declared once. Getters, setters and the command line's flags follow from the declarations."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -47,6 +48,10 @@ class Declaration:
 
 
 _D = Declaration
+_METHODS_DOC = (
+    "posp samples the rows that matter most; exact fits every row in one scan; auto takes the quicker of those; "
+    "lopt, leverage and uniform sample more crudely"
+)
 COLUMNS = (
     _D("featuresCol", text, "features", "the vector or array column of features"),
     _D("featuresCols", list_of(text), None, "plain feature columns, in place of featuresCol"),
@@ -68,21 +73,51 @@ FITTING = (
     _D("standardization", flag, Objective.standardization, "penalise coefficients in standard deviations"),
     _D("maxIter", whole(0), Objective.max_iter, "the most Newton steps that a solver takes"),
     _D("tol", number(0), Objective.tol, "the tolerance of the solvers and of refinement"),
-    _D("convention", one_of(*CONVENTIONS), Objective.convention, "whose objective: spark, sklearn or paper"),
-    _D("smoothing", number(0, above=True), Objective.smoothing, "the paper's alpha"),
+    _D(
+        "convention",
+        one_of(*CONVENTIONS),
+        Objective.convention,
+        "whose scaling of the penalty to follow: spark, sklearn or paper",
+    ),
+    _D(
+        "smoothing",
+        number(0, above=True),
+        Objective.smoothing,
+        "how sharply the smooth stand-in for the L1 penalty bends at zero",
+    ),
     _D("exactL1", flag, Objective.exact_l1, "finish on the true L1 penalty, with exact zeros"),
-    _D("method", one_of(*METHODS), Settings.method, "how rows are sampled: " + ", ".join(METHODS)),
-    _D("pilotSize", whole(1), None, "rows in the uniform pilot, C0 (by default from the number of features)"),
-    _D("sketchSize", whole(1), None, "rows in the sketch, C (by default from the number of features)"),
+    _D("method", one_of(*METHODS), Settings.method, _METHODS_DOC),
+    _D(
+        "pilotSize",
+        whole(1),
+        None,
+        "rows in the first, uniform sample, the pilot (default: 40 a feature, at least 20,000)",
+    ),
+    _D("sketchSize", whole(1), None, "rows in the sample that is fitted, the sketch (default: as for the pilot)"),
     _D("pilotFrom", one_of(*PILOTS), Settings.pilot_from, "partitions reads only a few for the pilot; rows reads all"),
     _D("sampleMemoryMB", whole(1), Settings.sample_memory_mb, "the most that a sample of default size may take"),
     _D("replacement", flag, Settings.replacement, "sample with replacement"),
-    _D("uniformMix", number(0, 1), Settings.uniform_mix, "the share of the probability spread evenly"),
-    _D("hessian", one_of("pilot", "full"), Settings.hessian, "where M comes from: pilot, or full at one more scan"),
-    _D("scoreRank", whole(0), None, "columns of the random projection of M^-1, or 0 for none"),
-    _D("correction", flag, Settings.correction, "use the exact gradient in the final fit"),
+    _D(
+        "uniformMix",
+        number(0, 1),
+        Settings.uniform_mix,
+        "the share of the sampling probability that is spread evenly over the rows",
+    ),
+    _D(
+        "hessian",
+        one_of("pilot", "full"),
+        Settings.hessian,
+        "which rows give the curvature for the scores: pilot, or full at one more scan",
+    ),
+    _D("scoreRank", whole(0), None, "random directions that make the scores quicker to compute, or 0 for exact scores"),
+    _D("correction", flag, Settings.correction, "correct the sample's fit with exact totals from the scan"),
     _D("refinePasses", whole(0), Settings.refine_passes, "the most further scans toward the exact fit"),
-    _D("handleInvalid", one_of("error", "skip"), "error", "error or skip, for rows with null, NaN or infinity"),
+    _D(
+        "handleInvalid",
+        one_of("error", "skip", "impute"),
+        "error",
+        "for a missing value: error, skip its row, or impute the mean",
+    ),
     _D("directRead", flag, True, "read a plain Parquet DataFrame's files in the tasks, which is many times faster"),
     _D("seed", whole(), Settings.seed, "the seed of every random choice"),
 )
@@ -120,6 +155,36 @@ AS_PUBLISHED = {
 }
 
 
+_THEIR_NAMES = {
+    "alpha": "scikit-learn's alpha is {regParam}, with {convention} sklearn and {standardization} false; glmnet's "
+    "alpha is {elasticNetParam}.",
+    "alphas": "It is {regParams}, in tuning.",
+    "lambda": "The penalty's strength is {regParam}.",
+    "lambdas": "It is {regParams}, in tuning.",
+    "l1ratio": "The penalty's mix is {elasticNetParam}.",
+    "l1wt": "The penalty's mix is {elasticNetParam}.",
+    "nalphas": "It is {pathLength}, in tuning.",
+    "nlambda": "It is {pathLength}, in tuning.",
+    "nfolds": "It is {numFolds}, in tuning.",
+    "foldid": "It is {foldCol}, in tuning.",
+    "standardize": "It is {standardization}.",
+    "normalize": "It is {standardization}.",
+    "intercept": "It is {fitIntercept}.",
+    "randomstate": "It is {seed}.",
+    "sampleweight": "It is {weightCol}.",
+    "penaltyfactor": "It is {penaltyFactors}.",
+    "positive": "Set {lowerBoundsOnCoefficients} to 0.",
+    "lowerlimits": "It is {lowerBoundsOnCoefficients}.",
+    "upperlimits": "It is {upperBoundsOnCoefficients}.",
+}
+
+
+def our_name(theirs: str, spelled: Callable[[str], str] = str) -> str | None:
+    """A sentence that answers scikit-learn's, glmnet's or statsmodels' name for a param."""
+    answer = _THEIR_NAMES.get(re.sub("[-_.]", "", theirs.lower()))
+    return answer and answer.format(**{each.name: spelled(each.name) for each in COLUMNS + FITTING + TUNING})
+
+
 class DeclaredParams(Params):
     """A subclass lists its params in `_declared`."""
 
@@ -141,7 +206,9 @@ class DeclaredParams(Params):
         known = [each.name for each in self._declared]
         for name, value in params.items():
             if name not in known:
-                raise InputError(f"{type(self).__name__} has no param {name!r}. {nearest(name, known)}")
+                raise InputError(
+                    f"{type(self).__name__} has no param {name!r}. {our_name(name) or nearest(name, known)}"
+                )
             self.clear(self.getParam(name)) if value is None else self._set(**{name: value})
         return self
 
@@ -224,4 +291,5 @@ class ElasticNetParams(DeclaredParams):
             weight=self.getWeightCol() or None,
             categorical=tuple(self.getCategoricalCols() or ()),
             skip_invalid=self.getHandleInvalid() == "skip",
+            impute=self.getHandleInvalid() == "impute",
         )

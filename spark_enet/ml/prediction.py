@@ -32,7 +32,7 @@ class Predictor:
 
 
 def with_predictions(frame: Any, model: LocalModel, output: str) -> DataFrame:
-    """A null feature gives a null prediction, and the row stays."""
+    """A null feature gives a null prediction, and the row stays; unless the model fills it."""
     if not is_dataframe(frame):
         raise InputError(
             f"transform takes a Spark DataFrame, not a {type(frame).__name__}. Read the files with "
@@ -57,7 +57,7 @@ def with_predictions(frame: Any, model: LocalModel, output: str) -> DataFrame:
     # Spark's model takes no quoted name. The optimizer moves its call into `_checked`, so it never sees a null.
     vector, dot, stored = f"{scratch}_of", f"{scratch}_dot", F.col(sql.name(column))
     frame = frame.select("*", F.unwrap_udt(stored).alias(scratch), stored.alias(vector))
-    with_dot = with_dot_product(frame, vector, model.coefficients, model.intercept, dot)
+    with_dot = None if features.fills else with_dot_product(frame, vector, model.coefficients, model.intercept, dot)
     size = f"coalesce({scratch}.size, size({scratch}.values))"
     prediction = _checked(model, scratch, size, _by_sql(model, scratch) if with_dot is None else dot)
     predicted = (frame if with_dot is None else with_dot).selectExpr("*", f"{prediction} AS {sql.name(output)}")
@@ -66,11 +66,15 @@ def with_predictions(frame: Any, model: LocalModel, output: str) -> DataFrame:
 
 def _by_sql(model: LocalModel, vector: str) -> str:
     intercept, effects = sql.number(model.intercept), sql.constant(model.coefficients.tolist(), "array<double>")
-    products = f"zip_with({vector}.indices, {vector}.values, (i, v) -> v * {effects}[i])"
-    if model.features.width > DENSE_FEATURES:
-        for_dense = f"aggregate(zip_with({vector}.values, {effects}, (v, c) -> v * c), {intercept}, (a, b) -> a + b)"
+    features = model.features
+    value = "v" if features.means is None else f"nanvl(v, {sql.constant(features.means, 'array<double>')}[i])"
+    products = f"zip_with({vector}.indices, {vector}.values, (i, v) -> {value} * {effects}[i])"
+    if features.width > DENSE_FEATURES:
+        each = f"transform({vector}.values, (v, i) -> {value} * {effects}[i])"
+        for_dense = f"aggregate({each}, {intercept}, (a, b) -> a + b)"
     else:
-        terms = (f"{vector}.values[{j}] * {sql.number(c)}" for j, c in enumerate(model.coefficients))
+        values = (features.number_sql(j, f"{vector}.values[{j}]") for j in range(features.width))
+        terms = (f"{value} * {sql.number(c)}" for value, c in zip(values, model.coefficients, strict=True))
         for_dense = sql.total([*terms, intercept])
     return f"IF({vector}.type = 0, aggregate({products}, {intercept}, (a, b) -> a + b), {for_dense})"
 
@@ -82,4 +86,5 @@ def _checked(model: LocalModel, value: str, size: str, prediction: str) -> str:
         f"CAST({size} AS STRING)",
         sql.text(f" values, but the model has {features.width} features."),
     )
-    return f"CASE WHEN {value} IS NULL THEN NULL WHEN {size} = {features.width} THEN {prediction} ELSE {wrong} END"
+    of_null = "NULL" if features.means is None else sql.number(model.predict(features.means))
+    return f"CASE WHEN {value} IS NULL THEN {of_null} WHEN {size} = {features.width} THEN {prediction} ELSE {wrong} END"

@@ -29,7 +29,12 @@ class TrainingSummary(Evaluation):
         self._fit = fit
 
     numInstances = _figure("rows", "Rows that the fit saw, less those skipped.")
-    numSkipped = _figure("skipped_rows", "Rows left out by handleInvalid='skip'.")
+    numSkipped = _figure("skipped_rows", "Rows left out by handleInvalid.")
+    skippedBy = _figure("skipped_by", "The values that rows were skipped for, counted by column.")
+    numFilled = property(lambda self: sum(self.filledBy.values()), doc="Values that handleInvalid='impute' filled.")
+    filledBy = _figure("filled", "The same by column.")
+    quality = _figure("quality", "`rmse` and `r2` on the training rows, with no further scan, and whether `estimated`.")
+    heldOutQuality = _figure("held_out", "The same by cross-validation, for a tuned model.")
     weightSum = _figure("weight_sum", "The total weight.")
     method = _figure("method", "The method that was used.")
     exact = _figure("exact", "Whether every row was fitted.")

@@ -11,7 +11,7 @@ from spark_enet.core.sampling import stream
 from spark_enet.core.sparse_inverse import OPEN
 from spark_enet.core.sparse_loss import SparseLoss
 from spark_enet.core.surrogate import missed_columns
-from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning
+from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, by_column
 from spark_enet.pipeline.costs import seconds
 from spark_enet.pipeline.estimate import Estimate
 from spark_enet.pipeline.statistics import Statistics
@@ -23,11 +23,19 @@ TRUSTED_EXCESS = 0.01  # of the objective
 ADVISED_EXCESS = 0.002
 LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
 FEWEST_DIGITS = 6
+MANY_SKIPPED = 0.2
 
 
 def warnings(found: Diagnostics, features: Features, statistics: Statistics, estimate: Estimate) -> Iterator[Warning]:
     surrogate, table, scaling = statistics.surrogate, statistics.table, statistics.surrogate.scaling
     penalty = scaling.penalty(estimate.strength)
+    if (share := found.skipped_rows / (found.skipped_rows + found.rows)) >= MANY_SKIPPED:
+        yield AccuracyWarning(
+            f"{found.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
+            f"missing or infinite values are in {by_column(found.skipped_by)}."
+            + " Leave those columns out (--exclude), or set handleInvalid='impute' (--handle-invalid impute)."
+            * (not features.fills)
+        )
     if not found.converged:
         yield ConvergenceWarning(
             f"The solver had not converged to tol={scaling.objective.tol:g} after maxIter="

@@ -64,6 +64,7 @@ class CrossValidation(Grid):
             mean = errors @ curve.shares
             spread = np.sqrt((errors - mean[:, None]) ** 2 @ curve.shares / (len(curve.shares) - 1))
             chosen, surrogate = _choose(strengths, mean, spread, self.search.rule), statistics.surrogate
+            held_out = curve.mean_square(strengths[chosen])
             thetas, shown = curve.path(strengths), None
             if scanner.width > DENSE_FEATURES:
                 shown = sorted(np.argsort(-np.abs(thetas[chosen]), kind="stable")[:PATH_FEATURES].tolist())
@@ -73,7 +74,7 @@ class CrossValidation(Grid):
             regs, mixes, mean.tolist(), spread.tolist(), errors.tolist(), path, self.search.rule, chosen, shown
         )
         notes = [] if self.search.open_ended and stretches < MOST_STRETCHES else list(_edge_notes(tuning))
-        return Choice([strengths[chosen]], tuning, list(self._warnings(statistics, curve)), notes)
+        return Choice([strengths[chosen]], tuning, list(self._warnings(statistics, curve)), notes, held_out)
 
     def _warnings(self, statistics: Statistics, curve: Curve) -> Iterator[Warning]:
         if not curve.converged:

@@ -69,6 +69,10 @@ class Curve:
         residuals = np.column_stack([residual_vector(found.theta) for found in solutions])
         return np.maximum(loss.squares(residuals), 0.0) * scaling.scale[-1] ** 2
 
+    def mean_square(self, strength: Strength) -> float:
+        """The held-out mean squared error, whatever the loss."""
+        return float(self.shares @ self.errors[strength])
+
     def is_flat(self, path: Sequence[Strength], step: float) -> bool:
         """Whether weaker penalties have nothing to add.
 
@@ -86,6 +90,14 @@ class Curve:
 class IteratedCurve(Curve):
     """The same for the Huber loss, which is validated at the scale that the other folds gave."""
 
+    def __init__(self, scanner: Scanner, statistics: Statistics) -> None:
+        super().__init__(scanner, statistics)
+        self.guesses: dict[int, dict[Strength, Guess]] = {fold: {} for fold in self.folds}
+
+    def mean_square(self, strength: Strength) -> float:
+        held_out = {fold: Problem(self.scanner, self.statistics, (fold,)) for fold in self.folds}
+        return float(self.shares @ [held_out[fold].mean_square(self.guesses[fold][strength]) for fold in self.folds])
+
     def path(self, strengths: Sequence[Strength]) -> list[Array]:
         return [found.v[:-2] for found in Problem(self.scanner, self.statistics).path(strengths)]
 
@@ -97,6 +109,6 @@ class IteratedCurve(Curve):
         training = Problem(self.scanner, self.statistics, tuple(other for other in self.folds if other != fold))
         found = training.path(strengths)
         self.converged &= all(each.converged for each in found)
-        return Problem(self.scanner, self.statistics, (fold,)).losses(
-            [Guess.of(each.v, training.scaling) for each in found]
-        )
+        guesses = [Guess.of(each.v, training.scaling) for each in found]
+        self.guesses[fold].update(zip(strengths, guesses, strict=True))
+        return Problem(self.scanner, self.statistics, (fold,)).losses(guesses)

@@ -17,6 +17,7 @@ class Choice:
     tuning: Tuning | None = None
     warnings: Sequence[Warning] = ()
     notes: Sequence[str] = ()
+    held_out: float | None = None  # the mean squared error
 
 
 class Grid:

@@ -13,7 +13,7 @@ from spark_enet.core.inference import Errors, noise_variances
 from spark_enet.core.iterated import WARM, Descent, Guess, Landscape, Local, Measure, Totals, cold_start, descend
 from spark_enet.core.iterated_sketch import Anchor, SampleError, SampleLoss, ridge_of
 from spark_enet.core.matrices import Array
-from spark_enet.core.moments import gram_is_sparse
+from spark_enet.core.moments import combine, gram_is_sparse
 from spark_enet.core.newton import Solution
 from spark_enet.core.objective import Scaling, Strength
 from spark_enet.core.sampling import Draws
@@ -21,8 +21,8 @@ from spark_enet.core.surrogate import Surrogate
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import InputError
 from spark_enet.pipeline.estimate import Estimate
-from spark_enet.pipeline.measuring import Remeasure, total
-from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.measuring import Remeasure
+from spark_enet.pipeline.scanner import Scanner, require_same
 from spark_enet.pipeline.scans import Gram
 from spark_enet.pipeline.statistics import Statistics
 
@@ -55,7 +55,7 @@ class Problem:
                 raise InputError("A fold has no drawn row to fit or validate on. Raise sketchSize, or use fewer folds.")
         self.anchor: Anchor | None = None
         if statistics.corrected and (guess := statistics.sampling.guess) is not None:
-            totals = total(each for fold, each in enumerate(statistics.measured) if kept is None or fold in kept)
+            totals = combine(each for fold, each in enumerate(statistics.measured) if kept is None or fold in kept)
             self.anchor = None if totals is None else Anchor(guess, totals)
 
     @cached_property
@@ -87,14 +87,10 @@ class Problem:
             scanner.folds if self.kept else None,
             self.kept or (),
         )
-        found = scanner.scan(job, "refine")
-        if found is None or not np.isclose(found.weight, self.table.weight, rtol=1e-10, atol=0):
-            raise InputError(
-                "The input changed between scans, and the Huber loss needs the same rows each time. Write it to a "
-                "table "
-                "or checkpoint it, or use method='posp' with refinePasses=0."
-            )
-        return found
+        totals, moments = scanner.scan(job, "refine") or (None, None)
+        require_same(self.table, moments, "the Huber loss", "use method='posp' with refinePasses=0")
+        assert totals is not None
+        return totals
 
     def by_scan(self, v: Array, caution: float | None) -> Local:
         return self.totals(Guess.of(v, self.scaling), caution).local(self.scaling)
@@ -107,6 +103,12 @@ class Problem:
             found[strength] = descend(self.landscape, self.scaling, strength, start, caution)
             v = found[strength].v
         return [found[strength] for strength in strengths]
+
+    def mean_square(self, guess: Guess) -> float:
+        """Of the residuals, in the label's units."""
+        scaling = self.squares.scaling
+        v = guess.under(scaling)
+        return max(2 * self.squares.loss.value(v[:-2]), 0.0) * scaling.scale[-1] ** 2 + (v[-2] * scaling.scale[-1]) ** 2
 
     def losses(self, guesses: Sequence[Guess]) -> Array:
         """The mean loss at each, in the label's units."""

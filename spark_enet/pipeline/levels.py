@@ -13,11 +13,13 @@ import numpy as np
 
 from spark_enet.core.folds import Folds
 from spark_enet.core.matrices import Array
+from spark_enet.core.moments import combine
 from spark_enet.errors import InputError, nearest
 from spark_enet.limits import check_levels, check_width
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans import SPARSE_GRAM_BYTES, Gram, Grams
-from spark_enet.results.encoding import UNSEEN, Features
+from spark_enet.results.encoding import Features
+from spark_enet.results.levels import UNSEEN, LevelFinder
 from spark_enet.sources.coding import Coded
 from spark_enet.sources.validation import MOST_FREQUENT, Columns, Roles
 
@@ -61,9 +63,9 @@ class FindLevels:
         return SPARSE_GRAM_BYTES * (self.folds.count if self.folds else 1) if self.with_grams else 1 << 20
 
     def run(self, partition: int, blocks: Iterator[Coded]) -> Iterator[Found | None]:
-        yield self.merge(map(self._of, blocks))
+        yield self.merge(map(self.of, blocks))
 
-    def _of(self, block: Coded) -> Found:
+    def of(self, block: Coded) -> Found:
         roles, levels = self.roles, {}
         for column, texts, codes in zip(roles.categories, block.levels, block.codes.T, strict=True):
             weights = np.bincount(codes, block.w, len(texts)).tolist()
@@ -85,10 +87,7 @@ class FindLevels:
         return Gram(width, folds, sparse=True)
 
     def merge(self, parts: Iterable[Found | None]) -> Found | None:
-        total = None
-        for part in filter(None, parts):
-            total = part if total is None else self._add(total, part)
-        return total
+        return combine(parts, self._add)
 
     def _add(self, one: Found, other: Found) -> Found:
         levels = {}
@@ -110,17 +109,17 @@ def find_levels(scanner: Scanner) -> None:
     scanner.source = table.reading(Columns(fewer, Features.plain(fewer.features)))
     found: Found | None = scanner.scan(FindLevels(fewer), "levels")  # type: ignore[arg-type]
     scanner.source = table
-    _adopt(scanner, found)
+    adopt_levels(scanner, found)
 
 
 def grams_and_levels(scanner: Scanner) -> Grams:
     roles = scanner.source.columns.roles
-    found = _adopt(scanner, scanner.scan(FindLevels(roles, True, scanner.folds), "exact scan"))  # type: ignore[arg-type]
+    found = adopt_levels(scanner, scanner.scan(FindLevels(roles, True, scanner.folds), "exact scan"))  # type: ignore[arg-type]
     assert found.grams is not None
     return _moved(found, roles.features, scanner.source.columns.features.levels) if roles.reference else found.grams
 
 
-def _adopt(scanner: Scanner, found: Found | None) -> Found:
+def adopt_levels(scanner: Scanner, found: Found | None) -> Found:
     """From here on, the scanner's table has these features."""
     if found is None:
         raise scanner.no_rows()
@@ -145,11 +144,7 @@ def _reference(column: str, asked: str, levels: Mapping[str, float]) -> str:
     if asked == MOST_FREQUENT and asked not in levels:
         return max(levels, key=levels.__getitem__)
     texts = list(levels)
-    code = (
-        texts.index(asked)
-        if asked in levels
-        else Features.plain([column], {column: texts}).spellings[column].get(asked, UNSEEN)
-    )
+    code = LevelFinder(texts).code(asked)
     if code == UNSEEN:
         raise InputError(
             f"referenceLevels leaves out {asked!r}, which is no level of {column!r}. {nearest(asked, texts)}"

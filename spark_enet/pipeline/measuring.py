@@ -6,18 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spark_enet.core.blocks import Block
-from spark_enet.core.centered import AnyCentered
+from spark_enet.core.centered import AnyCentered, Centered
 from spark_enet.core.folds import Folds, with_folds
 from spark_enet.core.iterated import Measure, Totals
+from spark_enet.core.moments import Accumulator, Moments, combine
 
 Measured = Sequence[Totals | None]  # by fold
-
-
-def total(parts: Iterable[Totals | None]) -> Totals | None:
-    found = None
-    for part in filter(None, parts):
-        found = part if found is None else found + part
-    return found
 
 
 class MeasureFolds:
@@ -32,21 +26,30 @@ class MeasureFolds:
         return [sums.finish() for sums in self.sums]
 
 
+Remeasured = tuple[Totals, Moments]
+
+
 @dataclass(frozen=True)
 class Remeasure:
-    """A loss that is not quadratic, at one guess, over the rows of the folds that are `kept`."""
+    """A loss that is not quadratic, at one guess, over the rows of the folds that are `kept`.
+
+    Those rows' means come with it, to show whether they are still the same.
+    """
 
     measure: Measure
     task_bytes: int = 0
     folds: Folds | None = None
     kept: tuple[int, ...] = ()
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Totals | None]:
-        sums = self.measure.sums()
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Remeasured | None]:
+        sums, origin = self.measure.sums(), self.measure.origin
+        means = Accumulator(origin, np.zeros((len(origin), 0)))
         for block in with_folds(blocks, self.folds):
             if len(rows := block if self.folds is None else block.take(np.flatnonzero(np.isin(block.fold, self.kept)))):  # type: ignore[arg-type]
-                sums.add(rows)
-        yield sums.finish()
+                sums.add(rows, centered := Centered.of(rows, origin))
+                means.add(rows, centered)
+        totals, moments = sums.finish(), means.finish()
+        yield None if totals is None or moments is None else (totals, moments)
 
-    def merge(self, parts: Iterable[Totals | None]) -> Totals | None:
-        return total(parts)
+    def merge(self, parts: Iterable[Remeasured | None]) -> Remeasured | None:
+        return combine(parts, lambda one, other: (one[0] + other[0], one[1] + other[1]))

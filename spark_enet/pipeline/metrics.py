@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from spark_enet.core.blocks import Block
 from spark_enet.core.folds import gram_moments
 from spark_enet.core.matrices import Array
-from spark_enet.core.moments import Moments
+from spark_enet.core.moments import Moments, combine
 
 PREDICTION, RESIDUAL, ABSOLUTE, LABEL = range(4)
 
@@ -48,5 +47,4 @@ class Evaluate:
         return Residuals(gram_moments(columns), float(deviance.min()), float(deviance.max()))
 
     def merge(self, parts: Iterable[Residuals | None]) -> Residuals | None:
-        found = [part for part in parts if part is not None]
-        return reduce(Residuals.__add__, found) if found else None
+        return combine(parts)

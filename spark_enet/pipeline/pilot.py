@@ -79,7 +79,8 @@ def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: b
             fraction *= with_margin(size) / max(found, 1)
     if not found:
         raise scanner.no_rows()
-    guessed = found < size or scanner.source.columns.roles.skip_invalid or pieces[0].w is not None
+    roles = scanner.source.columns.roles
+    guessed = found < size or roles.skip_invalid or roles.impute or pieces[0].w is not None
     table_rows = found / min(fraction, 1.0) if guessed else counted
     rng = stream(seed, "pilot")
     copies = _copies(plan, found, table_rows, rng)

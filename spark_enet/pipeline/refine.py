@@ -17,10 +17,9 @@ from spark_enet.core.newton import line_search
 from spark_enet.core.objective import Scaling, residual_vector
 from spark_enet.core.solve import minimize
 from spark_enet.core.surrogate import corrected_loss, guard
-from spark_enet.errors import InputError
 from spark_enet.pipeline.estimate import Estimate
 from spark_enet.pipeline.probes import LABEL, PILOT_RESIDUAL
-from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.scanner import Scanner, require_same
 from spark_enet.pipeline.scans import Probe
 from spark_enet.pipeline.statistics import Statistics
 
@@ -91,18 +90,8 @@ def refine(scanner: Scanner, statistics: Statistics, estimates: list[Estimate]) 
             break
         probes = np.column_stack([residual_vector(scaling.coefficients(each.proposal)) for each in active])
         moments = scanner.checked(scanner.scan(Probe(probes), "refine"))
-        _require_same(statistics.table, moments)
+        require_same(statistics.table, moments, "refinePasses", "set refinePasses=0")
         with scanner.stage("fit"):
             for index, refinement in enumerate(active):
                 refinement.advance(replace(measured(moments, scaling, index), theta=refinement.proposal))
     return [refinement.estimate for refinement in refinements]
-
-
-def _require_same(before: Moments, now: Moments) -> None:
-    slack = 1e-9 * np.sqrt(before.variance) + 1e-13 * np.abs(before.mean)
-    same_means = (np.abs(before.mean - now.mean) <= slack).all()
-    if before.rows != now.rows or not same_means or not np.isclose(before.weight, now.weight, rtol=1e-10, atol=0):
-        raise InputError(
-            f"The input changed between scans ({before.rows:,} rows, then {now.rows:,}, or other values), and "
-            "refinePasses needs the same rows each time. Write it to a table or checkpoint it, or set refinePasses=0."
-        )

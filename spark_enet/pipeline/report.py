@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from spark_enet.pipeline.estimate import Estimate
 from spark_enet.pipeline.grid import Choice
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.statistics import Statistics
-from spark_enet.results.fit import Diagnostics, Fit
+from spark_enet.results.fit import Diagnostics, Fit, Quality
 from spark_enet.results.local_model import LocalModel
 from spark_enet.results.sketch import Sketch
 
@@ -29,6 +30,7 @@ def _fit(scanner: Scanner, statistics: Statistics, estimate: Estimate, choice: C
     freedom = rows - scanner.width - statistics.plan.settings.objective.fit_intercept
     closeness = estimate.iterated or Closeness(statistics, estimate, freedom)
     found = _diagnostics(scanner, statistics, estimate, closeness, rows)
+    found = replace(found, **_qualities(statistics, estimate, closeness, choice))
     warnings = (*advice.warnings(found, model.features, statistics, estimate), *choice.warnings)
     notes = list(advice.notes(found, statistics, scanner.source))
     notes += choice.notes
@@ -40,6 +42,20 @@ def _fit(scanner: Scanner, statistics: Statistics, estimate: Estimate, choice: C
     sketch = _sketch(scanner, statistics, estimate)
     scale = float(estimate.iterated.guess.scale) if estimate.iterated else 1.0
     return Fit(model, estimate.strength, found, lambda: closeness.errors, warnings, sketch, choice.tuning, scale)
+
+
+def _qualities(statistics: Statistics, estimate: Estimate, close: Closeness, choice: Choice) -> dict[str, Any]:
+    scaling, sampled = statistics.surrogate.scaling, not statistics.exact
+    label_square = scaling.scale[-1] ** 2 * (scaling.inverse[-1] > 0)
+    if fit := estimate.iterated:
+        quality = Quality.of(fit.problem.mean_square(fit.guess), label_square, estimated=sampled)
+    else:
+        # A sketch's loss at its own minimum is as far below the optimum as the table's is above it.
+        estimated = sampled and not estimate.history
+        loss = estimate.point.loss + 2 * close.excess * estimated
+        quality = Quality.of(2 * loss * scaling.scale[-1] ** 2, label_square, estimated=estimated)
+    held_out = None if choice.held_out is None else Quality.of(choice.held_out, label_square, estimated=sampled)
+    return {"quality": quality, "held_out": held_out}
 
 
 def _model(scanner: Scanner, statistics: Statistics, estimate: Estimate) -> tuple[LocalModel, Estimate]:
@@ -118,4 +134,6 @@ def _diagnostics(
         reader=scanner.source.how.reader,
         reader_reason=scanner.source.how.why,
         table_version=scanner.source.how.version,
+        skipped_by=dict(+scanner.tally.blamed),
+        filled=scanner.filled,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from spark_enet.core.folds import Folds
 from spark_enet.core.moments import Moments
 from spark_enet.core.threads import small_solves
-from spark_enet.errors import InputError, logger
+from spark_enet.errors import InputError, by_column, logger
 from spark_enet.sources.base import Parts, Sample, Scan, Source, T
 from spark_enet.sources.validation import Tally
 
@@ -28,6 +28,7 @@ class Scanner:
     last_stage: str = ""
     tally: Tally = field(default_factory=Tally)  # of the last scan that read every row
     seconds: dict[str, float] = field(default_factory=dict)
+    filled: dict[str, int] = field(default_factory=dict)  # imputed values, by column
 
     @property
     def width(self) -> int:
@@ -96,6 +97,23 @@ class Scanner:
         if tally.skipped or tally.weightless:
             return InputError(
                 f"No row is left to fit: {tally.skipped:,} were skipped for a null, NaN or infinite value, and "
-                f"{tally.weightless:,} have weight zero. Look for a column that is empty throughout."
+                f"{tally.weightless:,} have weight zero."
+                + f" Such values are in {by_column(+tally.blamed)}."
+                * bool(+tally.blamed)
             )
         return InputError("The table is empty: there are no rows to fit. Check its path and any filter.")
+
+
+def require_same(before: Moments, now: Moments | None, who: str, way_out: str) -> None:
+    slack = 1e-9 * np.sqrt(before.variance) + 1e-13 * np.abs(before.mean)
+    if (
+        now is None
+        or before.rows != now.rows
+        or not (np.abs(before.mean - now.mean) <= slack).all()
+        or not np.isclose(before.weight, now.weight, rtol=1e-10, atol=0)
+    ):
+        raise InputError(
+            f"The input changed between scans ({before.rows:,} rows, then {now.rows if now else 0:,}, or other "
+            "values), "
+            f"and {who} needs the same rows each time. Write it to a table or checkpoint it, or {way_out}."
+        )

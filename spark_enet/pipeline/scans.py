@@ -15,7 +15,7 @@ from spark_enet.core.moments import Moments, combine
 from spark_enet.core.sampling import Candidates, Design, Emitter, stream
 from spark_enet.core.scores import Scorer, uniform_scores
 from spark_enet.core.sparse_moments import SparseMoments
-from spark_enet.pipeline.measuring import Measured, MeasureFolds, total
+from spark_enet.pipeline.measuring import Measured, MeasureFolds
 
 FLUSH_BYTES = 4 << 20  # rows leave a task in pieces of this size
 SPARSE_GRAM_BYTES = 32 << 20  # a guess at a task's
@@ -152,7 +152,7 @@ class Score:
             candidates.append(part.candidates)
             moments += part.moments
             measured.append(part.measured)
-        return Scored(Candidates.merge(candidates), moments, [total(each) for each in zip_longest(*measured)])
+        return Scored(Candidates.merge(candidates), moments, [combine(each) for each in zip_longest(*measured)])
 
 
 @dataclass(frozen=True)

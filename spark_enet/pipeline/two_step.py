@@ -7,6 +7,7 @@ from spark_enet.pipeline.costs import planned
 from spark_enet.pipeline.drawing import every_row, keep_digits, score_and_sample, whole_table
 from spark_enet.pipeline.estimate import fit_sketch
 from spark_enet.pipeline.grid import Grid
+from spark_enet.pipeline.imputing import find_means
 from spark_enet.pipeline.iterating import fit_iterated, with_spread
 from spark_enet.pipeline.levels import find_levels
 from spark_enet.pipeline.pilot import Pilot, draw_pilot, known_rows, second_pilot
@@ -38,6 +39,9 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
 
 def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Statistics:
     plan = planned(scanner.source, settings, grid.folds)
+    if scanner.source.columns.roles.impute:
+        find_means(scanner)
+        plan = planned(scanner.source, settings, grid.folds)
     if plan.settings.method != "exact" and scanner.source.columns.levels_unknown:
         find_levels(scanner)
         plan = planned(scanner.source, settings, grid.folds)

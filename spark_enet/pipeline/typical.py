@@ -10,9 +10,9 @@ from spark_enet.core.iterated import Guess
 from spark_enet.core.iterated_sketch import SampleLoss
 from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
+from spark_enet.core.moments import combine
 from spark_enet.core.objective import Scaling
 from spark_enet.core.sampling import stream
-from spark_enet.pipeline.measuring import total
 from spark_enet.pipeline.probes import PILOT_RESIDUAL
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.statistics import Statistics
@@ -46,7 +46,7 @@ def is_typical(scanner: Scanner, statistics: Statistics) -> bool:
 
 def _off_center(scanner: Scanner, statistics: Statistics) -> bool:
     """Whether the pilot's intercept and scale alone are further off than all its unknowns could be by chance."""
-    table, totals, sampling = statistics.table, total(statistics.measured), statistics.sampling
+    table, totals, sampling = statistics.table, combine(statistics.measured), statistics.sampling
     assert totals is not None
     rows = sampling.pilot_size * table.weight**2 / (table.rows * scanner.tally.weight_squares)
     shift, stretch = totals.local(statistics.surrogate.scaling).gradient[-2:]
@@ -55,7 +55,7 @@ def _off_center(scanner: Scanner, statistics: Statistics) -> bool:
 
 def _as_least_squares(statistics: Statistics, guess: Guess, pilot_gradient: Array) -> tuple[Array, Statistics]:
     """Huber's gradient is that of least squares on labels whose residuals are clipped."""
-    scaling, draws, totals = statistics.surrogate.scaling, statistics.draws, total(statistics.measured)
+    scaling, draws, totals = statistics.surrogate.scaling, statistics.draws, combine(statistics.measured)
     assert draws is not None and totals is not None
     sample = SampleLoss(draws, scaling)
     residuals = sample.residuals(guess)

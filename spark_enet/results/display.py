@@ -5,6 +5,7 @@ from html import escape
 
 import numpy as np
 
+from spark_enet.errors import by_column
 from spark_enet.results.fit import Fit
 
 Z95 = 1.959964
@@ -28,17 +29,15 @@ def overview(fit: Fit) -> list[tuple[str, str]]:
         found.reader or ""
     )
     version = "" if found.table_version is None else f", at version {found.table_version} of the Delta table"
+    method = "every row fitted" if found.exact else how.replace("pilot 0, ", "")
+    filled = f"{sum(found.filled.values()):,} missing values, in {by_column(found.filled)}"
     return [
         ("Rows", f"{found.rows:,}" + f" ({found.skipped_rows:,} more skipped)" * bool(found.skipped_rows)),
+        *([("Filled", filled)] if found.filled else []),
+        *([("Fit", f"{found.quality}, on the training rows")] if found.quality else []),
+        *([("Held out", f"{found.held_out}, by cross-validation")] if found.held_out else []),
         ("Penalty", penalty),
-        (
-            "Method",
-            "Spark's own solver"
-            if found.method == "spark"
-            else "every row fitted"
-            if found.exact
-            else how.replace("pilot 0, ", ""),
-        ),
+        ("Method", "Spark's own solver" if found.method == "spark" else method),
         ("Closeness", "no sampling error" if found.exact else closeness),
         ("Solver", f"{found.newton_steps} Newton steps, {'converged' if found.converged else 'NOT converged'}"),
         ("Cost", f"{read} over the table, {sum(found.seconds.values()):.1f} s ({stages})"),
@@ -46,17 +45,18 @@ def overview(fit: Fit) -> list[tuple[str, str]]:
     ]
 
 
-def largest(fit: Fit, most: int) -> list[int]:
-    """The features with the largest effect per standard deviation, in their own order."""
+def largest(fit: Fit, most: int, *, by_size: bool = False) -> list[int]:
+    """The features with the largest effect per standard deviation, in their own order unless `by_size`."""
     effects = np.abs(fit.model.coefficients) * np.resize(fit.diagnostics.feature_sds or 1.0, fit.model.features.width)
-    return sorted(np.argsort(-effects, kind="stable")[:most].tolist())
+    found = np.argsort(-effects, kind="stable")[:most].tolist()
+    return found if by_size else sorted(found)
 
 
-def coefficient_table(fit: Fit, most: int) -> list[list[str]]:
+def coefficient_table(fit: Fit, most: int, *, by_size: bool = False) -> list[list[str]]:
     """A header and rows of cells."""
     errors, model = fit.errors(), fit.model
     names, estimates = [*model.features.names, "(intercept)"], np.append(model.coefficients, model.intercept)
-    shown = [-1, *largest(fit, most)]
+    shown = [-1, *largest(fit, most, by_size=by_size)]
     columns = [["feature", *(names[j] for j in shown)], ["coefficient", *(f"{estimates[j]:.6g}" for j in shown)]]
     if not fit.diagnostics.exact:
         columns.append(["full fit within (95%)", *(f"+/- {Z95 * errors.sampling[j]:.2g}" for j in shown)])
@@ -100,6 +100,6 @@ def coefficients_html(fit: Fit, most: int) -> str:
         rest = "".join(f'<{tag} style="text-align:right">{cell}</{tag}>' for cell in others)
         return f'<tr><{tag} style="text-align:left">{first}</{tag}>{rest}</tr>'
 
-    header, *rows = coefficient_table(fit, most)
+    header, *rows = coefficient_table(fit, most, by_size=True)
     body = "".join(row("td", cells) for cells in rows)
     return f"<table>{row('th', header)}{body}</table>" + "".join(f"<p>{text}</p>" for text in _omitted(fit, most))

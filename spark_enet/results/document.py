@@ -6,13 +6,14 @@ import types
 import typing
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import asdict, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spark_enet.errors import InputError
+from spark_enet.results.conventions import Conventions
 from spark_enet.results.encoding import Features
 
 FORMAT_VERSION = 2
@@ -56,6 +57,8 @@ def parse(text: str, path: str, kind: str, *other_kinds: str) -> dict[str, Any]:
 
 
 def _from_format_1(saved: dict[str, Any]) -> None:
+    if saved["class"] == SKETCH or "facts" in saved:
+        saved.get("model", saved)["features"] |= {"reference": {}, "means": None}
     if saved["class"] == SKETCH:
         saved["guardEverywhere"] = True
         saved["objective"] |= {"loss": "squaredError", "epsilon": 1.35, "spread": 1.0}
@@ -63,7 +66,8 @@ def _from_format_1(saved: dict[str, Any]) -> None:
     if "facts" in saved or saved["paramMap"].get("convention") == "paper":  # as it was drawn, or as published
         saved["defaultParamMap"]["pilotFrom"] = "rows"
     if "facts" in saved:
-        saved["scale"] = 1.0
+        saved |= {"scale": 1.0, "reading": asdict(Conventions())}
+        saved["facts"] |= {"skipped_by": {}, "filled": {}, "quality": None, "held_out": None}
         saved["facts"] |= {"passes": saved["facts"]["scans"], "label_mean": None, "label_sd": None}
         saved["facts"] |= dict.fromkeys(("reader", "reader_reason", "table_version"))
         if saved["tuning"] is not None:
@@ -73,21 +77,22 @@ def _from_format_1(saved: dict[str, Any]) -> None:
 def features_to(features: Features) -> dict[str, Any]:
     levels = {column: list(found) for column, found in features.levels.items()}
     saved = {"columns": features.columns, "names": features.names, "levels": levels, "vector": features.vector}
-    return {**saved, "reference": dict(features.reference)}
+    return {**saved, "reference": dict(features.reference), "means": features.means}
 
 
 def features_from(saved: Mapping[str, Any]) -> Features:
     columns, names = (tuple(typed(saved[key], list[str], key)) for key in ("columns", "names"))
+    means = None if saved["means"] is None else tuple(finite_vector(saved["means"], len(names)).tolist())
     if typed(saved["vector"], bool, "vector"):
         [column] = columns
-        return Features((column,), names, vector=True)
-    reference = typed(saved.get("reference", {}), dict[str, str], "reference")
+        return Features((column,), names, vector=True, means=means)
+    reference = typed(saved["reference"], dict[str, str], "reference")
     features = Features.plain(columns, typed(saved["levels"], dict[str, list[str]], "levels"), reference)
     if features.names != names or {
         column for column, found in features.levels.items() if found or column in reference
     } != {*features.levels, *reference}:
         raise ValueError("the feature names do not match the columns and levels")
-    return features
+    return replace(features, means=means)
 
 
 def finite_vector(values: Any, size: int) -> NDArray[np.float64]:

@@ -1,31 +1,23 @@
-"""How columns become features: in a scan, in SQL, and in Python. Every route finds a level through `spellings`."""
+"""How columns become features: in a scan, in SQL, and in Python."""
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from decimal import Decimal
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from spark_enet import sql
 from spark_enet.errors import InputError
-
-_NUMBER = re.compile(r"-?(0|[1-9]\d{0,40})(\.\d+)?([eE][-+]?\d{1,2})?")
-PADDING = " \t\r\n\x00\xa0\ufeff"  # what the command line trims from a name or a value
-UNSEEN = -1  # the code of a value that is none of its column's levels
+from spark_enet.results.levels import MISSING_TEXTS, LevelFinder
 
 
 @dataclass(frozen=True)
 class Features:
     """Plain `columns`, of which those in `levels` are one-hot encoded; or, if `vector`, one vector or array column.
 
-    A column's `reference` level has no feature, and is not among its `levels`.
+    A column's `reference` level has no feature, and is not among its `levels`. With `means`, which has an entry for
+    each feature, a missing number is filled and a missing category is a level.
     """
 
     columns: tuple[str, ...]
@@ -33,6 +25,7 @@ class Features:
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     vector: bool = False
     reference: Mapping[str, str] = field(default_factory=dict)
+    means: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if not self.columns:  # an empty vector is an intercept-only model, as in Spark
@@ -63,7 +56,7 @@ class Features:
             return self
         now = dict(zip(self.columns, columns, strict=False))
         levels, reference = ({now[column]: each[column] for column in each} for each in (self.levels, self.reference))
-        return self.plain(columns, levels, reference)  # type: ignore[arg-type]
+        return replace(self.plain(columns, levels, reference), means=self.means)  # type: ignore[arg-type]
 
     @classmethod
     def packed(cls, column: str, width: int, known: Mapping[int, str] | None = None) -> Features:
@@ -91,59 +84,36 @@ class Features:
         return next(repr(column) for column, span in self.spans().items() if span.start <= index < span.stop)
 
     @cached_property
-    def spellings(self) -> dict[str, dict[str, int]]:
-        """Each categorical column's codes by text: a level's own text, and the other ways to write its number.
+    def finders(self) -> dict[str, LevelFinder]:
+        """For each categorical column. A reference level's code comes after the others."""
+        return {
+            column: LevelFinder((*levels, self.reference[column]) if column in self.reference else levels, self.fills)
+            for column, levels in self.levels.items()
+        }
 
-        A reference level's code comes after the others.
-        """
-        found = {column: {level: code for code, level in enumerate(levels)} for column, levels in self.levels.items()}
-        for column, codes in found.items():
-            codes |= {self.reference[column]: len(codes)} if column in self.reference else {}
-            for level, code in list(codes.items()):
-                for text in _same_number(level):
-                    codes.setdefault(text, code)
-        return found
+    @property
+    def fills(self) -> bool:
+        return self.means is not None
 
-    def codes(self, column: str, values: Any) -> NDArray[np.float64]:
-        """The level of each value, or NaN for a missing one."""
-        codes = self.spellings[column]
-        return np.array([np.nan if _missing(v) else codes.get(as_text(v), UNSEEN) for v in values], dtype=float)
+    def number_sql(self, index: int, value: str, dialect: sql.Dialect = sql.SPARK) -> str:
+        """A feature that is a number, from the SQL of its value."""
+        value = dialect.as_double(value)
+        return value if self.means is None else dialect.filled(value, dialect.number(self.means[index]))
 
     def effect_sql(self, column: str, effects: Sequence[float], dialect: sql.Dialect = sql.SPARK) -> str:
         """A categorical column's part in a prediction."""
-        known = [*effects, 0.0]
-        pairs = {text: known[code] for text, code in self.spellings[column].items() if known[code]}
-        found = dialect.look_up(dialect.as_text(name := dialect.name(column)), pairs) if pairs else "NULL"
-        return f"CASE WHEN {name} IS NOT NULL THEN coalesce({found}, {dialect.number(0.0)}) END"
+        return self.finders[column].value_sql(column, [*effects, 0.0], dialect)
+
+    def missing_sql(self, column: str) -> str:
+        """Whether a model that fills has to."""
+        if column not in self.levels:
+            return f"isnan(coalesce({sql.SPARK.as_double(sql.name(column))}, double('NaN')))"
+        text = sql.SPARK.trim(f"coalesce({sql.SPARK.as_text(sql.name(column))}, '')")
+        return f"{text} IN ({', '.join(map(sql.text, MISSING_TEXTS))})"
 
     def unseen_sql(self, column: str) -> str:
-        found = sql.SPARK.look_up(sql.SPARK.as_text(sql.name(column)), dict.fromkeys(self.spellings[column], 1.0))
-        return f"{sql.name(column)} IS NOT NULL AND {found} IS NULL"
-
-
-def _missing(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType" or value != value
-
-
-def as_text(value: Any) -> str:
-    if isinstance(value, bytes | bytearray):
-        return value.decode(errors="surrogateescape")
-    return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
+        return f"{self.finders[column].value_sql(column, [1.0] * (len(self.levels[column]) + 1))} <=> 0"
 
 
 def _printable(level: str) -> str:
     return level if level.isascii() else level.encode(errors="surrogateescape").decode(errors="backslashreplace")
-
-
-def _same_number(level: str) -> list[str]:
-    """As an integer, and as Python and Java write a float: a column's type changes, say when pandas meets a null."""
-    if not _NUMBER.fullmatch(level):
-        return []
-    if len(level) < 8 and level.isdigit():
-        return [f"{level}.0"]
-    number = Decimal(level)
-    texts = [str(int(number))] if number == int(number) else []
-    if Decimal(python := repr(float(number))) == number:
-        java = np.format_float_scientific(float(number), trim="0", exp_digits=1).upper().replace("+", "")
-        texts += [python] if not number or 1e-3 <= abs(float(number)) < 1e7 else [python, java]
-    return texts

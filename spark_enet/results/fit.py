@@ -35,6 +35,25 @@ class Tuning:
 
 
 @dataclass(frozen=True)
+class Quality:
+    """How well a model predicts. `r2` is None for a constant label."""
+
+    rmse: float
+    r2: float | None
+    estimated: bool  # from a sample, in part
+
+    @classmethod
+    def of(cls, mean_square: float, label_square: float, *, estimated: bool) -> "Quality":
+        """The label's mean square is about its mean or, as in Spark for a model with no intercept, about zero."""
+        mean_square = max(float(mean_square), 0.0)
+        return cls(mean_square**0.5, 1.0 - mean_square / float(label_square) if label_square else None, estimated)
+
+    def __str__(self) -> str:
+        r2 = "undefined" if self.r2 is None else f"{self.r2:.4f}"
+        return f"RMSE {self.rmse:.6g}, r2 {r2}" + " (estimated)" * self.estimated
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """The plain figures of a fit, as they are saved. Objectives are in the units of the fit's convention."""
 
@@ -72,6 +91,10 @@ class Diagnostics:
     reader: str | None = None  # format 1 has none
     reader_reason: str | None = None
     table_version: int | None = None
+    skipped_by: dict[str, int] = field(default_factory=dict)
+    filled: dict[str, int] = field(default_factory=dict)
+    quality: Quality | None = None
+    held_out: Quality | None = None
 
 
 @dataclass(frozen=True)
@@ -119,9 +142,8 @@ def from_document(saved: Mapping[str, Any], path: str) -> Fit:
         tuning = None if saved["tuning"] is None else document.record(Tuning, saved["tuning"])
         if tuning is not None and not 0 <= tuning.chosen < len(tuning.reg_params):
             raise ValueError("the chosen penalty is not on the curve")
-        strength, diagnostics = (
-            document.record(Strength, saved["strength"]),
-            document.record(Diagnostics, saved["facts"]),
-        )
+        facts, strength = saved["facts"], document.record(Strength, saved["strength"])
+        scores = {key: facts[key] and document.record(Quality, facts[key]) for key in ("quality", "held_out")}
+        diagnostics = document.record(Diagnostics, facts, **scores)
         scale = document.typed(saved["scale"], float, "scale")
     return Fit(model, strength, diagnostics, lambda: errors, tuning=tuning, scale=scale)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +55,8 @@ class LocalModel:
     def predict(self, data: Any) -> Any:
         """Predictions for a matrix of features (or one row), or for columns by name: a dict, pandas or pyarrow.
 
-        A missing value gives NaN. A level that the fit never saw adds nothing.
+        A missing value gives NaN, unless the model was fitted with handleInvalid="impute". A level that the fit never
+        saw adds nothing.
         """
         if hasattr(data, "tocsr") or not (hasattr(data, "column_names") or hasattr(data, "keys")):
             return self._times(data, "The input")
@@ -70,10 +72,10 @@ class LocalModel:
         for column, span in self.features.spans().items():
             values, effects = data[column], self.coefficients[span]
             if column in self.features.levels:
-                codes = self.features.codes(column, _values(values)).reshape(() if _is_one(values) else -1)
+                codes = np.reshape(self.features.finders[column].codes(_values(values)), () if _is_one(values) else -1)
                 total = total + np.append(effects, 0.0)[np.nan_to_num(codes).astype(int)] + 0.0 * codes
             else:
-                total = total + _numbers(values, f"Column {column!r}") * effects[0]
+                total = total + self._filled(_numbers(values, f"Column {column!r}"), span.start) * effects[0]
         return total
 
     def _times(self, data: Any, what: str) -> Any:
@@ -82,7 +84,32 @@ class LocalModel:
             return np.zeros(0)
         if matrix.shape[-1:] != (self.features.width,):
             raise InputError(f"{what} has shape {matrix.shape}, but the model has {self.features.width} features.")
+        if self.features.fills and hasattr(matrix, "tocsr"):
+            matrix = matrix.tocsr().astype(float)
+            matrix.data = self._filled(matrix.data, matrix.indices)
+        elif self.features.fills:
+            matrix = self._filled(matrix, slice(None))
         return matrix @ self.coefficients + self.intercept
+
+    def _filled(self, values: NDArray[np.float64], features: Any) -> NDArray[np.float64]:
+        return np.where(np.isnan(values), self._means[features], values) if self.features.fills else values
+
+    @cached_property
+    def _means(self) -> NDArray[np.float64]:
+        return np.array(self.features.means)
+
+    @property
+    def columns(self) -> list[str]:
+        """What `predict` needs by name. A categorical column is one of these, and many features."""
+        return list(self.features.columns)
+
+    @property
+    def means(self) -> dict[str, float]:
+        """By feature, what a missing number is filled with. It is empty unless the model fills."""
+        features = self.features
+        named = zip(features.names, features.means or (), strict=False)
+        numbers = {*features.columns} - {*features.levels}
+        return {name: mean for name, mean in named if features.vector or name in numbers}
 
     def to_sql(self, dialect: str = "spark") -> str:
         """The prediction as one expression, for "spark" or for "ansi" SQL (PostgreSQL, DuckDB, SQLite, Trino).
@@ -96,13 +123,17 @@ class LocalModel:
         if features.vector:
             array = quote.name(features.columns[0])
             for j, effect in enumerate(self.coefficients):
-                terms.append(f"{quote.as_double(f'{array}[{j + quote.first_index}]')} * {quote.number(effect)}")
+                terms.append(
+                    f"{features.number_sql(j, f'{array}[{j + quote.first_index}]', quote)} * {quote.number(effect)}"
+                )
         for column, span in ({} if features.vector else features.spans()).items():
             effects = self.coefficients[span].tolist()
             if column in features.levels:
                 terms.append(features.effect_sql(column, effects, quote))
             else:
-                terms.append(f"{quote.as_double(quote.name(column))} * {quote.number(effects[0])}")
+                terms.append(
+                    f"{features.number_sql(span.start, quote.name(column), quote)} * {quote.number(effects[0])}"
+                )
         return sql.total([*terms, quote.number(self.intercept)])
 
 
@@ -122,6 +153,8 @@ def _values(column: Any) -> Any:
 
 def _numbers(values: Any, what: str) -> NDArray[np.float64]:
     try:
+        if hasattr(values, "isna") and hasattr(values, "to_numpy"):  # pandas' own NA is no float
+            values = values.astype(object).where(values.notna(), np.nan) if np.any(values.isna()) else values
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must hold numbers, in rows of one length: {error}") from None

@@ -148,3 +148,10 @@ def arrow_schema(struct: Any) -> Any:
 
     zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_schema).parameters else {}
     return to_arrow_schema(struct, **zone)
+
+
+def spark_type(kind: Any) -> Any:
+    """Of an Arrow type. A TypeError says that Spark has none."""
+    from pyspark.sql.pandas.types import from_arrow_type
+
+    return from_arrow_type(kind, prefer_timestamp_ntz=True)

@@ -75,10 +75,10 @@ class ArraySource:
         asked: Roles | None = None,
         features: Features | None = None,
     ) -> BoundArrays:
-        """Of the roles `asked` for, only the categorical columns count; and not even those, if x names none of them."""
+        """Of the roles `asked` for, only `impute` counts, and the categorical columns if x names any."""
         rows, names = self.rows if folds else replace(self.rows, fold=None), self.features.columns
         weight, fold = None if rows.w is None else "weights", None if rows.fold is None else "folds"
-        roles = Roles(names, False, "y", weight, (), fold, folds, skip_invalid)
+        roles = Roles(names, False, "y", weight, (), fold, folds, skip_invalid, impute=bool(asked and asked.impute))
         if features is not None and features.levels and len(names) == len(features.columns) != features.width:
             roles = replace(roles, features=features.columns, categorical=tuple(features.levels))
             return BoundArrays(Columns(roles, features), rows, self.bounds.tolist())
@@ -92,7 +92,8 @@ class ArraySource:
         ):
             table = Schema(Field(name, NUMBER, "double") for name in names)
             roles = table.resolve_features(replace(roles, categorical=asked.categorical, reference=asked.reference))
-        return BoundArrays(Columns(roles, self.features), rows, self.bounds.tolist(), names)
+        own = self.features if features is None else replace(self.features, means=features.means)
+        return BoundArrays(Columns(roles, own), rows, self.bounds.tolist(), names)
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,9 @@ def list_matrix(lists: pa.Array, features: Features) -> Array:
     return matrix
 
 
-def vector_matrix(size: pa.Array, indices: pa.Array | None, values: pa.Array, features: Features) -> Matrix:
+def vector_matrix(
+    size: pa.Array, indices: pa.Array | None, values: pa.Array, features: Features, fills: bool = False
+) -> Matrix:
     """From the fields of Spark's vectors, where a dense one's size is null or -1. One sparse row makes it all CSR.
 
     Without `indices`, the second half of a sparse row's values are its indices.
@@ -67,20 +69,22 @@ def vector_matrix(size: pa.Array, indices: pa.Array | None, values: pa.Array, fe
     if indices is None:
         counts = np.where(is_sparse, counts // 2, counts)
         is_index = np.repeat(np.tile([False, True], len(counts)), np.column_stack([counts, counts * is_sparse]).ravel())
-        data, columns = data[~is_index], data[is_index].astype(np.int32)
+        data, places = data[~is_index], data[is_index].astype(np.int32)
     else:
-        columns = indices.flatten().to_numpy()
-    if len(columns) < len(data):
-        given, columns = columns, np.empty(len(data), dtype=np.int32)
+        places = indices.flatten().to_numpy()
+    if len(places) < len(data):
+        given, places = places, np.empty(len(data), dtype=np.int32)
         entry_is_sparse = np.repeat(is_sparse, counts)
-        columns[entry_is_sparse] = given
-        columns[~entry_is_sparse] = np.resize(np.arange(features.width), len(data) - len(given))
-    if len(columns) and not 0 <= columns.min() <= columns.max() < features.width:
+        places[entry_is_sparse] = given
+        places[~entry_is_sparse] = np.resize(np.arange(features.width), len(data) - len(given))
+    if len(places) and not 0 <= places.min() <= places.max() < features.width:
         raise InputError(f"Column {features.columns[0]!r} holds a sparse vector with an index beyond its size.")
     shape = (len(stored), features.width)
-    matrix = sparse.csr_matrix((data, columns, np.append(0, np.cumsum(counts))), shape=shape)
+    matrix = sparse.csr_matrix((data, places, np.append(0, np.cumsum(counts))), shape=shape)
     if features.width and len(nulls := np.flatnonzero(stored < 0)):
-        matrix = matrix + sparse.csr_matrix((np.full(len(nulls), np.nan), (nulls, 0 * nulls)), shape=shape)
+        gaps = features.width if fills else 1  # one marks the row, but all are to be filled
+        at = np.repeat(nulls, gaps), np.tile(np.arange(gaps), len(nulls))
+        matrix = matrix + sparse.csr_matrix((np.full(gaps * len(nulls), np.nan), at), shape=shape)
     return matrix
 
 
@@ -100,7 +104,9 @@ class PackedReader:
         features, count = self.columns.features, len(self.columns.roles.scalars)
         scalars = column_matrix([floats(column) for column in batch.columns[:count]], slice(None))
         if "size" in batch.schema.names:
-            return self.columns.block(vector_matrix(batch["size"], None, batch["values"], features), scalars)
+            return self.columns.block(
+                vector_matrix(batch["size"], None, batch["values"], features, self.columns.fills), scalars
+            )
         return self.columns.block(list_matrix(batch["values"], features), scalars)
 
     def _columns(self, batch: pa.RecordBatch) -> Block:

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from spark_enet.core.blocks import Block
 from spark_enet.core.matrices import Array, Mixed
-from spark_enet.results.encoding import PADDING
+from spark_enet.results.levels import MISSING, MISSING_TEXTS
+from spark_enet.sql import PADDING
 
 STRETCH_VALUES = 4 << 20  # each stretch pays for its levels, so it must be long
 
@@ -75,6 +76,15 @@ def encode(chunks: Sequence[pa.Array], *, trim: bool = False) -> tuple[Array, li
     own = _taken(np.array([position.get(text, np.nan) for text in texts], dtype=float), together.indices)
     tables = np.split(own, np.cumsum([len(part.dictionary) for part in parts])[:-1])
     return np.concatenate([_taken(table, part.indices) for table, part in zip(tables, parts, strict=True)]), levels
+
+
+def with_missing(codes: Array, levels: Sequence[str]) -> tuple[Array, list[str]]:
+    """The same, with a level for what is missing."""
+    texts = [MISSING if level.strip(PADDING) in MISSING_TEXTS else level for level in (*levels, "")]
+    position = {level: code for code, level in enumerate(sorted(set(texts)))}
+    return np.array([position[text] for text in texts], dtype=float)[np.nan_to_num(codes, nan=-1).astype(int)], [
+        *position
+    ]
 
 
 def _as_bytes(values: pa.Array) -> pa.Array:

@@ -250,7 +250,7 @@ class ParquetReader:
             values = table[roles.features[0]]
             if pa.types.is_struct(values.type):
                 _, size, indices, entries = values.flatten()
-                x = arrow.vector_matrix(size, indices, entries, features)
+                x = arrow.vector_matrix(size, indices, entries, features, self.columns.fills)
             else:
                 x = arrow.list_matrix(values.cast(pa.list_(pa.float64()), safe=False), features)
             yield self.columns.block(x, arrow.column_matrix(scalars, slice(None)))

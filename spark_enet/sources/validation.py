@@ -1,15 +1,19 @@
 """The columns that a fit reads, and the check that every row passes, whatever its source."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 
+from spark_enet.core import gaps
 from spark_enet.core.blocks import Block
 from spark_enet.core.matrices import Array, Matrix, dense
-from spark_enet.errors import InputError
-from spark_enet.results.encoding import UNSEEN, Features
-from spark_enet.sources.coding import Coded, Raw, encode, stretches
+from spark_enet.errors import InputError, InvalidValue
+from spark_enet.results.encoding import Features
+from spark_enet.results.levels import UNSEEN
+from spark_enet.sources.coding import Coded, Raw, encode, stretches, with_missing
 
 MOST_FREQUENT = "most frequent"
 DENSE_ONE_HOT = 4  # one-hot features are dense up to this many times the columns that they come from
@@ -17,12 +21,13 @@ DENSE_ONE_HOT = 4  # one-hot features are dense up to this many times the column
 
 @dataclass
 class Tally:
-    """The rows that a scan read, and those of them that it did not use."""
+    """The rows that a scan read, and those of them that it did not use. `blamed` counts invalid values by column."""
 
     read: int = 0
     skipped: int = 0
     weightless: int = 0
     weight_squares: float = 0.0
+    blamed: Counter[str] = field(default_factory=Counter)
 
     @property
     def used(self) -> int:
@@ -33,6 +38,7 @@ class Tally:
         self.skipped += other.skipped
         self.weightless += other.weightless
         self.weight_squares += other.weight_squares
+        self.blamed.update(other.blamed)
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class Roles:
     folds: int = 0
     skip_invalid: bool = False
     reference: tuple[tuple[str, str], ...] = ()  # a categorical column, and its level to leave out
+    impute: bool = False  # which skips the rows that lack one of the `scalars`
 
     @property
     def numbers(self) -> list[str]:
@@ -66,7 +73,10 @@ class Roles:
 
 @dataclass(frozen=True)
 class Columns:
-    """Until a scan has found the levels, `features` has none. After it they are `complete`, as a model's are not."""
+    """Until a scan has found the levels, `features` has none. After it they are `complete`, as a model's are not.
+
+    Likewise the means to impute: until they are known, a missing number stays in its row.
+    """
 
     roles: Roles
     features: Features
@@ -75,6 +85,10 @@ class Columns:
     @property
     def levels_unknown(self) -> bool:
         return bool(self.roles.categorical) and not self.features.levels
+
+    @property
+    def fills(self) -> bool:
+        return self.roles.impute or self.features.fills
 
     def coded(self, pieces: Iterable[Raw], *, trim: bool = False) -> Iterator[Block]:
         count = len(self.roles.numbers)
@@ -85,7 +99,8 @@ class Columns:
                 np.concatenate(floats[at], out=x[:, at])
             levels = []
             for at, chunks in enumerate(zip(*(piece.categories for piece in stretch), strict=True)):
-                x[:, count + at], found = encode(chunks, trim=trim)
+                codes, found = encode(chunks, trim=trim)
+                x[:, count + at], found = with_missing(codes, found) if self.fills else (codes, found)
                 levels.append(found)
             block = self.block(x, np.array([np.concatenate(chunks) for chunks in floats[count:]]).T)
             stretch.clear()
@@ -100,8 +115,7 @@ class Columns:
         features, places = self.features, []
         spans = features.spans()
         for column, levels, codes in zip(self.roles.categories, block.levels, block.codes.T, strict=True):
-            spellings, span = features.spellings[column], spans[column]
-            known = np.array([spellings.get(level, UNSEEN) for level in levels], dtype=int)
+            known, span = np.array([*map(features.finders[column].code, levels)], dtype=int), spans[column]
             if self.complete and (known[codes] == UNSEEN).any():
                 raise InputError(
                     f"Column {column!r} holds a level that the scan for levels did not find, so the input has changed "
@@ -132,15 +146,9 @@ class Columns:
         """The rows that are finite and have weight. Sources turn nulls into NaN."""
         tally.read += len(block)
         with np.errstate(all="ignore"):
-            total = block.x @ np.ones(block.width) + block.y  # one BLAS pass: any NaN or infinity spreads
-            for extra in (block.w, block.fold):
-                total = total if extra is None else total + extra
-        valid = np.isfinite(total)
+            valid = np.isfinite(block.x @ np.ones(block.width) + _scalar_sum(block))  # one BLAS pass: a NaN spreads
         if not valid.all():
-            if not self.roles.skip_invalid:
-                raise self._invalid(block.take(np.flatnonzero(~valid)[:1]))
-            tally.skipped += len(block) - int(valid.sum())
-            block = block.take(np.flatnonzero(valid))
+            block = self._mended(block, valid, tally)
         if block.fold is not None:
             block = replace(block, fold=self._fold_numbers(block.fold))
         if block.w is not None and not (block.w > 0).all():
@@ -163,16 +171,57 @@ class Columns:
             )
         return fold.astype(np.int64)
 
+    def _mended(self, block: Block, valid: Array, tally: Tally) -> Block:
+        roles, features = self.roles, self.features
+        checked = block
+        if self.fills:
+            means = np.zeros(block.width)
+            if features.means is not None and isinstance(block, Coded):
+                spans = features.spans()
+                means[: len(roles.numbers)] = [features.means[spans[name].start] for name in roles.numbers]
+            elif features.means is not None:
+                means = np.array(features.means)
+            checked = replace(block, x=gaps.filled(block.x, means))
+            block = checked if features.fills else block
+            with np.errstate(all="ignore"):
+                valid = np.isfinite(checked.x @ np.ones(block.width) + _scalar_sum(block))
+        bad = checked.take(np.flatnonzero(~valid))
+        refused = bad.take(np.flatnonzero(~np.isnan(_scalar_sum(bad)))) if roles.impute else bad
+        if len(refused) and not roles.skip_invalid:
+            raise self._invalid(refused.take(slice(1)))
+        counts = gaps.not_finite(bad.x)
+        if roles.vector:
+            tally.blamed[roles.features[0]] += int(np.sum(~np.isfinite(bad.x @ np.ones(bad.width))))
+        else:
+            names = self._block_features.names
+            tally.blamed.update({names[at]: int(counts[at]) for at in np.flatnonzero(counts)})
+        for name, values in zip(roles.scalars, _scalars(bad), strict=True):
+            tally.blamed[name] += int(np.sum(~np.isfinite(values)))
+        tally.skipped += len(bad)
+        return block.take(np.flatnonzero(valid)) if len(bad) else block
+
+    @property
+    def _block_features(self) -> Features:
+        """Those of a block that has codes in place of one-hot features."""
+        roles = self.roles
+        return Features.plain([*roles.numbers, *roles.categories]) if roles.categorical else self.features
+
     def _invalid(self, row: Block) -> InputError:
-        scalars = [column[0] for column in (row.y, row.w, row.fold) if column is not None]
-        values = np.append(dense(row.x)[0], scalars)
+        values = np.append(dense(row.x)[0], _scalars(row))
         index = int(np.argmax(np.where(np.isnan(values), np.inf, np.abs(values))))
-        features = (
-            Features.plain([*self.roles.numbers, *self.roles.categories]) if self.roles.categorical else self.features
+        column = (
+            self._block_features.describe(index) if index < row.width else repr(self.roles.scalars[index - row.width])
         )
-        column = features.describe(index) if index < row.width else repr(self.roles.scalars[index - row.width])
         found = "a null or NaN" if np.isnan(values[index]) else f"the value {values[index]:g}"
-        return InputError(
-            f"Column {column} holds {found}. Fill or filter such rows, or set handleInvalid='skip' "
-            "(--handle-invalid skip) to leave them out and count them."
-        )
+        way_out = "Set handleInvalid='skip' (--handle-invalid skip) to leave such rows out and count them"
+        if np.isnan(values[index]):
+            way_out += ", or 'impute' to fill a missing feature with its mean"
+        return InvalidValue(f"Column {column} holds {found}. {way_out}.")
+
+
+def _scalars(block: Block) -> list[Array]:
+    return [column for column in (block.y, block.w, block.fold) if column is not None]
+
+
+def _scalar_sum(block: Block) -> Array:
+    return reduce(np.add, _scalars(block))

@@ -111,6 +111,19 @@ def check_model(output: Place, overwrite: bool | None, inputs: Sequence[Place] =
                     raise _would_delete(folder / name)
 
 
+def is_file(place: Place) -> bool:
+    return os.path.isfile(place.path) if place.on_disk else place.files() == [place]
+
+
+def check_csv(output: Place, overwrite: bool | None, inputs: Sequence[Place] = ()) -> None:
+    """It replaces a file, or a table."""
+    if not is_file(output):
+        return check_table(output, overwrite, inputs)
+    if not overwrite:
+        raise exists_error(output)
+    check_file(output, inputs)
+
+
 def check_table(output: Place, overwrite: bool | None, inputs: Sequence[Place] = ()) -> None:
     """Overwriting a table deletes its folder, so that must hold nothing but a table."""
     if _check_folder(output, overwrite, inputs):

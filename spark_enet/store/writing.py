@@ -5,7 +5,7 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from pyspark.ml.util import MLWriter
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, DataFrameWriter
 from pyspark.sql import functions as F
 
 from spark_enet.errors import InputError, SparkEnetError, explained
@@ -19,25 +19,36 @@ TELLING_START = 9  # characters that tell a run record or a report from any othe
 
 
 def write_table(frame: DataFrame, output: Place, overwrite: bool | None) -> None:
-    """As Parquet, to a hidden folder beside the output, which is then renamed. Connect cannot rename."""
     check_table(output, overwrite)
+    write_whole(frame.write.format("parquet"), output, overwrite)
+
+
+def write_whole(writer: DataFrameWriter, output: Place, overwrite: bool | None, *, one_file: bool = False) -> bool:
+    """To a hidden folder beside the output, which is renamed, or whose one file is. On Connect, in place: False."""
     hidden = (output.parent / f".{output.name}.{uuid.uuid4().hex}.{end}" for end in ("tmp", "old"))
     found = [each for place in (output, *hidden) if (each := hadoop_path(output.spark, place.uri))]
     with named_stage(output.spark, "write"):
         if not found:
-            return frame.write.mode("overwrite" if overwrite else "error").parquet(output.uri)
+            writer.mode("overwrite" if overwrite else "error").save(output.uri)
+            return False
         (filesystem, target), (_, draft), (_, old) = found
         try:
-            frame.write.parquet(draft.toString())
+            writer.save(draft.toString())
+            finished = draft
+            if one_file:
+                paths = (status.getPath() for status in filesystem.listStatus(draft))
+                [finished] = (path for path in paths if path.getName().startswith("part-"))
+                filesystem.delete(draft.suffix(f"/.{finished.getName()}.crc"), False)  # it would outlive an edit
             if filesystem.exists(target) and not (overwrite and filesystem.rename(target, old)):
                 raise exists_error(output)
-            if not filesystem.rename(draft, target):
+            if not filesystem.rename(finished, target):
                 filesystem.rename(old, target)
                 raise SparkEnetError(f"The filesystem refused to rename the finished table to {output}.")
             filesystem.delete(old, True)
         finally:
             with suppress(Exception):
                 filesystem.delete(draft, True)
+    return True
 
 
 def write_text(place: Place, text: str) -> None:

@@ -1,6 +1,9 @@
 import json
 from dataclasses import dataclass
 
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from spark_enet.cli.main import main
@@ -31,3 +34,37 @@ def cli(capsys):
         return Result(main([str(argument) for argument in arguments]), *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def fit(cli, tmp_path):
+    return lambda source, *flags: cli("fit", source, "--label", "label", "--output", tmp_path / "model", *flags)
+
+
+@pytest.fixture
+def predict(cli, tmp_path):
+    """With the model that `fit` saved. The result's `table` is what was written."""
+
+    def run(source, *flags):
+        result = cli("predict", tmp_path / "model", source, "--output", tmp_path / "scored", "--overwrite", *flags)
+        result.table = pq.read_table(tmp_path / "scored").to_pydict() if result.status == 0 else None
+        return result
+
+    return run
+
+
+@pytest.fixture
+def file(tmp_path):
+    """From text, or from columns: as Parquet or CSV, by the name."""
+
+    def write(content, name="t.csv", **options):
+        path = tmp_path / name
+        if isinstance(content, str):
+            path.write_text(content, **{"encoding": "utf-8", **options})
+        elif name.endswith(".parquet"):
+            pq.write_table(pa.table(content), path, **options)
+        else:
+            pd.DataFrame(content).to_csv(path, **{"index": False, **options})
+        return path
+
+    return write

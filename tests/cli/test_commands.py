@@ -25,11 +25,6 @@ def parquet(tmp_path):
     return write_parquet(tmp_path / "table", columns(X, Y))
 
 
-@pytest.fixture
-def fit(cli, tmp_path):
-    return lambda source, *flags: cli("fit", source, "--label", "label", "--output", tmp_path / "model", *flags)
-
-
 def found(result):
     return [*result.json["coefficients"].values(), result.json["intercept"]]
 

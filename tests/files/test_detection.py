@@ -30,7 +30,8 @@ def layout_of(content, complete=True, **flags):
 
 
 def described(*columns, complete=False, point_is_usual=False, **flags):
-    return describe_columns(columns, InputOptions(**flags), complete, point_is_usual)
+    named = {f"c{at}": values for at, values in enumerate(columns)}
+    return list(describe_columns(named, InputOptions(**flags), complete, point_is_usual).values())
 
 
 SAME_AS_CLEAN = {
@@ -207,7 +208,9 @@ def test_any_bytes_give_a_result_or_an_input_error(data, complete, options):
     with suppress(InputError):
         if layout := detect_layout(decode("t", data, complete), options):
             assert all(len(row) == len(layout.names) for row in layout.rows)
-            describe_columns(zip(*layout.rows, strict=True), options, complete, False)
+            describe_columns(
+                dict(zip(layout.names, zip(*layout.rows, strict=True), strict=False)), options, complete, False
+            )
 
 
 @settings(max_examples=200)

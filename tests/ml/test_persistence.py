@@ -50,6 +50,11 @@ def test_every_released_format_opens(version, writer, tmp_path):
     assert model.featureNames == ["x", "city=a", "city=b"] and model.getRegParam() == expected["regParam"]
     assert model.toLocal().predict({"x": [2.0], "city": ["b"]})[0] == pytest.approx(expected["prediction"], rel=1e-14)
     assert model.summary.samplingStandardErrors == expected["errors"] and len(model.summary.tuning.reg_params) == 3
+    assert (
+        model.toLocal().means == Sketch.load(folder / f"sketch-{writer}.npz").refit().means == expected.get("means", {})
+    )
+    assert getattr(model.summary.heldOutQuality, "r2", None) == expected.get("r2") and str(model.summary)
+    assert (model.reading.na_values, model.summary.filledBy) == ((["-200"], {"x": 20}) if version > 1 else ([], {}))
     Sketch.load(folder / f"sketch-{writer}.npz").save(tmp_path / "again.npz")
     for path in (folder / f"sketch-{writer}.npz", tmp_path / "again.npz"):
         assert_close(Sketch.load(path).refit().coefficients, beta(model), 1e-6)

@@ -5,11 +5,12 @@ from pyspark.sql import functions as F
 from scipy import sparse
 
 from spark_enet import InputError, SubsampledElasticNet
+from spark_enet.pipeline.scanner import Scanner
 from spark_enet.results.encoding import Features
 from spark_enet.runtime.private import plan_nodes
 from spark_enet.sources import runner
 from spark_enet.sources.arrow import vector_matrix
-from tests.support import assert_close, beta, estimate, excess, frame, names, reference, regression
+from tests.support import assert_close, beta, estimate, excess, fit, frame, names, reference, regression
 
 X, Y = regression(12_000, 3)
 PARAMS = {"featuresCols": names(X), "regParam": 0.05, "elasticNetParam": 0.5, "pilotSize": 500, "sketchSize": 1000}
@@ -97,6 +98,22 @@ class TestChangingInput:
         table = self.table(spark, {"count": 5000, "pilot": 5000, "score and sample": 5000, "refine": 5001})
         with pytest.raises(InputError, match="changed between scans"):
             SubsampledElasticNet(featuresCols=["x"], sketchSize=1000, refinePasses=1).fit(table)
+
+
+@pytest.mark.parametrize(
+    "params", [{"refinePasses": 1}, {"loss": "huber", "refinePasses": 1}, {"loss": "huber", "method": "exact"}]
+)
+def test_further_scans_refuse_the_same_number_of_other_rows(monkeypatch, params):
+    x, y = regression(60_000, 3)
+    scan = Scanner.scan
+
+    def drifting(scanner, job, stage, *more):
+        x[:, 0] += 0.01 * (stage == "refine")
+        return scan(scanner, job, stage, *more)
+
+    monkeypatch.setattr(Scanner, "scan", drifting)
+    with pytest.raises(InputError, match="changed between scans"):
+        fit(x, y, pilotSize=500, sketchSize=1000, **params)
 
 
 def test_a_name_that_spark_would_substitute_is_refused(spark):

@@ -1,0 +1,69 @@
+"""What was fitted, but was probably not meant to be: row numbers, dates, names, and a row of totals."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from spark_enet import SubsampledElasticNetModel
+from spark_enet.cli.totals import SPREADSHEET_ROWS, total_row
+from spark_enet.files.names import shown
+from spark_enet.files.table import Table
+from spark_enet.files.values import FEWEST_COUNTED
+from spark_enet.results.levels import MISSING
+from spark_enet.sources.validation import Roles
+
+FEWEST_ROWS, MANY_LEVELS = 20, 0.5  # levels a row
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
+_DAY, _YEAR, _GAP = r"\d\d?(?:st|nd|rd|th)?", r"(?:19|20)\d\d", "[-/., ]*"
+_CLOCK = r"\d\d?:\d\d.*"
+_DATES = (
+    rf"{_YEAR}[01]\d[0-3]\d[T_ -]\d\d.*",
+    rf"(?:[a-z]{{3,9}},? )?(?:{_DAY}{_GAP}{_MONTH}|{_MONTH}{_GAP}{_DAY})(?:{_GAP}\d\d(?:\d\d)?)?(?:[T,: ]+{_CLOCK})?",
+    rf"{_MONTH}{_GAP}{_YEAR}|{_YEAR}{_GAP}{_MONTH}(?:{_GAP}{_DAY})?",
+    rf"(?:{_YEAR}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?)(?:[T, ]+{_CLOCK})?",
+    rf"{_YEAR}(?:[-/]\d\d|[- ]?[MQW]\d\d?)|(?:\d\d?/|Q\d[- ]?){_YEAR}",
+)
+_DATE = re.compile("|".join(f"(?:{pattern})" for pattern in _DATES), re.IGNORECASE)
+
+
+def warnings(
+    table: Table, fitted: Any, model: SubsampledElasticNetModel, roles: Roles, declared: Sequence[str]
+) -> Iterator[str]:
+    """A column that the user has `declared` categorical is taken as meant."""
+    if roles.vector:
+        return
+    rows, meant = model.summary.numInstances, set(map(table.resolve, declared))
+    for name in _counters(table, model, roles.numbers):
+        yield (
+            f"Column {name!r} only counts the rows, so its effect says nothing of new ones. Unless it stands for time, "
+            "leave it out with --exclude."
+        )
+    for name, found in model.toLocal().features.levels.items():
+        if name in meant or not (levels := [level for level in found if level != MISSING]):
+            continue
+        way_out = "Leave it out with --exclude, or name it in --categorical if that is meant."
+        if 2 * sum(bool(_DATE.fullmatch(level)) for level in levels) > len(levels):
+            yield (
+                f"Column {name!r} seems to hold dates, such as {shown(levels[0])}. Each of the {len(levels):,} was "
+                "fitted "
+                f"as a category, and a new date will add nothing. {way_out}"
+            )
+        elif rows > FEWEST_ROWS and len(levels) > MANY_LEVELS * rows:
+            yield (
+                f"Column {name!r} has {len(levels):,} levels in {rows:,} rows, as names or ids have, so the model "
+                "learns "
+                f"the rows by heart and its training error is too low. {way_out}"
+            )
+    if table.format == "csv" and rows <= SPREADSHEET_ROWS:
+        yield from filter(None, [total_row(table, fitted, [roles.label, *roles.numbers])])
+
+
+def _counters(table: Table, model: SubsampledElasticNetModel, numbers: Sequence[str]) -> list[str]:
+    """Only a column that is spread about as widely as row numbers is looked at."""
+    summary = model.summary
+    sds, rows = dict(zip(model.featureNames, summary.featureStandardDeviations, strict=True)), summary.numInstances
+    counting = math.sqrt((rows**2 - 1) / 12)  # the standard deviation of 1, 2, ..., rows
+    seen = table.examine([name for name in numbers if rows >= FEWEST_COUNTED and sds[name] > 0.8 * counting])
+    shuffled = {name for name in seen if math.isclose(sds[name], counting, rel_tol=1e-9)}
+    return [name for name, column in seen.items() if (column.counts_up or name in shuffled) and not column.years]

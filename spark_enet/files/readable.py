@@ -1,0 +1,66 @@
+"""Parquet files with columns that Spark cannot read, such as pandas' nanoseconds: the schema of the others."""
+
+import re
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import types
+
+from spark_enet.runtime.private import spark_type
+from spark_enet.sources.parquet_reader import opened
+from spark_enet.store.direct import for_arrow
+from spark_enet.store.paths import Place
+
+REFUSAL = re.compile("PARQUET_TYPE_|Illegal Parquet type|Parquet type not|UNSUPPORTED_TIME_TYPE|DECIMAL_PRECISION_EXC")
+_UNREADABLE = re.compile(r"Time\(|Timestamp.*nano|UUID|Interval|Float16|Decimal\(precision=(39|[4-9]\d)")
+_SIGNED = {pa.uint8(): pa.int16(), pa.uint16(): pa.int32(), pa.uint32(): pa.int64(), pa.uint64(): pa.decimal128(20, 0)}
+_THREADS = 16
+
+
+def readable_schema(files: Sequence[Place]) -> tuple[types.StructType, dict[str, str]]:
+    """Merged over the files; and the types of the columns that it leaves out."""
+    with ThreadPoolExecutor(_THREADS) as pool:
+        found = list(pool.map(_columns, files))
+    readable: dict[str, types.DataType] = {}
+    unreadable: dict[str, str] = {}
+    for fields, left_out in found:
+        readable |= {name: type_ for name, type_ in fields.items() if name not in readable}
+        unreadable |= left_out
+    kept = [types.StructField(name, type_) for name, type_ in readable.items() if name not in unreadable]
+    return types.StructType(kept), unreadable
+
+
+def _columns(file: Place) -> tuple[dict[str, types.DataType], dict[str, str]]:
+    place = for_arrow(file.spark, file.uri, None)
+    with opened(place.filesystem, place.path) as parquet:
+        stored, leaves = parquet.schema_arrow, list(parquet.schema)
+    fields, unreadable = {}, {}
+    for field in stored:
+        own = [leaf for leaf in leaves if leaf.path == field.name] or [
+            leaf for leaf in leaves if leaf.path.startswith(f"{field.name}.")
+        ]
+        if any(_UNREADABLE.match(str(leaf.logical_type)) for leaf in own):
+            unreadable[field.name] = str(field.type)
+            continue
+        try:
+            fields[field.name] = spark_type(_as_stored(field.type, own[0]))
+        except TypeError:
+            unreadable[field.name] = str(field.type)
+    return fields, unreadable
+
+
+def _as_stored(kind: pa.DataType, leaf: pq.ColumnSchema) -> pa.DataType:
+    """Without what Arrow notes beside the Parquet type, which Spark does not see."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return _as_stored(kind.storage_type, leaf)
+    if pa.types.is_dictionary(kind):
+        return _as_stored(kind.value_type, leaf)
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return pa.list_(_as_stored(kind.value_type, leaf))
+    if leaf.physical_type == "INT96" and pa.types.is_timestamp(kind):
+        return pa.timestamp("us", "UTC")
+    return (
+        pa.int64() if pa.types.is_duration(kind) else pa.int32() if pa.types.is_null(kind) else _SIGNED.get(kind, kind)
+    )

@@ -1,0 +1,107 @@
+"""The one rule by which a value finds its level: in a scan, in Python, and in SQL.
+
+A level's own text finds it. Failing that, blanks round a value do not count, nor does the way a number is written.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spark_enet import sql
+from spark_enet.sql import PADDING
+
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,40})(\.\d+)?([eE][-+]?\d{1,2})?")
+UNSEEN = -1  # the code of a value that is none of its column's levels
+MISSING = "(missing)"  # under handleInvalid="impute", the level of a null and of these texts:
+MISSING_TEXTS = ("", "NaN")
+
+
+@dataclass(frozen=True)
+class LevelFinder:
+    """A code is a position in `levels`. If the model `fills`, a missing value is a level like any other."""
+
+    levels: Sequence[str]
+    fills: bool = False
+
+    @cached_property
+    def _own(self) -> dict[str, int]:
+        return {level: code for code, level in enumerate(self.levels)}
+
+    @cached_property
+    def _numeric(self) -> bool:
+        return all(level == MISSING or _NUMBER.fullmatch(level.strip(PADDING)) for level in self.levels)
+
+    def _plain(self, text: str) -> str:
+        text = text.strip(PADDING)
+        return text.rstrip("0").rstrip(".") if self._numeric and "." in text and "e" not in text.lower() else text
+
+    def _plain_sql(self, text: str, dialect: sql.Dialect) -> str:
+        text = dialect.trim(text)
+        if not self._numeric:
+            return text
+        bare = dialect.trim_end(dialect.trim_end(text, "0"), ".")
+        return f"CASE WHEN {text} LIKE '%.%' AND lower({text}) NOT LIKE '%e%' THEN {bare} ELSE {text} END"
+
+    @cached_property
+    def _by_plain(self) -> dict[str, int]:
+        plain = {level: self._plain(level) for level in self.levels}
+        found = {level: code for level, code in self._own.items() if plain[level] == level}
+        for level, code in self._own.items():
+            for text in (plain[level], *map(self._plain, _same_number(plain[level]))):
+                found.setdefault(text, code)
+        if self.fills and MISSING in self._own:
+            found |= dict.fromkeys(MISSING_TEXTS, self._own[MISSING])
+        return found
+
+    def code(self, text: str) -> int:
+        own = self._own.get(text)
+        return self._by_plain.get(self._plain(text), UNSEEN) if own is None else own
+
+    def codes(self, values: Any) -> list[float]:
+        """NaN for a missing value, unless the model fills it."""
+        missing = self.code("") if self.fills else np.nan
+        return [missing if _is_missing(value) else self.code(as_text(value)) for value in values]
+
+    def value_sql(self, column: str, by_code: Sequence[float], dialect: sql.Dialect = sql.SPARK) -> str:
+        """The value of each row's level: zero for an unseen one, and null for a null that is not filled."""
+        text = dialect.as_text(name := dialect.name(column))
+        text = f"coalesce({text}, '')" if self.fills else text
+        alike = {
+            level: by_code[code] for level, code in self._own.items() if self._by_plain[self._plain(level)] != code
+        }
+        others = {plain: by_code[code] for plain, code in self._by_plain.items() if by_code[code]}
+        tries = [(text, alike), (self._plain_sql(text, dialect), others)]
+        found = [dialect.look_up(key, pairs) for key, pairs in tries if pairs] or ["NULL"]
+        value = f"coalesce({', '.join(found)}, {dialect.number(0.0)})"
+        return value if self.fills else f"CASE WHEN {name} IS NOT NULL THEN {value} END"
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType" or value != value
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, bytes | bytearray):
+        return value.decode(errors="surrogateescape")
+    return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
+
+
+def _same_number(level: str) -> list[str]:
+    """As an integer, and as Python and Java write a float: a column's type changes, say when pandas meets a null."""
+    if not _NUMBER.fullmatch(level):
+        return []
+    if len(level) < 8 and level.isdigit():
+        return [f"{level}.0"]
+    number = Decimal(level)
+    texts = [str(int(number))] if number == int(number) else []
+    if Decimal(python := repr(float(number))) == number:
+        java = np.format_float_scientific(float(number), trim="0", exp_digits=1).upper().replace("+", "")
+        texts += [python] if not number or 1e-3 <= abs(float(number)) < 1e7 else [python, java]
+    return texts
