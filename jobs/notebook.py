@@ -30,8 +30,26 @@ training, held_out = table.randomSplit([0.8, 0.2], seed=0)
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Fit
-# MAGIC The summary says how close the fit is to one on every row.
+# MAGIC ## Change one import
+# MAGIC The rest is Spark's own code. The fit takes the quicker of one exact scan and sampling, and its summary says
+# which.
+
+# COMMAND ----------
+
+from pyspark.ml.feature import VectorAssembler
+
+from spark_enet import LinearRegression  # in place of: from pyspark.ml.regression import LinearRegression
+
+assembler = VectorAssembler(inputCols=features, outputCol="features")
+drop_in = LinearRegression(labelCol=LABEL, regParam=0.01, elasticNetParam=0.5).fit(assembler.transform(training))
+drop_in.summary
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## The paper's pipeline
+# MAGIC A uniform pilot is fitted on the driver. One scan then scores every row and draws a sketch by those scores, and
+# MAGIC the driver fits that. The summary says how close it is to the fit on every row. Plain columns need no assembler.
 
 # COMMAND ----------
 
@@ -42,7 +60,7 @@ model.summary
 
 # MAGIC %md
 # MAGIC ## Tune
-# MAGIC Cross-validating 90 penalties takes the same scans as one fit.
+# MAGIC Cross-validating a whole path of penalties takes the same scans as one fit.
 
 # COMMAND ----------
 

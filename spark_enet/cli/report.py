@@ -17,10 +17,10 @@ from spark_enet.results.fit import Tuning
 BEGINS = "<!doctype html>"
 PLOTTED, LISTED = 40, 1000
 _BARS = {
-    "noise": "Every row was fitted, so the intervals are those of the data's own noise.",
-    "noise and sampling": "The wider interval has the data's own noise too.",
-    "sampling": "The sampling interval holds the effect that a fit of every row would give.",
+    "noise": "The interval of noise is the usual one, from the standard error.",
+    "sampling": "The interval of sampling holds the effect that a fit of every row would give.",
 }
+_NO_BARS = "Every row was fitted. There are no standard errors under an L1 penalty, or of some very wide models."
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 860px; margin: 2em auto;
   padding: 0 1em }
@@ -85,14 +85,14 @@ def _margins(model: Model) -> dict[str, Any]:
     summary, margins = model.summary, {}
     with warnings.catch_warnings(), suppress(SparkEnetError):  # there are none under an L1 penalty
         warnings.simplefilter("ignore", AccuracyWarning)
-        margins["noise and sampling" if not summary.exact else "noise"] = summary.coefficientStandardErrors
+        margins["noise"] = summary.coefficientStandardErrors
     if not summary.exact:
         margins["sampling"] = summary.samplingStandardErrors
     return {kind: Z95 * np.nan_to_num(errors[: model.numFeatures]) for kind, errors in margins.items()}
 
 
 def _coefficients(model: Model) -> str:
-    """Beside large effects their bars are too short to see, so a second panel has them on their own scale."""
+    """Beside large effects their bars are too short to see, so each kind has a panel with its own scale."""
     from matplotlib.figure import Figure
 
     sds = np.array(model.summary.featureStandardDeviations)
@@ -100,23 +100,21 @@ def _coefficients(model: Model) -> str:
     shown = np.argsort(-np.abs(effects), kind="stable")[:PLOTTED]
     margins, rows = {kind: (each * sds)[shown] for kind, each in _margins(model).items()}, np.arange(len(shown))
     figure = Figure(figsize=(8.5, 1.3 + 0.22 * len(shown)))
-    ratios = [2, 1] if margins else [1]
+    ratios = [2] + [1] * len(margins)
     left, *right = figure.subplots(1, len(ratios), sharey=True, squeeze=False, width_ratios=ratios)[0]
     left.errorbar(effects[shown], rows, xerr=next(iter(margins.values()), None), fmt="o", markersize=4, ecolor="C1")
     left.set_yticks(rows, [_name(model, j) for j in shown])
     left.set(xlabel="change in the prediction per standard deviation", ylim=(len(shown) - 0.5, -0.5))
-    for (kind, half), color, height in zip(margins.items(), ("C1", "0.2"), (0.6, 0.25), strict=False):
-        right[0].barh(rows, 2 * half, height, -half, color=color, label=kind)
-        right[0].set_xlabel("95% interval about the effect")
+    for axes, (kind, half) in zip(right, margins.items(), strict=True):
+        axes.errorbar(0 * rows, rows, xerr=half, fmt="none", ecolor="C1", elinewidth=2, capsize=3)
+        axes.set_xlabel(f"95% interval: {kind}")
+        axes.tick_params(left=False)
     for axes in (left, *right):
         axes.axvline(0, color="0.75", linewidth=1, zorder=0)
         axes.grid(axis="y", color="0.93")
-        axes.set_axisbelow(True)
-    for axes in right:
-        axes.locator_params(axis="x", nbins=4)
-        axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), fontsize="small", borderaxespad=0)
+        axes.locator_params(axis="x", nbins=5 if axes is left else 3)
     which = "All effects" if len(shown) == len(effects) else f"The {len(shown)} largest of {len(effects):,} effects"
-    caption = " ".join(_BARS[kind] for kind in margins) or "Every row was fitted, and a lasso has no standard errors."
+    caption = " ".join(_BARS[kind] for kind in margins) or _NO_BARS
     return _section("Coefficients", left, f"{which}, by size. {caption}")
 
 

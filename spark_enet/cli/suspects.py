@@ -1,9 +1,10 @@
-"""What was fitted, but was probably not meant to be: row numbers, dates, names, and a row of totals."""
+"""What was fitted, but was probably not meant to be: row numbers, dates, names, twin levels, a total."""
 
 import math
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
+from unicodedata import normalize
 
 from spark_enet import SubsampledElasticNetModel
 from spark_enet.cli.totals import SPREADSHEET_ROWS, total_row
@@ -42,6 +43,11 @@ def warnings(
     for name, found in model.toLocal().features.levels.items():
         if name in meant or not (levels := [level for level in found if level != MISSING]):
             continue
+        if twins := _twins(levels):
+            yield (
+                f"Column {name!r} has levels that differ only in blanks, accents' encoding or letter case, such as "
+                f"{' and '.join(map(ascii, twins))}, and each was fitted by itself. If they are one, mend the file."
+            )
         way_out = "Leave it out with --exclude, or name it in --categorical if that is meant."
         if 2 * sum(bool(_DATE.fullmatch(level)) for level in levels) > len(levels):
             yield (
@@ -57,6 +63,19 @@ def warnings(
             )
     if table.format == "csv" and rows <= SPREADSHEET_ROWS:
         yield from filter(None, [total_row(table, fitted, [roles.label, *roles.numbers])])
+
+
+def _twins(levels: Sequence[str]) -> tuple[str, str] | None:
+    """Short codes and ids may well differ in case alone."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        plain = " ".join(normalize("NFKC", level).split())
+        is_word = (
+            len(plain) > 2 and (plain.islower() or plain.isupper() or plain.istitle()) and not re.search(r"\d", plain)
+        )
+        if (first := seen.setdefault(plain.casefold() if is_word else plain, level)) != level:
+            return first, level
+    return None
 
 
 def _counters(table: Table, model: SubsampledElasticNetModel, numbers: Sequence[str]) -> list[str]:

@@ -87,7 +87,7 @@ class FoldMoments:
         return combine(moments for fold, moments in enumerate(self.each) if fold in folds)
 
     def total(self, without: int | None = None) -> Moments | None:
-        return combine(moments for fold, moments in enumerate(self.each) if fold != without)
+        return self.only([fold for fold in range(len(self.each)) if fold != without])
 
 
 class FoldSums:
@@ -117,8 +117,8 @@ class FoldSums:
     def _start(self, first: Block) -> Accumulator | RootAccumulator | SparseAccumulator:
         if self.precise:
             return RootAccumulator(rough_center(first))
-        quicker = first.width > DENSE_FEATURES or gram_is_sparse(first.width, Density.of(first.x))
-        if self.probes is None and (self.sparse or quicker):
+        must = self.sparse or first.width > DENSE_FEATURES
+        if self.probes is None and (must or gram_is_sparse(first.width, Density.of(first.x))):
             return SparseAccumulator(first)
         return Accumulator(rough_center(first), self.probes)
 

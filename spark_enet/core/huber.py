@@ -1,6 +1,6 @@
 """Huber's loss with a fitted scale s, as Spark has it: (s + s H(r / s)) / 2 a row.
 
-H(u) is u^2 up to epsilon and 2 epsilon |u| - epsilon^2 beyond. The loss is convex in r and s together (Owen, 2007).
+H(u) is u^2 up to epsilon and 2 epsilon |u| - epsilon^2 beyond. The loss is convex in r and s together.
 """
 
 from dataclasses import dataclass

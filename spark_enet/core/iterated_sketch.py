@@ -23,7 +23,6 @@ from spark_enet.core.penalty import Penalty
 from spark_enet.core.sampling import Draws, stream
 from spark_enet.core.surrogate import Surrogate, missed_columns
 
-TETHER = 1.0  # times a row's leverage in the sample
 DIRECTIONS = 64
 
 
@@ -83,7 +82,7 @@ class SampleLoss:
         directions = np.vstack([roots := hessian.trace_directions(DIRECTIONS, stream(0, "tether")), 0 * roots[:1]])
         sizes = np.concatenate([np.sum(products**2, axis=1) for products in self.times(directions)])
         leverage = sizes * second * self.draws.rows.weights / self.scaling.weight * self.draws.variance_share
-        stiffness = np.minimum(TETHER * leverage, 1.0) * second / guess.scale
+        stiffness = np.minimum(leverage, 1.0) * second / guess.scale
         return list(zip(np.split(stiffness, cuts), np.split(residuals, cuts), strict=True))
 
     def value(self, guess: Guess) -> float:

@@ -22,9 +22,8 @@ NOISE = 1e-12  # sums over a sparse matrix's rows are sequential, and less accur
 
 def exact_loss(scaling: Scaling, table: Moments) -> Loss:
     width = table.width
-    if isinstance(table, SparseMoments) and width > SMALL_WIDTH and 4 * table.products.nnz < width**2:
-        return SparseLoss.of(scaling, table)
-    return SparseLoss.of(scaling, table) if width > DENSE_FEATURES else scaling.loss(table)  # type: ignore[arg-type]
+    is_sparse = isinstance(table, SparseMoments) and width > SMALL_WIDTH and 4 * table.products.nnz < width**2
+    return SparseLoss.of(scaling, table) if is_sparse or width > DENSE_FEATURES else scaling.loss(table)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ def _search(
 
 
 def _coast(loss: SparseLoss, penalty: Penalty, theta: Array, gradient: Array, steps: int) -> tuple[Array, Array]:
-    """Accelerated proximal gradient steps (Beck and Teboulle), restarted whenever they turn back.
+    """Accelerated proximal gradient steps (FISTA), restarted whenever they turn back.
 
     Nested levels make valleys with a kink at every level. Newton's step stops at each, and these pass them.
     """

@@ -98,18 +98,24 @@ def unless_marked(number: str, options: InputOptions) -> str:
 
 def _double_branches(cell: str, spelling: Spelling) -> str:
     # A cast alone would take Java's 12d and 3f for numbers.
-    pattern = f"^(?:{spelling.pattern}|{INFINITY})$".replace("[+-]", f"[-+{MINUS}]")
-    marks, bare = sql.text(MINUS + spelling.decimal + spelling.thousands), without_unit_sql(cell, spelling.unit or "")
-    branches = f"WHEN {bare} RLIKE {sql.text(pattern)} THEN try_cast(translate({bare}, {marks}, '-.') AS double)"
+    pattern = f"(?:{spelling.pattern}|{INFINITY})".replace("[+-]", f"[-+{MINUS}]")
+    marks, bare = MINUS + spelling.decimal + spelling.thousands, _bare(cell, spelling)
+    is_number = f"{bare} RLIKE {sql.text(f'^{pattern}$')}"
+    value = f"try_cast(translate({bare}, {sql.text(marks)}, '-.') AS double)"
     if spelling.required:
-        has_unit = f"(contains({cell}, {sql.text(spelling.unit or '')}) OR {cell} RLIKE '^[0.,]+$')"
-        return branches.replace("WHEN", f"WHEN {has_unit} AND", 1)
-    if spelling.unit:
-        return branches
-    value = f"try_cast(translate({cell}, {marks}, '-.') AS double)"
+        is_number += f" AND (contains({cell}, {sql.text(spelling.unit or '')}) OR {cell} RLIKE '^[0.,]+$')"
+    if spelling.unit is not None:
+        return f"WHEN {is_number} THEN {value}"
     if spelling.decimal == "." and "." not in spelling.thousands:
         value = f"coalesce(try_cast({cell} AS double), {value})"
-    return f"WHEN {cell} RLIKE {sql.text(pattern)} THEN {value} {branches}"
+    # The first negative amount may lie past the sample.
+    in_brackets = sql.text(f"^[(](?![-+{MINUS}]){pattern.replace('$', '[)]$')}[)]$")
+    negative = f"try_cast(translate({cell}, {sql.text(f'({marks[1:]})')}, '-.') AS double)"
+    return f"WHEN {is_number} THEN {value} WHEN {cell} RLIKE {in_brackets} THEN {negative}"
+
+
+def _bare(cell: str, spelling: Spelling) -> str:
+    return cell if spelling.unit is None else without_unit_sql(cell, spelling.unit)
 
 
 def _why_not_a_number(cell: str, spelling: Spelling) -> str:
@@ -125,7 +131,7 @@ def _why_not_a_number(cell: str, spelling: Spelling) -> str:
     ambiguous = sql.text(
         ", where the mark could set off decimals or thousands. Say which with --decimal point or --decimal comma."
     )
-    return f"IF({without_unit_sql(cell, spelling.unit or '')} RLIKE {sql.text(f'^{AMBIGUOUS}$')}, {ambiguous}, {stray})"
+    return f"IF({_bare(cell, spelling)} RLIKE {sql.text(f'^{AMBIGUOUS}$')}, {ambiguous}, {stray})"
 
 
 def _fail(cell: str, name: str, problem: str) -> str:

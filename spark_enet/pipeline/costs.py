@@ -19,15 +19,11 @@ LONGEST = 1e15  # rows
 
 def seconds(plan: Plan, width: int, rows: float, density: Density, costs: Costs, folds: int = 0) -> tuple[float, float]:
     """For `"exact"`, and for sampling."""
-    stored, passes, is_sparse = (
-        density.stored,
-        1 + plan.settings.refine_passes,
-        density.stored < width or density.light > 0,
-    )
-    read, (dense_gram, sparse_gram) = costs.read * (stored + 1), gram_nanoseconds(width, density)
-    gram = (
-        sparse_gram if density.light and stored == width else min(dense_gram, sparse_gram if is_sparse else dense_gram)
-    )
+    stored, passes = density.stored, 1 + plan.settings.refine_passes
+    is_sparse, levels_unknown = stored < width or density.light > 0, stored == width and density.light > 0
+    read, (gram, sparse_gram) = costs.read * (stored + 1), gram_nanoseconds(width, density)
+    if is_sparse:
+        gram = sparse_gram if levels_unknown else min(gram, sparse_gram)
     score = A_SPARSE_ROW + stored * SCORE_SPARSE if is_sparse else A_ROW + stored * (SCORE + SCORE_A_FOLD * folds)
     scans = rows * (read * (passes + PILOT_SHARE) + score * passes) / costs.cores
     samples = (plan.pilot_size + plan.sketch_size) * (

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_enet.core.certificate import Point
+from spark_enet.core.certificate import Point, stationarity
 from spark_enet.core.inference import Errors, noise_variances
 from spark_enet.core.iterated import WARM, Descent, Guess, Landscape, Local, Measure, Totals, cold_start, descend
 from spark_enet.core.iterated_sketch import Anchor, SampleError, SampleLoss, ridge_of
@@ -144,7 +144,7 @@ class Iterated:
             self.inflation = max((self.history[-1] - self.objective) / self.claimed, REUSE)
         self.excess = self.inflation * self.sandwich
         if self.sample is None:
-            slope = self.penalty.steepest(v[:-2], local.gradient[:-2] + self.penalty.l2 * v[:-2])
+            slope = stationarity(Point(v[:-2], self.loss, local.gradient[:-2]), self.penalty)
             self.gradient_norm = float(np.linalg.norm(np.append(slope, local.gradient[-2:])))
 
     @property

@@ -73,11 +73,14 @@ class LevelFinder:
         """The value of each row's level: zero for an unseen one, and null for a null that is not filled."""
         text = dialect.as_text(name := dialect.name(column))
         text = f"coalesce({text}, '')" if self.fills else text
-        alike = {
-            level: by_code[code] for level, code in self._own.items() if self._by_plain[self._plain(level)] != code
+        own_first = dialect is sql.SPARK  # twice as long, but most rows are spared the trimming, which is slow there
+        own = {
+            level: by_code[code]
+            for level, code in self._own.items()
+            if (own_first and by_code[code]) or self._by_plain[self._plain(level)] != code
         }
         others = {plain: by_code[code] for plain, code in self._by_plain.items() if by_code[code]}
-        tries = [(text, alike), (self._plain_sql(text, dialect), others)]
+        tries = [(text, own), (self._plain_sql(text, dialect), others)]
         found = [dialect.look_up(key, pairs) for key, pairs in tries if pairs] or ["NULL"]
         value = f"coalesce({', '.join(found)}, {dialect.number(0.0)})"
         return value if self.fills else f"CASE WHEN {name} IS NOT NULL THEN {value} END"

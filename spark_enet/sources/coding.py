@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +25,7 @@ class Coded(Block):
 
     levels: Sequence[Sequence[str]] = ()
 
-    @property
+    @cached_property
     def codes(self) -> Array:
         return self.x[:, self.width - len(self.levels) :].astype(np.int32)
 

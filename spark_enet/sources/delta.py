@@ -21,14 +21,13 @@ from spark_enet.runtime.session import time_zone
 from spark_enet.sources import schema, shipping
 from spark_enet.sources.base import Reading
 from spark_enet.sources.deletions import Deletions
-from spark_enet.sources.delta_rows import DeltaRows, physical_name
+from spark_enet.sources.delta_rows import DeltaRows, names_by_id, physical_name
 from spark_enet.sources.file_table import (
     SPARK_SCHEMA,
     SPLIT_MB,
     FileTable,
     Matcher,
-    once_a_schema,
-    require_alike,
+    by_name,
     schema_of,
 )
 from spark_enet.sources.parquet_filter import Condition, conditions, instant, possible
@@ -77,17 +76,17 @@ class DeltaSource:
     def at(self, version: int | None = None) -> DeltaSource:
         """The same source held at that version; by default, at the one that it would read now."""
         pinned = copy.copy(self)
-        pinned.version = self.log.open(self.version, None).version() if version is None else version
+        pinned.version = self.log.open(self.version).version() if version is None else version
         return pinned
 
     def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
-        snapshot = self.log.snapshot(self.version, None)
+        snapshot = self.log.snapshot(self.version)
         files, table, condition = self._files(snapshot)
         return files.bind(table, condition, lambda wanted, roles: _matcher(snapshot, wanted, roles), roles, features)
 
     def to_frame(self) -> DataFrame:
         """Every column of the rows that a fit would read, for `transform`."""
-        snapshot = self.log.snapshot(self.version, None)
+        snapshot = self.log.snapshot(self.version)
         files, table, condition = self._files(snapshot)
         known, names = schema_of(table), tuple(table.names)
         roles = Roles(names, False, names[0])
@@ -130,20 +129,13 @@ def _members(log: pa.Table, struct: str) -> dict[str, pa.Array]:
 
 
 def _matcher(snapshot: Snapshot, wanted: Sequence[schema.Field], roles: Roles | None) -> Matcher:
-    """A column that was added after a file was written is null there. Types are checked only for a fit's `roles`."""
+    """A column that was added after a file was written is null there."""
     logged = {field["name"]: field for field in snapshot.fields}
 
-    def match(path: str, stored: pa.Schema) -> dict[str, str | None]:
-        own, respelled = schema_of(stored), {}
-        by_id = {(each.metadata or {}).get(b"PARQUET:field_id"): each.name for each in stored}
+    def stored_names(path: str, stored: pa.Schema) -> list[str | None]:
+        by_id = names_by_id(stored)
         if snapshot.mapping == "id" and set(by_id) == {None}:
             raise InputError(f"{path} has no field ids, which this table's column mapping needs.")
-        for field in wanted:
-            name = physical_name(logged[field.name], snapshot.mapping, by_id)
-            if (found := None if name is None else own.find(name)) is not None and roles:
-                require_alike(found, field, path, is_level=field.name in roles.categorical)
-            if found is None or found.name != field.name:
-                respelled[field.name] = None if found is None else found.name
-        return respelled
+        return [physical_name(logged[field.name], snapshot.mapping, by_id) for field in wanted]
 
-    return once_a_schema(match)
+    return by_name(wanted, roles, stored_names)

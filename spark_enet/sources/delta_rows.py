@@ -14,6 +14,10 @@ from spark_enet.sources.parquet_reader import ParquetReader
 BATCH_ROWS = 10_000
 
 
+def names_by_id(fields: Iterable[pa.Field]) -> dict[Any, str]:
+    return {(each.metadata or {}).get(b"PARQUET:field_id"): each.name for each in fields}
+
+
 def physical_name(field: Mapping[str, Any], mapping: str, by_id: Mapping[Any, str]) -> str | None:
     """What a file calls a column or a struct's member, given the file's names by field id."""
     if mapping == "id":
@@ -45,7 +49,7 @@ class DeltaRows:
             return pa.nulls(len(values), target)
         if pa.types.is_struct(target):
             members = dict(zip((each.name for each in values.type), values.flatten(), strict=True))
-            by_id = {(each.metadata or {}).get(b"PARQUET:field_id"): each.name for each in values.type}
+            by_id = names_by_id(values.type)
             found = (
                 members.get(physical_name(field, self.mapping, by_id), pa.nulls(len(values)))
                 for field in logged["fields"]

@@ -173,6 +173,28 @@ class FileTable:
         return []
 
 
+def by_name(
+    wanted: Sequence[schema.Field],
+    roles: Roles | None,
+    stored_names: Callable[[str, pa.Schema], Sequence[str | None]] | None = None,
+) -> Matcher:
+    """In any letter case, under their own names unless a file has `stored_names`. Types are checked for a fit's
+    `roles`.
+    """
+
+    def match(path: str, stored: pa.Schema) -> dict[str, str | None]:
+        own, respelled = schema_of(stored), {}
+        names = stored_names(path, stored) if stored_names else [each.name for each in wanted]
+        for each, name in zip(wanted, names, strict=True):
+            if (found := None if name is None else own.find(name)) is not None and roles:
+                require_alike(found, each, path, is_level=each.name in roles.categorical)
+            if found is None or found.name != each.name:
+                respelled[each.name] = None if found is None else found.name
+        return respelled
+
+    return once_a_schema(match)
+
+
 def once_a_schema(match: Matcher) -> Matcher:
     """Most files have the schema of the one before, and then share its answer."""
     last: list[Any] = [None]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -14,9 +13,8 @@ from pyspark.sql import SparkSession
 from spark_enet.errors import InputError, first_line
 from spark_enet.results.encoding import Features
 from spark_enet.runtime.session import time_zone
-from spark_enet.sources import schema
 from spark_enet.sources.base import Reading
-from spark_enet.sources.file_table import SPLIT_MB, FileTable, Matcher, once_a_schema, require_alike, schema_of
+from spark_enet.sources.file_table import SPLIT_MB, FileTable, by_name
 from spark_enet.sources.parquet_filter import Condition, conditions, typed_partition
 from spark_enet.sources.parquet_reader import opened
 from spark_enet.sources.parquet_scan import BoundParquet
@@ -73,7 +71,7 @@ class ParquetSource:
             partitions, fields, condition = self._typed(listing, stored, instants, dates=False)  # it may compare text
         paths = [file.path for file in listing.files]
         table = FileTable(self.spark, self.filesystem, paths, partitions, Reading("direct"), self.split_mb, self.trim)
-        return table.bind(pa.schema(fields, stored.metadata), condition, _by_name, roles, features)
+        return table.bind(pa.schema(fields, stored.metadata), condition, by_name, roles, features)
 
     def _typed(
         self, listing: Listing, stored: pa.Schema, instants: set[str], *, dates: bool
@@ -85,16 +83,3 @@ class ParquetSource:
         if self.filter is None:
             return partitions, fields, None
         return partitions, fields, Condition.of(self.filter, fields, instants - set(partitions), time_zone(self.spark))
-
-
-def _by_name(wanted: Sequence[schema.Field], roles: Roles) -> Matcher:
-    def match(path: str, stored: pa.Schema) -> dict[str, str | None]:
-        own, respelled = schema_of(stored), {}
-        for field in wanted:
-            if (found := own.find(field.name)) is not None:
-                require_alike(found, field, path, is_level=field.name in roles.categorical)
-            if found is None or found.name != field.name:
-                respelled[field.name] = None if found is None else found.name
-        return respelled
-
-    return once_a_schema(match)

@@ -63,7 +63,7 @@ class DeltaLog:
         uri = place.path if place.on_disk else location if SCHEME.match(location) else Place.of(spark, location).uri
         return cls(place, re.sub("^s3[an]:", "s3:", uri), dict(options or {}))
 
-    def open(self, version: int | None, moment: datetime | None) -> Any:
+    def open(self, version: int | None, moment: datetime | None = None) -> Any:
         try:
             from deltalake import DeltaTable
         except ImportError:
@@ -95,8 +95,8 @@ class DeltaLog:
             )
         return table
 
-    def snapshot(self, version: int | None, moment: datetime | None) -> Snapshot:
-        table = self.open(version, moment)
+    def snapshot(self, version: int | None) -> Snapshot:
+        table = self.open(version)
         with explained(f"Cannot read the Delta table {self.place}"):
             files = (
                 pa.table(table.get_add_actions(flatten=False)).combine_chunks()

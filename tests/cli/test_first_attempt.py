@@ -73,6 +73,13 @@ def test_dates_and_names_are_fitted_with_a_warning(fit, file):
     assert warnings(meant) == ""
 
 
+def test_levels_that_look_alike_are_named(fit, file):
+    pairs = {"blank": ["New York", "New\xa0York"], "accent": ["Zürich", "Zu\u0308rich"], "case": ["Male", "male"]}
+    table = {name: levels * (N // 2) for name, levels in {**pairs, "grade": ["a", "A"]}.items()}
+    said = warnings(fit(file({**table, **LINE}), "--reg-param", 0.1, "--json"))
+    assert [name for name in table if f"{name!r} has levels that differ only" in said] == list(pairs)
+
+
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
 def test_one_message_settles_all_nulls_and_dates(fit, file, name):
     gaps = {"age": np.where(np.arange(N) < 12, np.nan, X**2), "pool size": np.where(np.arange(N) < 50, np.nan, X**3)}
