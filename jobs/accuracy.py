@@ -32,7 +32,9 @@ def tables(runner: Runner, repeats: int, rows: int) -> Iterator[str]:
         spread = gain * np.hypot(*(each.standard_error("MSE") / each.mean("MSE") for each in (uniform, default)))
         coverage = [f"{each.mean('coverage'):.1%}" for each in (default, *published)]
         excess = [f"{default.mean(figure):.1e}" for figure in ("excess", "estimated excess")]
-        lines.append([name, f"{pilot}, {sketch}", f"{gain:.0f} ± {spread:.0f}", *excess, *[*coverage, "not compared"][:2]])
+        lines.append(
+            [name, f"{pilot}, {sketch}", f"{gain:.0f} ± {spread:.0f}", *excess, *[*coverage, "not compared"][:2]]
+        )
     header = ["data", "C0, C", "MSE gain over uniform", "excess", "its estimate", "coverage", "coverage as published"]
     yield f"{repeats} repeats:\n\n{markdown(header, lines)}"
 

@@ -1,4 +1,4 @@
-"""What was fitted, but was probably not meant to be: row numbers, dates, names, twin levels, a total."""
+"""What was fitted, but was probably not meant to be: row numbers, dates, names, a total and the like."""
 
 import math
 import re
@@ -8,6 +8,7 @@ from unicodedata import normalize
 
 from spark_enet import SubsampledElasticNetModel
 from spark_enet.cli.totals import SPREADSHEET_ROWS, total_row
+from spark_enet.files.amounts import MANY_VALUES
 from spark_enet.files.names import shown
 from spark_enet.files.table import Table
 from spark_enet.files.values import FEWEST_COUNTED
@@ -26,6 +27,7 @@ _DATES = (
     rf"{_YEAR}(?:[-/]\d\d|[- ]?[MQW]\d\d?)|(?:\d\d?/|Q\d[- ]?){_YEAR}",
 )
 _DATE = re.compile("|".join(f"(?:{pattern})" for pattern in _DATES), re.IGNORECASE)
+_QUANTITY = re.compile(r"[A-Z]{0,3}[$£¥\u20a0-\u20bf] ?[\d.,]+ ?/?[A-Za-z]{0,6}|[\d.,]+(?: [A-Za-z/]{1,6}|[kKMGT]B?)")
 
 
 def warnings(
@@ -54,6 +56,12 @@ def warnings(
                 f"Column {name!r} seems to hold dates, such as {shown(levels[0])}. Each of the {len(levels):,} was "
                 "fitted "
                 f"as a category, and a new date will add nothing. {way_out}"
+            )
+        elif len(levels) > MANY_VALUES and 2 * sum(bool(_QUANTITY.fullmatch(level)) for level in levels) > len(levels):
+            yield (
+                f"Column {name!r} seems to hold amounts without one unit, such as {shown(levels[0])} and "
+                f"{shown(levels[-1])}. "
+                f"Each of the {len(levels):,} was fitted as a category. Convert them to numbers. {way_out}"
             )
         elif rows > FEWEST_ROWS and len(levels) > MANY_LEVELS * rows:
             yield (

@@ -34,7 +34,7 @@ def warnings(found: Diagnostics, features: Features, statistics: Statistics, est
             f"{found.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
             f"missing or infinite values are in {by_column(found.skipped_by)}."
             + " Leave those columns out (--exclude), or set handleInvalid='impute' (--handle-invalid impute)."
-            * (not features.fills)
+            * (not features.fills and not found.skipped_by.keys().isdisjoint(features.columns))
         )
     if not found.converged:
         yield ConvergenceWarning(

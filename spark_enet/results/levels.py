@@ -60,6 +60,12 @@ class LevelFinder:
             found |= dict.fromkeys(MISSING_TEXTS, self._own[MISSING])
         return found
 
+    @cached_property
+    def _spellings(self) -> dict[str, int]:
+        """The texts that are expected: the levels, and the same numbers from a column of another type."""
+        numbers = (text for plain in self._by_plain for text in _same_number(plain))
+        return {text: self.code(text) for text in (*self._own, *self._by_plain, *numbers) if self.code(text) != UNSEEN}
+
     def code(self, text: str) -> int:
         own = self._own.get(text)
         return self._by_plain.get(self._plain(text), UNSEEN) if own is None else own
@@ -73,15 +79,16 @@ class LevelFinder:
         """The value of each row's level: zero for an unseen one, and null for a null that is not filled."""
         text = dialect.as_text(name := dialect.name(column))
         text = f"coalesce({text}, '')" if self.fills else text
-        own_first = dialect is sql.SPARK  # twice as long, but most rows are spared the trimming, which is slow there
-        own = {
-            level: by_code[code]
-            for level, code in self._own.items()
-            if (own_first and by_code[code]) or self._by_plain[self._plain(level)] != code
-        }
-        others = {plain: by_code[code] for plain, code in self._by_plain.items() if by_code[code]}
-        tries = [(text, own), (self._plain_sql(text, dialect), others)]
-        found = [dialect.look_up(key, pairs) for key, pairs in tries if pairs] or ["NULL"]
+        first = {level: code for level, code in self._own.items() if self._by_plain[self._plain(level)] != code}
+        found, by_plain = [], {plain: by_code[code] for plain, code in self._by_plain.items() if by_code[code]}
+        if dialect is sql.SPARK:  # twice as long, but most rows are spared the trimming, which is slow there
+            first |= {each: code for each, code in self._spellings.items() if by_code[code]}
+        if first:
+            found.append(dialect.look_up(text, {each: by_code[code] for each, code in first.items()}))
+        second = dialect.look_up(self._plain_sql(text, dialect), by_plain) if by_plain else "NULL"
+        # The planner drops the second look-up for the types whose every spelling is in the first.
+        is_known = f"typeof({name}) RLIKE '^([a-z]*int|float|double|boolean)$'"
+        found.append(f"IF({is_known}, NULL, {second})" if dialect is sql.SPARK else second)
         value = f"coalesce({', '.join(found)}, {dialect.number(0.0)})"
         return value if self.fills else f"CASE WHEN {name} IS NOT NULL THEN {value} END"
 

@@ -73,6 +73,13 @@ def test_dates_and_names_are_fitted_with_a_warning(fit, file):
     assert warnings(meant) == ""
 
 
+def test_amounts_without_one_unit_are_named(fit, file):
+    forms = {"value": ("€{}.5M", "€{}K"), "disk": ("{} GB", "{} MB"), "seat": ("{}A", "{}C")}
+    table = {name: [each[at % 2].format(at % 24) for at in range(N)] for name, each in forms.items()}
+    said = warnings(fit(file({**table, **LINE}), "--reg-param", 0.1, "--json"))
+    assert [name for name in table if f"{name!r} seems to hold amounts" in said] == ["value", "disk"]
+
+
 def test_levels_that_look_alike_are_named(fit, file):
     pairs = {"blank": ["New York", "New\xa0York"], "accent": ["Zürich", "Zu\u0308rich"], "case": ["Male", "male"]}
     table = {name: levels * (N // 2) for name, levels in {**pairs, "grade": ["a", "A"]}.items()}

@@ -9,6 +9,7 @@ import pytest
 from sklearn.metrics import mean_squared_error, r2_score
 
 from spark_enet import LocalModel
+from spark_enet.cli import scorecard
 
 pytestmark = pytest.mark.usefixtures("spark")
 
@@ -76,7 +77,9 @@ def test_a_label_that_is_not_known_yet(fit, predict, file, known):
     assert result.json["metrics"] == pytest.approx(right) and "2 values of the label 'label' are not" in result.err
 
 
-def test_weights_and_filled_values_in_the_figures(fit, predict, file):
+@pytest.mark.parametrize("observed", [True, False], ids=["while writing", "as on Connect 3.5"])
+def test_weights_and_filled_values_in_the_figures(fit, predict, file, monkeypatch, observed):
+    monkeypatch.setattr(scorecard, "_is_observed", lambda frame: observed)
     table = {"x": [1, 2, None, 4, 7], "c": ["a", None, "b", "a", "b"], "w": [1, 2, 3, 0.5, 1], "label": [1, 3, 2, 9, 5]}
     fitted = fit(path := file(table), "--weight-col", "w", "--handle-invalid", "impute", "--reg-param", 1, "--json")
     result = predict(path, "--json")
@@ -114,6 +117,18 @@ def test_one_csv_file_in_which_text_stays_text(cli, fit, file, tmp_path, session
     cli("predict", tmp_path / "model", path, "--output", path, "--output-format", "csv", "--overwrite").refused(
         "overlaps"
     )
+
+
+def test_no_rows_and_odd_names(cli, fit, predict, file, tmp_path):
+    assert fit(file("x,label\n1,2\n2,4\n")).status == 0
+    path = file("x,${a},_score,b.c,label\n1,p,q,r,2\n", "new.csv")
+    assert list(predict(path).table) == ["x", "${a}", "_score", "b.c", "label", "prediction"]
+    for source, flags in ((path, ["--where", "false"]), (file({"x": np.zeros(0)}, "empty.parquet"), [])):
+        result = predict(source, *flags, "--json").json
+        assert (result["rows"], result["metrics"]) == (0, None)
+        flags += ["--output", tmp_path / "out.csv", "--output-format", "csv", "--overwrite"]
+        assert cli("predict", tmp_path / "model", source, *flags).status == 0
+        assert (tmp_path / "out.csv").read_text().endswith(",prediction\n")
 
 
 def test_a_remote_csv_is_one_file_too(cli, fit, file, remote, tmp_path):
