@@ -9,7 +9,8 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from spark_enet.errors import InputError, nearest
-from spark_enet.ml.params import Declaration, our_name
+from spark_enet.ml.other_names import our_name
+from spark_enet.ml.params import Declaration
 from spark_enet.sources.validation import MOST_FREQUENT
 
 _TRUTH = {"true": True, "false": False}

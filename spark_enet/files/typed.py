@@ -19,6 +19,11 @@ from spark_enet.sources.schema import ARRAY, VECTOR
 EXAMINED_ROWS, EXAMINED_CHARACTERS = 1000, 80
 
 
+def _is_amounts(column: Column) -> bool:
+    """Signs alone are too little to overrule the schema, if there are words as well: 2- and 3+ are grades."""
+    return bool(column.spelling.unit) or (column.spelling.unit is not None and not column.has_words)
+
+
 class TypedTable(Table):
     def __init__(
         self,
@@ -47,7 +52,7 @@ class TypedTable(Table):
                 name: [self._plain(name, row[at]) for row in rows if row[at] is not None] for at, name in enumerate(new)
             }
             self._described |= (found := describe_columns(samples, self.options, False, point_is_usual=True))
-            amounts = {name: column for name, column in found.items() if column.spelling.unit is not None}
+            amounts = {name: column for name, column in found.items() if _is_amounts(column)}
             self.columns |= dict.fromkeys(amounts, "number")
             for remark in remarks(amounts):
                 logger.info("%s.", remark)

@@ -1,8 +1,7 @@
 """The params, each declared once. Getters, setters and the command line's flags follow from the declarations."""
 
 import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -21,6 +20,7 @@ from spark_enet.ml.converters import (
     text,
     whole,
 )
+from spark_enet.ml.other_names import our_name
 from spark_enet.pipeline.per_feature import PerFeature
 from spark_enet.pipeline.search import RULES, Search
 from spark_enet.pipeline.settings import METHODS, PILOTS, Settings
@@ -153,36 +153,6 @@ AS_PUBLISHED = {
     "fitIntercept": False,
     "standardization": False,
 }
-
-
-_THEIR_NAMES = {
-    "alpha": "scikit-learn's alpha is {regParam}, with {convention} sklearn and {standardization} false; glmnet's "
-    "alpha is {elasticNetParam}.",
-    "alphas": "It is {regParams}, in tuning.",
-    "lambda": "The penalty's strength is {regParam}.",
-    "lambdas": "It is {regParams}, in tuning.",
-    "l1ratio": "The penalty's mix is {elasticNetParam}.",
-    "l1wt": "The penalty's mix is {elasticNetParam}.",
-    "nalphas": "It is {pathLength}, in tuning.",
-    "nlambda": "It is {pathLength}, in tuning.",
-    "nfolds": "It is {numFolds}, in tuning.",
-    "foldid": "It is {foldCol}, in tuning.",
-    "standardize": "It is {standardization}.",
-    "normalize": "It is {standardization}.",
-    "intercept": "It is {fitIntercept}.",
-    "randomstate": "It is {seed}.",
-    "sampleweight": "It is {weightCol}.",
-    "penaltyfactor": "It is {penaltyFactors}.",
-    "positive": "Set {lowerBoundsOnCoefficients} to 0.",
-    "lowerlimits": "It is {lowerBoundsOnCoefficients}.",
-    "upperlimits": "It is {upperBoundsOnCoefficients}.",
-}
-
-
-def our_name(theirs: str, spelled: Callable[[str], str] = str) -> str | None:
-    """A sentence that answers scikit-learn's, glmnet's or statsmodels' name for a param."""
-    answer = _THEIR_NAMES.get(re.sub("[-_.]", "", theirs.lower()))
-    return answer and answer.format(**{each.name: spelled(each.name) for each in COLUMNS + FITTING + TUNING})
 
 
 class DeclaredParams(Params):

@@ -57,6 +57,12 @@ def test_amounts_in_a_feature_and_in_the_label(fit, predict, file, name):
     ] == pytest.approx(1)
 
 
+def test_text_in_parquet_is_numbers_only_if_it_is_amounts(fit, file):
+    table = {"grade": ["1", "2-", "3+"] * 20, "zip": ["10115", "20095"] * 30, "loss": ["(1.5)", "2.5", "3", "4"] * 15}
+    found = fit(file({**table, **LINE}, "t.parquet"), "--reg-param", 0.1, "--json").json["coefficients"]
+    assert {"grade=2-", "zip=10115", "loss"} <= set(found)
+
+
 def test_dates_and_names_are_fitted_with_a_warning(fit, file):
     forms = {"stamp": "%Y%m%dT%H%M%S", "short": "%-d-%b-%y", "long": "%B %d, %Y", "month": "%b-%Y", "iso": "%Y-%m"}
     table = {name: DAYS.strftime(form) for name, form in forms.items()}

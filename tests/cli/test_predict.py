@@ -105,7 +105,7 @@ def test_one_csv_file_in_which_text_stays_text(cli, fit, file, tmp_path, session
     on_connect = "Connect cannot rename" in result.err
     assert (
         result.json["rows"] == 10
-        and output.is_file() != on_connect == hasattr(session, "_client")
+        and output.is_dir() == on_connect == hasattr(session, "_client")
         and "hint" not in result.err
     )
     with open(next(output.glob("*.csv")) if on_connect else output, newline="", encoding="utf-8") as written:
