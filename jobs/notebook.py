@@ -31,8 +31,7 @@ training, held_out = table.randomSplit([0.8, 0.2], seed=0)
 
 # MAGIC %md
 # MAGIC ## Change one import
-# MAGIC The rest is Spark's own code. The fit takes the quicker of one exact scan and sampling, and its summary says
-# which.
+# MAGIC The rest is Spark's own code. The fit reads every row once, and gives Spark's coefficients.
 
 # COMMAND ----------
 

@@ -46,6 +46,12 @@ def test_the_dockerfile_passes_hadolint():
     assert run([hadolint, ROOT / "docker/Dockerfile"], ROOT).stdout == ""
 
 
+def test_a_magic_cell_of_the_notebook_is_marked_in_every_line():
+    cells = (ROOT / "jobs/notebook.py").read_text().partition("\n")[2].split("# COMMAND ----------")
+    lines = [line for cell in cells if "# MAGIC" in cell for line in cell.strip().splitlines()]
+    assert lines and [line for line in lines if not line.startswith("# MAGIC")] == []
+
+
 def test_the_notebook_runs_on_connect(connect, tmp_path):
     cells, scope = (ROOT / "jobs/notebook.py").read_text().split("# COMMAND ----------"), {}
     assert cells[0].startswith("# Databricks notebook source\n") and "%pip install --no-deps" in cells[1]
