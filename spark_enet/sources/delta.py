@@ -30,11 +30,12 @@ from spark_enet.sources.file_table import (
     by_name,
     schema_of,
 )
-from spark_enet.sources.parquet_filter import Condition, conditions, instant, possible
+from spark_enet.sources.parquet_filter import Condition, conditions, instant, possible, with_table_names
 from spark_enet.sources.parquet_reader import ParquetReader
 from spark_enet.sources.parquet_scan import BoundParquet, split
 from spark_enet.sources.validation import Columns, Roles
-from spark_enet.store.delta import DeltaLog, Snapshot
+from spark_enet.store.delta import DeltaLog
+from spark_enet.store.delta_snapshot import Snapshot
 
 FRAME_SPLIT_BYTES = 128 << 20
 
@@ -67,8 +68,10 @@ class DeltaSource:
         self.log = DeltaLog.at(spark, os.fspath(path), storage_options, filesystem)
         with explained(f"timestamp={timestamp!r} is not a date or a time"):
             moment = None if timestamp is None else instant(timestamp, time_zone(spark))
-        found = self.log.open(None if version is None else int(version), moment).version()
-        self.version: int | None = None if version is None and moment is None else found
+        self.version: int | None = None if version is None else int(version)
+        if moment is not None:
+            self.version = self.log.version_at(moment)
+        self.log.open(self.version)  # a wrong path or version is refused now
 
     def __repr__(self) -> str:
         return f"DeltaSource({str(self.log.place)!r}, version={self.version})"
@@ -80,13 +83,13 @@ class DeltaSource:
         return pinned
 
     def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
-        snapshot = self.log.snapshot(self.version)
+        snapshot = Snapshot(self.log, self.version)
         files, table, condition = self._files(snapshot)
         return files.bind(table, condition, lambda wanted, roles: _matcher(snapshot, wanted, roles), roles, features)
 
     def to_frame(self) -> DataFrame:
         """Every column of the rows that a fit would read, for `transform`."""
-        snapshot = self.log.snapshot(self.version)
+        snapshot = Snapshot(self.log, self.version)
         files, table, condition = self._files(snapshot)
         known, names = schema_of(table), tuple(table.names)
         roles = Roles(names, False, names[0])
@@ -105,27 +108,26 @@ class DeltaSource:
 
     def _files(self, snapshot: Snapshot) -> tuple[FileTable, pa.Schema, Condition | None]:
         """Those that the log's minima and maxima leave, the table's schema, and the filter."""
-        log, filesystem = snapshot.files, self.log.place.filesystem
-        partitions, lowest, highest = (_members(log, name) for name in ("partition", "min", "max"))
-        deleted = {path: Deletions.of(mask.to_numpy(zero_copy_only=False)) for path, mask in snapshot.kept.items()}
+        zone, filesystem = time_zone(self.spark), self.log.place.filesystem
+        partitions = snapshot.partitions(lambda wall_clock: instant(wall_clock, zone))
+
+        def deletions(paths: Sequence[str]) -> dict[str, Deletions]:
+            return {path: Deletions.of(mask.to_numpy(zero_copy_only=False)) for path, mask in snapshot.kept_rows(paths)}
+
         reading = Reading("direct", version=snapshot.version)
         files = FileTable(
-            self.spark, filesystem, snapshot.paths, partitions, reading, self.split_mb, self.trim, deleted=deleted
+            self.spark, filesystem, snapshot.paths, partitions, reading, self.split_mb, self.trim, deletions=deletions
         )
         table = snapshot.schema.with_metadata({SPARK_SCHEMA: json.dumps({"fields": snapshot.fields})})
         if self.filter is None:
             return files, table, None
-        instants, zone = {field.name for field in table if getattr(field.type, "tz", None)}, time_zone(self.spark)
+        instants = {field.name for field in table if getattr(field.type, "tz", None)}
         condition = Condition.of(self.filter, list(table), instants, zone)
         if isinstance(self.filter, list) and snapshot.paths:
-            files = files.only(possible(self.filter, lowest, highest, len(log), instants, zone))
+            lowest, highest = snapshot.statistics("min"), snapshot.statistics("max")
+            named = with_table_names(self.filter, list(table))
+            files = files.only(possible(named, lowest, highest, len(snapshot.paths), instants, zone))
         return files, table, condition
-
-
-def _members(log: pa.Table, struct: str) -> dict[str, pa.Array]:
-    if struct not in log.column_names:
-        return {}
-    return dict(zip((field.name for field in log[struct].type), log[struct].combine_chunks().flatten(), strict=True))
 
 
 def _matcher(snapshot: Snapshot, wanted: Sequence[schema.Field], roles: Roles | None) -> Matcher:

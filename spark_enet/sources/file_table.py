@@ -57,7 +57,10 @@ def require_alike(found: schema.Field, wanted: schema.Field, path: str, *, is_le
 
 @dataclass(frozen=True)
 class FileTable:
-    """`partitions` has each file's value for each key. A file must have the size that `sizes` gives, if any."""
+    """`partitions` has each file's value for each key. A file must have the size that `sizes` gives, if any.
+
+    `deletions` is asked only about the files that are read.
+    """
 
     spark: SparkSession
     filesystem: fs.FileSystem
@@ -67,7 +70,7 @@ class FileTable:
     split_mb: float = SPLIT_MB
     trim: bool = False
     sizes: Mapping[str, int] = field(default_factory=dict)
-    deleted: Mapping[str, Deletions] = field(default_factory=dict)
+    deletions: Callable[[Sequence[str]], Mapping[str, Deletions]] = lambda paths: {}
 
     def only(self, files: Sequence[int]) -> FileTable:
         partitions = {key: values.take(pa.array(files, pa.int64())) for key, values in self.partitions.items()}
@@ -143,6 +146,7 @@ class FileTable:
 
     def footers(self, match: Matcher, lists: str | None = None) -> list[Footer]:
         """`lists` is a vector or array column, whose values are counted. The first file goes alone, to fail early."""
+        deletions = self.deletions(self.paths)
 
         def footer(index: int) -> Footer:
             path = self.paths[index]
@@ -153,7 +157,7 @@ class FileTable:
                 leaves = [at for at, leaf in enumerate(file.schema) if leaf.path.startswith(prefix)] if prefix else []
             rows = tuple(group.num_rows for group in groups)
             values = max((sum(group.column(at).num_values for group in groups) for at in leaves), default=0)
-            partition, deleted = {key: each[index] for key, each in self.partitions.items()}, self.deleted.get(path)
+            partition, deleted = {key: each[index] for key, each in self.partitions.items()}, deletions.get(path)
             piece = Piece(path, tuple(range(len(rows))), partition, respelled, rows, self.sizes.get(path), deleted)
             return Footer(
                 piece, list(rows) if deleted is None else [int(kept.sum()) for kept in deleted.kept(rows)], values

@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
@@ -46,15 +46,38 @@ def conditions(given: Any) -> Any:
     """A pyarrow expression as it is; tuples as alternatives, each a list of (column, operator, value) to meet."""
     if given is None or isinstance(given, pc.Expression):
         return given
-    with suppress(TypeError, ValueError, IndexError):
-        groups = [given] if isinstance(given[0][0], str) else given
-        found = [[(n, op, [*map(_plain, v)] if "in" in op else _plain(v)) for n, op, v in group] for group in groups]
-        if all(found) and all(op in (*_COMPARISONS, "in", "not in") for group in found for _, op, _ in group):
-            return found
-    raise InputError(
-        f"filter={given!r} is neither a pyarrow expression nor a list such as [('year', '>=', 2020)]. For a "
-        "condition in SQL, fit spark.read.parquet(path).where(condition)."
-    )
+    groups = []
+    with suppress(TypeError, ValueError, LookupError):
+        listed = [given] if isinstance(given[0][0], str) else given
+        groups = [[(name, op, value) for name, op, value in group] for group in listed]
+    operators = (*_COMPARISONS, "in", "not in")
+    if not groups or not all(group and all(op in operators for _, op, _ in group) for group in groups):
+        raise InputError(
+            f"filter={given!r} is neither a pyarrow expression nor a list such as [('year', '>=', 2020)]. For a "
+            "condition in SQL, fit spark.read.parquet(path).where(condition)."
+        )
+    return [[(name, op, _operand(name, op, value)) for name, op, value in group] for group in groups]
+
+
+def _operand(name: str, op: str, value: Any) -> Any:
+    """A list of values for "in" and "not in", and one value for a comparison. A text is one value."""
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | bytearray | pa.Scalar)
+    if is_list != ("in" in op):
+        wanted = "one value; for several, use 'in' or 'not in'" if is_list else f"a list, such as [{value!r}]"
+        raise InputError(f"In the filter {(name, op, value)!r:.200}, {op!r} takes {wanted}.")
+    return [_plain(each) for each in value] if is_list else _plain(value)
+
+
+def with_table_names(groups: Sequence[Any], fields: Sequence[pa.Field]) -> list[Any]:
+    """The conditions, with each column's name as the table spells it."""
+
+    def spelled(name: str) -> str:
+        alike = [f for f in fields if f.name == name] or [f for f in fields if f.name.lower() == str(name).lower()]
+        if not alike:
+            raise InputError(f"The filter names no column: {name!r}. {nearest(str(name), (f.name for f in fields))}")
+        return alike[0].name
+
+    return [[(spelled(name), op, value) for name, op, value in group] for group in groups]
 
 
 def _plain(value: Any) -> Any:
@@ -82,12 +105,7 @@ class Condition:
         """`instants` are the timestamp columns that hold UTC, and `zone` is the session's."""
 
         def term(name: str, op: str, value: Any) -> pc.Expression:
-            alike = [f for f in fields if f.name == name] or [f for f in fields if f.name.lower() == str(name).lower()]
-            if not alike:
-                raise InputError(
-                    f"The filter names no column: {name!r}. {nearest(str(name), (f.name for f in fields))}"
-                )
-            return _term(alike[0], op, value, zone, alike[0].name in instants)
+            return _term(next(field for field in fields if field.name == name), op, value, zone, name in instants)
 
         def binds(kept: Sequence[pa.Field]) -> bool:
             with suppress(pa.ArrowException):
@@ -97,7 +115,8 @@ class Condition:
         try:
             expression = given
             if isinstance(given, list):
-                expression = _any([reduce(operator.and_, (term(*each) for each in group)) for group in given])
+                groups = with_table_names(given, fields)
+                expression = _any([reduce(operator.and_, (term(*each) for each in group)) for group in groups])
             pa.schema(fields).empty_table().filter(expression)
         except InputError:
             raise
@@ -158,7 +177,6 @@ def possible(
     A maximum is no bound for floats, as it passes over NaN, or for text, which is cut short; a time's is cut to the
     millisecond.
     """
-    names = {name.lower(): name for name in lowest}
 
     def holds(bounds: Mapping[str, pa.Array], name: str, op: str, value: Any) -> Array:
         values, found = bounds.get(name), np.zeros(files, dtype=bool)
@@ -183,9 +201,7 @@ def possible(
         above = holds(highest, name, "<=" if op == ">" else "<", value) if op in (">", ">=", "=", "==") else False
         return np.zeros(files, dtype=bool) | below | above
 
-    by_group = [
-        np.any([ruled_out(names.get(name.lower(), name), *rest) for name, *rest in group], axis=0) for group in groups
-    ]
+    by_group = [np.any([ruled_out(*each) for each in group], axis=0) for group in groups]
     return np.flatnonzero(~np.all(by_group, axis=0)).tolist()
 
 

@@ -24,6 +24,7 @@ from spark_enet.sources.validation import Columns
 WHOLE_GROUP_BYTES = 160 << 20  # a column at a time is twice as fast as batches of rows, but holds the row group
 BATCH_BYTES = 32 << 20
 READ_BUFFER_BYTES = 32 << 20  # shared among the columns, so that a huge row group is streamed
+_DELTA_TEXT = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
 _PASSING = re.compile("AWS Error|curl|HDFS|google::|Azure|[Tt]ime(d )?out|[Cc]onnection")
 # Spark checksums the pages that it writes, and its INT96 timestamps span more years than nanoseconds can.
 _AS_SPARK_READS = {
@@ -59,8 +60,11 @@ def opened(
         with filesystem.open_input_file(path) as file:
             if size not in (None, file.size()):
                 raise Unreadable(f"{path} has {file.size():,} bytes, where Spark listed {size:,}")
-            options = {"pre_buffer": False, "read_dictionary": dictionaries or None, **_AS_SPARK_READS}
-            yield pq.ParquetFile(file, buffer_size=buffer_size, **options)
+            options = {"buffer_size": buffer_size, "pre_buffer": False, **_AS_SPARK_READS}
+            parquet = pq.ParquetFile(file, **options)
+            if dictionaries := _readable_as_dictionaries(parquet.metadata, dictionaries):
+                parquet = pq.ParquetFile(file, metadata=parquet.metadata, read_dictionary=dictionaries, **options)
+            yield parquet
     except FileNotFoundError:
         raise Unreadable(
             f"{path} was listed on the driver but cannot be found now. The table changed during the fit, or the "
@@ -71,6 +75,19 @@ def opened(
         if passing and size is None:
             raise  # Spark retries the task
         raise Unreadable(f"{path} is not a readable Parquet file: {first_line(error)}") from None
+
+
+def _readable_as_dictionaries(metadata: pq.FileMetaData, names: Sequence[str]) -> list[str]:
+    """pyarrow cannot give a dictionary of text that is in a delta encoding, as Parquet's second version writes it."""
+    if not names:
+        return []
+    groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
+    leaves = {metadata.schema.column(at).path: at for at in range(metadata.num_columns)}
+    return [
+        name
+        for name in names
+        if name in leaves and all(_DELTA_TEXT.isdisjoint(group.column(leaves[name]).encodings) for group in groups)
+    ]
 
 
 def _missing(table: Mapping[str, pa.Array], names: Sequence[str], rows: int) -> Array:

@@ -1,8 +1,7 @@
-"""One version of a Delta table, from its log. The deltalake package reads that, on the driver alone."""
+"""Opening a Delta table's log. The deltalake package reads it, on the driver alone."""
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,10 +9,10 @@ from datetime import datetime
 from typing import Any
 from urllib.parse import unquote
 
-import pyarrow as pa
 from pyarrow import fs
 
 from spark_enet.errors import InputError, explained
+from spark_enet.store.delta_history import History
 from spark_enet.store.direct import for_arrow
 from spark_enet.store.local import SCHEME
 from spark_enet.store.paths import Place
@@ -32,22 +31,6 @@ _S3_OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Snapshot:
-    """`fields` is the schema as Spark's JSON has it. `files` has the log's entry for each of `paths`.
-
-    `kept` has a mask for each file with a deletion vector, and `mapping` is "none", "name" or "id".
-    """
-
-    version: int
-    fields: list[dict[str, Any]]
-    schema: pa.Schema
-    mapping: str
-    paths: list[str]
-    files: pa.Table
-    kept: Mapping[str, pa.Array]
-
-
-@dataclass(frozen=True)
 class DeltaLog:
     place: Place
     uri: str
@@ -63,7 +46,8 @@ class DeltaLog:
         uri = place.path if place.on_disk else location if SCHEME.match(location) else Place.of(spark, location).uri
         return cls(place, re.sub("^s3[an]:", "s3:", uri), dict(options or {}))
 
-    def open(self, version: int | None, moment: datetime | None = None) -> Any:
+    def open(self, version: int | None) -> Any:
+        """deltalake's table, at that version or else the newest."""
         try:
             from deltalake import DeltaTable
         except ImportError:
@@ -76,11 +60,6 @@ class DeltaLog:
             )
         with explained(f"Cannot read the Delta table {self.place}" + (f" at version {version}" if version else "")):
             table = DeltaTable(self.uri, version=version, storage_options=dict(self.options) or None)
-            if moment is not None:
-                first = min(table.history(), key=lambda commit: commit["version"])
-                table.load_as_version(moment)  # which takes a time before the first version for that version
-                if table.version() <= first["version"] and first["timestamp"] > 1000 * moment.timestamp():
-                    raise InputError(f"The Delta table {self.place} has no version as early as {moment}.")
             protocol = table.protocol()
         unknown = set(protocol.reader_features or ()) - KNOWN_FEATURES
         if unknown or protocol.min_reader_version > NEWEST_READER:
@@ -95,29 +74,12 @@ class DeltaLog:
             )
         return table
 
-    def snapshot(self, version: int | None) -> Snapshot:
-        table = self.open(version)
-        with explained(f"Cannot read the Delta table {self.place}"):
-            files = (
-                pa.table(table.get_add_actions(flatten=False)).combine_chunks()
-                if table.file_uris()
-                else pa.table({"path": pa.array([], pa.string())})
-            )
-            files = files.take(
-                pa.array(sorted(range(len(files)), key=files["path"].to_pylist().__getitem__), pa.int64())
-            )  # so that a seed gives one model
-            paths = [self._path(path, table.table_uri) for path in files["path"].to_pylist()]
-            return Snapshot(
-                table.version(),
-                json.loads(table.schema().to_json())["fields"],
-                pa.schema(table.schema().to_arrow()),
-                table.metadata().configuration.get("delta.columnMapping.mode", "none").lower(),
-                paths,
-                files,
-                self._masks(table, files, paths),
-            )
+    def version_at(self, moment: datetime) -> int:
+        configuration = self.open(None).metadata().configuration
+        with explained(f"Cannot read the history of the Delta table {self.place}"):
+            return History(self.place, configuration).version_at(moment)
 
-    def _path(self, logged: str, root: str) -> str:
+    def file_path(self, logged: str, root: str) -> str:
         """A shallow clone names files of another table."""
         if logged.startswith(root):
             logged = logged[len(root) :].lstrip("/")
@@ -130,20 +92,6 @@ class DeltaLog:
         raise InputError(
             f"The Delta table {self.place} has a file elsewhere, {logged}, which DeltaSource cannot reach."
         )
-
-    def _masks(self, table: Any, files: pa.Table, paths: list[str]) -> dict[str, pa.Array]:
-        """The file list holds deleted rows, so every vector that the log names must be found, and agree with it."""
-        if "deletion_vector" not in files.column_names:
-            return {}
-        vectors = pa.table(table.deletion_vectors())
-        masks = {
-            self._path(uri.as_py(), table.table_uri): mask.values
-            for uri, mask in zip(vectors["filepath"], vectors["selection_vector"], strict=True)
-        }
-        for path, vector in zip(paths, files["deletion_vector"].to_pylist(), strict=True):
-            if (vector["cardinality"] if vector else 0) != (masks[path].false_count if path in masks else 0):
-                raise InputError(f"The deletion vector of {path} does not agree with the table's log.")
-        return masks
 
 
 def _filesystem(location: str, options: Mapping[str, str]) -> fs.FileSystem:

@@ -141,3 +141,17 @@ def test_s3(spark, tmp_path):
         s3.create_dir("bucket")
         pq.write_to_dataset(pa.table(columns(X, Y, year=YEAR)), "bucket/table", ["year"], filesystem=s3)
         assert_close(exact(ParquetSource(spark, "s3a://bucket/table", filesystem=s3)), reference(X, Y, 0.05, 0.5), 1e-8)
+
+
+@pytest.mark.parametrize("condition", [("c", "not in", "US"), ("c", "in", b"US"), ("c", "in", 3), ("c", "=", ["US"])])
+def test_a_text_is_no_list_of_values(spark, tmp_path, condition):
+    with pytest.raises(InputError, match=f"{condition[1]!r} takes"):
+        ParquetSource(spark, write_parquet(tmp_path, {"c": ["US"]}), filter=[condition])
+
+
+@pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+def test_levels_in_a_delta_encoding_are_read(spark, tmp_path, encoding):
+    table = {"c": ["ab", "abc", "b"] * 20, "label": [1.0, 2.0, 4.0] * 20}
+    path = write_parquet(tmp_path, table, use_dictionary=False, column_encoding={"c": encoding})
+    model = SubsampledElasticNet(featuresCols=["c"], categoricalCols=["c"]).fit(ParquetSource(spark, path))
+    np.testing.assert_allclose(model.toLocal().predict({"c": ["ab", "abc", "b"]}), [1, 2, 4])
