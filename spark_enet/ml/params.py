@@ -49,8 +49,8 @@ class Declaration:
 
 _D = Declaration
 _METHODS_DOC = (
-    "posp samples the rows that matter most; exact fits every row in one scan; auto takes the quicker of those; "
-    "lopt, leverage and uniform sample more crudely"
+    "posp samples the rows that matter most; exact fits every row; auto gives the full fit's answer as quickly as it "
+    "can; lopt, leverage and uniform sample more crudely"
 )
 COLUMNS = (
     _D("featuresCol", text, "features", "the vector or array column of features"),

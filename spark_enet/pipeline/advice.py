@@ -7,12 +7,12 @@ import numpy as np
 
 from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
+from spark_enet.core.moments import gram_nanoseconds
 from spark_enet.core.sampling import stream
 from spark_enet.core.sparse_inverse import OPEN
 from spark_enet.core.sparse_loss import SparseLoss
 from spark_enet.core.surrogate import missed_columns
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, by_column
-from spark_enet.pipeline.costs import seconds
 from spark_enet.pipeline.estimate import Estimate
 from spark_enet.pipeline.statistics import Statistics
 from spark_enet.results.encoding import Features
@@ -24,6 +24,8 @@ ADVISED_EXCESS = 0.002
 LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
 FEWEST_DIGITS = 6
 MANY_SKIPPED = 0.2
+CHEAP_GRAM_NANOSECONDS = 500  # a row: about 110 dense features, or ten numbers and a few categorical columns
+LARGE_SAMPLES = 0.2  # of the table
 
 
 def warnings(found: Diagnostics, features: Features, statistics: Statistics, estimate: Estimate) -> Iterator[Warning]:
@@ -140,14 +142,14 @@ def notes(found: Diagnostics, statistics: Statistics, source: Source) -> Iterato
         yield plan.reason
     elif found.exact and found.method != "exact" and statistics.sampled is None:
         yield "The table is no larger than the sketch, so it was fitted whole."
-    elif not found.exact and not plan.settings.objective.huber and _exact_is_cheaper(statistics, source):
+    elif not found.exact and not plan.settings.objective.huber and _exact_is_cheaper(found, source):
         yield (
             f"At {found.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
             "cheaper: it takes one scan and has no sampling error."
         )
 
 
-def _exact_is_cheaper(statistics: Statistics, source: Source) -> bool:
-    table = statistics.table
-    exact, sampled = seconds(statistics.plan, table.width, table.rows, source.density, source.costs)
-    return exact <= sampled
+def _exact_is_cheaper(found: Diagnostics, source: Source) -> bool:
+    """Whether the Gram matrix costs little more than scoring does, or the samples are much of the table."""
+    gram_cost = min(gram_nanoseconds(source.columns.features.width, source.density))
+    return gram_cost <= CHEAP_GRAM_NANOSECONDS or found.pilot_size + found.sketch_size >= LARGE_SAMPLES * found.rows

@@ -77,7 +77,7 @@ def _grams(scanner: Scanner) -> Grams:
     """A table that may be over the budget, and that takes many rounds of tasks, is tried on one part first."""
     source, wide = scanner.source, scanner.width > DENSE_FEATURES
     job = Gram(scanner.width, scanner.folds, sparse=wide or gram_is_sparse(scanner.width, source.density))
-    if wide and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.costs.cores:
+    if wide and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.cores:
         scanner.scan(job, "trial", Sample(1.0, 0, {scanner.parts.count // 2: 1.0}))
     return scanner.scan(job, "exact scan")
 

@@ -103,9 +103,10 @@ class FindLevels:
 
 
 def find_levels(scanner: Scanner) -> None:
-    """In a scan that reads the numbers only if they decide which rows count."""
+    """In a scan that reads the numbers only if they may decide which rows it gets."""
     roles, table = scanner.source.columns.roles, scanner.source
-    fewer = roles if roles.skip_invalid else replace(roles, features=tuple(roles.categories))
+    needs_numbers = roles.skip_invalid or not table.can_prune_columns
+    fewer = roles if needs_numbers else replace(roles, features=tuple(roles.categories))
     scanner.source = table.reading(Columns(fewer, Features.plain(fewer.features)))
     found: Found | None = scanner.scan(FindLevels(fewer), "levels")  # type: ignore[arg-type]
     scanner.source = table

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from spark_enet.pipeline.costs import planned
 from spark_enet.pipeline.drawing import every_row, keep_digits, score_and_sample, whole_table
 from spark_enet.pipeline.estimate import fit_sketch
 from spark_enet.pipeline.grid import Grid
@@ -12,6 +11,7 @@ from spark_enet.pipeline.iterating import fit_iterated, with_spread
 from spark_enet.pipeline.levels import find_levels
 from spark_enet.pipeline.pilot import Pilot, draw_pilot, known_rows, second_pilot
 from spark_enet.pipeline.pilot_fit import fit_pilot
+from spark_enet.pipeline.planning import planned
 from spark_enet.pipeline.refine import refine
 from spark_enet.pipeline.report import report
 from spark_enet.pipeline.scanner import Scanner
@@ -38,13 +38,13 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
 
 
 def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Statistics:
-    plan = planned(scanner.source, settings, grid.folds)
+    plan = planned(scanner.source, settings)
     if scanner.source.columns.roles.impute:
         find_means(scanner)
-        plan = planned(scanner.source, settings, grid.folds)
+        plan = planned(scanner.source, settings)
     if plan.settings.method != "exact" and scanner.source.columns.levels_unknown:
         find_levels(scanner)
-        plan = planned(scanner.source, settings, grid.folds)
+        plan = planned(scanner.source, settings)
     if plan.settings.method == "exact":
         return every_row(scanner, plan)
     if (rows := known_rows(scanner, plan)) is not None and rows <= plan.sketch_size:

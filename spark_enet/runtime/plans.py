@@ -15,7 +15,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from spark_enet.errors import Unreadable
-from spark_enet.runtime.private import logical_plan, physical_plan, scala_row, scala_seq
+from spark_enet.runtime.private import active_session, logical_plan, physical_plan, scala_row, scala_seq
 
 MOST_STEPS, MOST_EXPRESSIONS, MOST_FILES = 200, 20_000, 20_000  # beyond these the check itself takes too long
 INTEGERS = ("byte", "short", "integer", "long")
@@ -76,7 +76,8 @@ class PlainRead:
 def plain_read(frame: DataFrame, wanted: Sequence[str]) -> PlainRead:
     """Raises Unreadable, with the reason, for anything that is not on the whitelist."""
     try:
-        return _Walk(frame, wanted).read()
+        with active_session(frame.sparkSession):  # filters on partitions are evaluated here, on the driver
+            return _Walk(frame, wanted).read()
     except Unreadable:
         raise
     except Exception as error:

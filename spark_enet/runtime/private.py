@@ -1,8 +1,13 @@
-"""Every call into PySpark's private parts. Connect has no JVM and a release may drop any, so each has a fallback."""
+"""Every call into PySpark's private parts. Connect has no JVM and a release may drop any, so each has a fallback.
+
+No function here starts a job by a private route. Only a public action makes the session the thread's active one, and
+gives the tasks its settings, tags and artifacts, so jobs start inside one. Work on the driver that reads a setting
+goes inside `active_session`.
+"""
 
 import re
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from inspect import signature
 from typing import Any
 
@@ -17,36 +22,81 @@ def classic_context(spark: SparkSession) -> Any:
     return None
 
 
+@contextmanager
+def active_session(spark: SparkSession) -> Iterator[None]:
+    """Expressions that the JVM evaluates for this thread get this session's settings.
+
+    Outside an action they would get those of the thread's own active session, and a new thread has none.
+    """
+    if (context := classic_context(spark)) is None:
+        yield
+        return
+    sessions = context._jvm.org.apache.spark.sql.SparkSession
+    before = sessions.getActiveSession()
+    sessions.setActiveSession(spark._jsparkSession)
+    try:
+        yield
+    finally:
+        if before.isDefined():
+            sessions.setActiveSession(before.get())
+        else:
+            sessions.clearActiveSession()
+
+
 def plan_nodes(frame: Any) -> list[str]:
-    """The physical plan, a node a line from the top; or nothing."""
-    with suppress(Exception):
+    """The physical plan, a node a line from the top; or nothing.
+
+    Spark plans a frame only once, and the user may cache theirs later, so this must be a frame of our own.
+    """
+    with suppress(Exception), active_session(frame.sparkSession):
         classic = classic_context(frame.sparkSession) is not None
         text = frame._jdf.queryExecution().sparkPlan().toString() if classic else frame._explain_string()
         return [re.sub(r"^[\s:+\-*]*(\(\d+\) )?", "", line) for line in text.strip().splitlines()]
     return []
 
 
-def pinned(frame: Any) -> tuple[int, Callable[[Sequence[int] | None], DataFrame]] | None:
-    """Plan the frame once. Gives the number of its partitions, and a function from some of them, or None for all, to
-    a frame that computes just those; or None, and the caller filters the frame instead.
-    """
-    spark = frame.sparkSession
+class Pinned:
+    """A frame's rows as Spark has planned them. Frames that are made of it share its shuffles and its partitions."""
+
+    def __init__(self, frame: DataFrame, rows: Any) -> None:
+        self._spark, self._schema, self._rows = frame.sparkSession, frame._jdf.schema(), rows
+        self.partitions: int = rows.getNumPartitions()
+        self.is_barrier: bool = rows.isBarrier()  # then all its tasks must run
+
+    def whole(self) -> DataFrame:
+        return self._as_frame(self._rows)
+
+    def only(self, chosen: Sequence[int]) -> DataFrame:
+        """A frame that computes the chosen partitions alone.
+
+        Empty partitions stand in for the others. Each chosen one then keeps its task's number, which the plan may
+        read, and whose result a cache would keep.
+        """
+        context = classic_context(self._spark)
+        rdds = context._jvm.org.apache.spark.rdd
+        pieces, start = [], 0
+        for partition in sorted(chosen):
+            if partition > start:
+                pieces.append(context._jsc.parallelize([], partition - start).rdd())
+            pieces.append(rdds.PartitionPruningRDD.create(self._rows, scala_seq(self._spark, [partition]).toSet()))
+            start = partition + 1
+        union = rdds.UnionRDD(context._jsc.sc(), scala_seq(self._spark, pieces), self._rows.elementClassTag())
+        return self._as_frame(union)
+
+    def _as_frame(self, rows: Any) -> DataFrame:
+        return DataFrame(self._spark._jsparkSession.internalCreateDataFrame(rows, self._schema, False), self._spark)
+
+
+def pinned(frame: Any) -> Pinned | None:
+    """The frame, planned once; or None, and the caller filters the frame to choose its partitions."""
     try:
-        jvm, execution = classic_context(spark)._jvm, frame._jdf.queryExecution()
-        prune, schema = jvm.org.apache.spark.rdd.PartitionPruningRDD.create, frame._jdf.schema()
-
-        def as_frame(rows: Any) -> DataFrame:
-            return DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, schema, False), spark)
-
-        as_frame(prune(classic_context(spark).emptyRDD()._jrdd.rdd(), jvm.PythonUtils.toSeq([]).toSet()))
+        Pinned(frame, classic_context(frame.sparkSession)._jsc.parallelize([], 2).rdd()).only([1])
+        execution = frame._jdf.queryExecution()
     except Exception:
         return None
-    rdd = execution.toRdd()  # this runs the plan's shuffles, whose failures are the user's to see
-
-    def only(chosen: Sequence[int] | None) -> DataFrame:
-        return as_frame(rdd if chosen is None else prune(rdd, jvm.PythonUtils.toSeq(list(chosen)).toSet()))
-
-    return rdd.getNumPartitions(), only
+    # Making a plan's RDD runs its shuffles and broadcasts. This action does so, and computes no partition until asked.
+    frame.toLocalIterator()
+    return Pinned(frame, execution.toRdd())
 
 
 def tagged_tasks(context: Any, tag: str) -> tuple[int, int] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,6 @@ from spark_enet.core.sampling import stream
 from spark_enet.errors import InputError
 from spark_enet.results.encoding import Features
 from spark_enet.sources.base import (
-    Costs,
     Parts,
     Reading,
     RowCount,
@@ -36,8 +36,8 @@ from spark_enet.sources.validation import Columns, Roles
 class ArraySource:
     """A matrix `x` (dense or scipy sparse) and labels `y`, with optional weights and cross-validation folds.
 
-    `partitions` gives the number of rows in each partition; by default there is one. Of an estimator's column
-    params only categoricalCols plays a part: it takes the `names` of columns that hold whole numbers.
+    `partitions` is a number of even partitions, or a list of the rows in each; by default there is one. Of an
+    estimator's column params only categoricalCols plays a part: it takes the `names` of columns of whole numbers.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class ArraySource:
         *,
         names: Sequence[str] | None = None,
         folds: Any = None,
-        partitions: Sequence[int] | None = None,
+        partitions: int | Sequence[int] | None = None,
     ) -> None:
         try:
             x = sparse.csr_matrix(x, dtype=float) if sparse.issparse(x) else np.asarray(x, dtype=float)
@@ -63,9 +63,7 @@ class ArraySource:
         self.features = Features.plain([f"x{j}" for j in range(x.shape[1])] if names is None else names)
         if self.features.width != x.shape[1]:
             raise InputError(f"There are {self.features.width} names for the {x.shape[1]} columns of x.")
-        self.bounds = np.cumsum([0, *([len(self.rows)] if partitions is None else partitions)])
-        if self.bounds[-1] != len(self.rows) or (np.diff(self.bounds) < 0).any():
-            raise InputError(f"partitions must be row counts that add up to the {len(self.rows):,} rows of x.")
+        self.bounds = _partition_bounds(1 if partitions is None else partitions, len(self.rows))
 
     def bind(
         self,
@@ -105,7 +103,8 @@ class BoundArrays:
     bounds: list[int]
     names: Sequence[str] = ()
     how = Reading("arrays")
-    costs = Costs(read=0.5, cores=1, send=0.0)
+    cores = 1
+    can_prune_columns = True
 
     @property
     def density(self) -> Density:
@@ -113,9 +112,6 @@ class BoundArrays:
 
     def reading(self, columns: Columns) -> BoundArrays:
         return replace(self, columns=columns)
-
-    def rows_guessed(self) -> float:
-        return len(self.rows)
 
     def _blocks(self, rows: Block) -> Iterator[Block]:
         roles = self.columns.roles
@@ -144,6 +140,21 @@ class BoundArrays:
                 yield from run_task(job, partition, self._blocks(rows), self.columns)
 
         return merge_messages(job, messages())
+
+
+def _partition_bounds(partitions: Any, rows: int) -> Array:
+    """Where each partition starts, and where the last one ends."""
+    with suppress(TypeError, ValueError):
+        given = np.asarray(partitions)
+        are_counts = given.dtype.kind in "iuf" and (given >= 0).all() and (given % 1 == 0).all()
+        if are_counts and given.ndim == 0 and given > 0:
+            return np.arange(int(given) + 1) * rows // int(given)
+        if are_counts and given.ndim == 1 and given.sum() == rows:
+            return np.append(0, np.cumsum(given)).astype(int)
+    raise InputError(
+        f"partitions must be a number of partitions, or row counts that add up to the {rows:,} rows of x; "
+        f"not {partitions!r:.80}."
+    )
 
 
 def _whole_numbers(values: Array, name: str) -> pa.Array:

@@ -56,15 +56,6 @@ class Parts:
 
 
 @dataclass(frozen=True)
-class Costs:
-    """Nanoseconds of one core to read a value and to send one to the driver, and the cores that a scan has."""
-
-    read: float
-    cores: int
-    send: float = 55.0
-
-
-@dataclass(frozen=True)
 class Reading:
     """Which reader a source uses: "direct", "spark" or "arrays"; why not the first; and a Delta table's version."""
 
@@ -91,7 +82,12 @@ class Source(Protocol):
     def columns(self) -> Columns: ...
 
     @property
-    def costs(self) -> Costs: ...
+    def cores(self) -> int:
+        """How many tasks of a scan can run at once."""
+
+    @property
+    def can_prune_columns(self) -> bool:
+        """Whether `reading` fewer columns is sure to give the same rows."""
 
     @property
     def density(self) -> Density: ...
@@ -101,9 +97,6 @@ class Source(Protocol):
 
     def reading(self, columns: Columns) -> "Source":
         """The same table, with fewer columns or with their levels."""
-
-    def rows_guessed(self) -> float:
-        """Without a scan."""
 
     def parts(self) -> Parts: ...
 

@@ -1,12 +1,13 @@
-"""A DataFrame as a source. Only the needed columns leave the JVM, packed into one array a row."""
+"""A DataFrame as a source. Spark computes its rows, and only the needed columns leave the JVM."""
 
 from __future__ import annotations
 
 import re
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -19,14 +20,14 @@ from spark_enet.runtime.private import classic_context, plan_nodes
 from spark_enet.runtime.session import batches_sized_for, cores, named_stage
 from spark_enet.sources import base, schema
 from spark_enet.sources.arrow import PackedReader
-from spark_enet.sources.partitions import Partitions, partitions
+from spark_enet.sources.packed_frame import PackedFrame
+from spark_enet.sources.partitions import Step
 from spark_enet.sources.runner import run_scan
 from spark_enet.sources.validation import Columns, Roles
 
 # Plans made of these alone are counted from Parquet footers, or with no reading at all.
 _COUNTED_FREELY = re.compile(r"== Physical Plan|(Project|ColumnarToRow|FileScan parquet|Range|LocalTableScan|Union)\b")
 NARROW = 240  # vectors up to this width count as dense, since a look at them takes a job
-PARTITION_BYTES = 128 << 20  # Spark's default, and so the guess at a partition's size
 
 
 def kind_of(data_type: T.DataType) -> str:
@@ -48,11 +49,9 @@ def schema_of(frame: DataFrame) -> schema.Schema:
 
 @dataclass
 class DataFrameSource:
-    frame: DataFrame
+    packed: PackedFrame
     columns: Columns
-    kind: str  # of the features: NUMBER for plain columns
     _first_rows: list[Row] | None = None
-    _partitions: Partitions | None = None
     how: base.Reading = base.Reading("spark")  # noqa: RUF009 (it is frozen)
 
     @classmethod
@@ -65,90 +64,74 @@ class DataFrameSource:
         table, first = schema_of(frame), None
         roles = table.resolve(roles)
         if not roles.vector:
-            return cls(frame, Columns(roles, features or Features.plain(roles.features)), schema.NUMBER)
+            columns = Columns(roles, features or Features.plain(roles.features))
+            return cls(PackedFrame(frame, roles, schema.NUMBER), columns)
         field = table.require(roles.features[0], "featuresCol", schema.VECTOR, schema.ARRAY)
         if features is None:
             if (width := field.declared_width()) is None:
                 width = (first := _first_rows(frame, field.name, field.kind))[0].width
             check_width(width, sparse=field.kind == schema.VECTOR)
             features = Features.packed(field.name, width, field.attribute_names())
-        return cls(frame, Columns(roles, features), field.kind, first)
+        return cls(PackedFrame(frame, roles, field.kind), Columns(roles, features), first)
 
     def reading(self, columns: Columns) -> DataFrameSource:
-        return replace(
-            self, columns=columns, _partitions=self._partitions if columns.roles == self.columns.roles else None
-        )
+        if columns.roles == self.columns.roles:
+            return replace(self, columns=columns)
+        return replace(self, packed=PackedFrame(self.packed.frame, columns.roles, self.packed.kind), columns=columns)
 
     @property
-    def costs(self) -> base.Costs:
-        """Spark turns columns into rows and back, and the more of them, the slower. A plan adds what it computes."""
-        plain = self.kind == schema.NUMBER
-        read = 50.0 + 0.05 * len(self.columns.features.columns) * plain
-        return base.Costs(read, cores(self.frame.sparkSession))
+    def spark(self) -> SparkSession:
+        return self.packed.frame.sparkSession
+
+    @property
+    def cores(self) -> int:
+        return cores(self.spark)
+
+    @property
+    def can_prune_columns(self) -> bool:
+        return self.packed.can_prune_columns
 
     @property
     def density(self) -> Density:
-        if self._first_rows is None and self.kind == schema.VECTOR and self.columns.features.width > NARROW:
-            self._first_rows = _first_rows(self.frame, self.columns.features.columns[0], self.kind)
+        features, packed = self.columns.features, self.packed
+        if self._first_rows is None and packed.kind == schema.VECTOR and features.width > NARROW:
+            self._first_rows = _first_rows(packed.frame, features.columns[0], packed.kind)
         return base.density_of(self.columns, [row.indices for row in self._first_rows or ()])
 
-    def rows_guessed(self) -> float:
-        return self.parts().count * PARTITION_BYTES / (8 * self.density.stored + 8)
-
     def parts(self) -> base.Parts:
-        if self._partitions is None:
-            with self._sized(), named_stage(self.frame.sparkSession, "plan"):
-                self._partitions = partitions(self.frame, self._pack)
-        return self._partitions.parts
+        with self._sized(), named_stage(self.spark, "plan"):
+            return self.packed.find_partitions().parts
 
     def count(self) -> base.RowCount:
-        nothing = self.frame.select()
-        with named_stage(self.frame.sparkSession, "count"):
+        nothing = self.packed.frame.select()
+        with named_stage(self.spark, "count"):
             rows = nothing.count()
         nodes = plan_nodes(nothing)
         return base.RowCount(rows, scanned=not nodes or not all(_COUNTED_FREELY.match(node) for node in nodes))
 
     def scan(self, job: base.Scan[base.T], stage: str, sample: base.Sample | None = None) -> base.Scanned[base.T]:
         # With the number of tasks known, a few Gram matrices need no stage to merge them.
-        tasks = self.parts().count if job.task_bytes and classic_context(self.frame.sparkSession) else None
+        tasks = self.parts().count if job.task_bytes and classic_context(self.spark) else None
+        over_rows = partial(self._over_rows, sample)
         with self._sized():
-            return run_scan(self._rows(sample), PackedReader(self.columns), self.columns, job, stage, tasks)
+            return run_scan(self.spark, over_rows, PackedReader(self.columns), self.columns, job, stage, tasks)
 
     def _sized(self) -> AbstractContextManager[None]:
-        """Sparse first rows may be followed by dense ones, so a batch of those must still fit."""
+        """Batches that suit the rows' width; unless a function of the user's would get them too."""
+        if self.packed.calls_python:
+            return nullcontext()
         width, stored = self.columns.features.width, self.density.stored
-        if self.kind == schema.VECTOR and stored < width:
+        if self.packed.kind == schema.VECTOR and stored < width:  # dense rows may follow, and must still fit
             stored = max(2 * stored, width / 8 if width <= DENSE_FEATURES else 0)
-        return batches_sized_for(self.frame.sparkSession, 8 * int(stored + 1))
+        return batches_sized_for(self.spark, 8 * int(stored + 1))
 
-    def _rows(self, sample: base.Sample | None) -> DataFrame:
+    def _over_rows(self, sample: base.Sample | None, step: Step) -> DataFrame:
+        packed = self.packed
         if sample is None:
-            return self._pack(self.frame) if self._partitions is None else self._partitions.whole
+            return step(packed.rows if packed.partitions is None else packed.partitions.whole)
         if sample.parts is None:
-            return self._pack(self.frame.sample(False, sample.fraction, _spread(sample.seed)))
-        assert self._partitions is not None
-        return self._partitions.only(list(sample.parts))
-
-    def _pack(self, frame: DataFrame) -> DataFrame:
-        """A column `values` of doubles and, for vectors and arrays, the scalars before it; for categories, their bytes
-        after it.
-        """
-        roles = self.columns.roles
-        scalars = [sql.SPARK.as_double(sql.name(column)) for column in roles.scalars]
-        if self.kind == schema.NUMBER:
-            numbers = ", ".join([*(sql.SPARK.as_double(sql.name(column)) for column in roles.numbers), *scalars])
-            texts = (sql.SPARK.as_text(sql.name(column)) for column in roles.categories)
-            levels = (f"CAST({text} AS BINARY) AS level{at}" for at, text in enumerate(texts))  # it may not be UTF-8
-            return frame.selectExpr(f"array({numbers}) AS values", *levels)
-        named = [F.expr(scalar).alias(f"scalar{index}") for index, scalar in enumerate(scalars)]
-        column = F.col(sql.name(roles.features[0]))
-        if self.kind == schema.ARRAY:
-            return frame.select(*named, column.cast("array<double>").alias("values"))
-        # Spark's Arrow writer is slow on a second, mostly null array, so sparse indices ride behind the values.
-        vector = F.unwrap_udt(column)
-        size, stored = vector["size"], vector["values"]
-        entries = F.when(size.isNull(), stored).otherwise(F.concat(stored, vector["indices"].cast("array<double>")))
-        return frame.select(*named, F.coalesce(size, F.lit(-1)).alias("size"), entries.alias("values"))
+            return step(packed.pack(packed.frame.sample(False, sample.fraction, _spread(sample.seed))))
+        return packed.find_partitions().only(list(sample.parts), step)
 
 
 def _spread(seed: int) -> int:

@@ -11,7 +11,7 @@ from pyspark.sql import SparkSession
 from spark_enet.core.matrices import Density
 from spark_enet.runtime.private import classic_context
 from spark_enet.runtime.session import cores
-from spark_enet.sources.base import Costs, Parts, Reading, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
+from spark_enet.sources.base import Parts, Reading, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
 from spark_enet.sources.parquet_reader import CountRows, ParquetReader, Piece
 from spark_enet.sources.runner import run_splits
 from spark_enet.sources.validation import Columns
@@ -53,14 +53,15 @@ class BoundParquet:
     footers: Sequence[Footer]
     density: Density
     how: Reading
+    can_prune_columns = True
 
     @property
     def columns(self) -> Columns:
         return self.reader.columns
 
     @property
-    def costs(self) -> Costs:
-        return Costs(read=6.0, cores=cores(self.spark))
+    def cores(self) -> int:
+        return cores(self.spark)
 
     def _groups(self) -> list[tuple[Piece, int, int]]:
         return [(each.piece, group, rows) for each in self.footers for group, rows in enumerate(each.rows) if rows]
@@ -68,17 +69,13 @@ class BoundParquet:
     def reading(self, columns: Columns) -> "BoundParquet":
         return replace(self, reader=replace(self.reader, columns=columns))
 
-    def rows_guessed(self) -> float:
-        """Of the files that the filter leaves, with all their rows."""
-        return sum(sum(footer.rows) for footer in self.footers)
-
     def parts(self) -> Parts:
         rows = [rows for _, _, rows in self._groups()]
         return Parts(len(rows), None if self.reader.filters else rows, len(self.reader.splits))
 
     def count(self) -> RowCount:
         if not self.reader.filters:
-            return RowCount(int(self.rows_guessed()), scanned=False)
+            return RowCount(sum(sum(footer.rows) for footer in self.footers), scanned=False)
         counting = replace(self, reader=replace(self.reader, count_only=True))
         return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
 

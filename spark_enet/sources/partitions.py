@@ -15,52 +15,63 @@ LEAST_FILES, MOST_FILE_BYTES = 4, 1 << 30  # one task reads each chosen file
 _SCHEME = "^[A-Za-z0-9+.-]+:/+"
 _PUSHED_DOWN = re.compile(r"Filter .*file_path.*\n(Project .*\n)?(ColumnarToRow.*\n)?FileScan .*$")
 
-Pack = Callable[[DataFrame], DataFrame]
+Step = Callable[[DataFrame], DataFrame]  # it keeps the partitions: packing the rows, or mapping tasks over them
 
 
 @dataclass(frozen=True)
 class Partitions:
-    """`whole` and what `only` gives are packed."""
+    """`whole` is packed. `only` takes a step over the packed rows of some partitions."""
 
     parts: Parts
     whole: DataFrame
-    only: Callable[[Sequence[int]], DataFrame]
+    only: Callable[[Sequence[int], Step], DataFrame]
 
 
-def partitions(frame: DataFrame, pack: Pack) -> Partitions:
-    return _pruned(frame, pack) or _by_file(frame, pack) or _by_number(frame, pack)
+def partitions(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions:
+    return _pruned(packed) or _by_file(frame, pack, packed) or _by_number(frame, pack, packed)
 
 
-def _pruned(frame: DataFrame, pack: Pack) -> Partitions | None:
-    """Classic Spark runs no task for the others, and every scan shares the plan's shuffles."""
-    if (found := pinned(pack(frame))) is None:
+def _pruned(packed: DataFrame) -> Partitions | None:
+    """Classic Spark computes no other partition, and every scan shares the plan's shuffles."""
+    if (rows := pinned(packed)) is None:
         return None
-    count, only = found
-    return Partitions(Parts(count, tasks=count), only(None), only)
+    whole = rows.whole()
+
+    def only(chosen: Sequence[int], step: Step) -> DataFrame:
+        if rows.is_barrier:
+            return step(_numbered(whole, chosen))
+        results = pinned(step(whole))  # pruned after the step, or each empty partition would cost a Python task
+        assert results is not None
+        return results.only(chosen)
+
+    return Partitions(Parts(rows.partitions, tasks=rows.partitions, skips=not rows.is_barrier), whole, only)
 
 
-def _by_file(frame: DataFrame, pack: Pack) -> Partitions | None:
+def _by_file(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions | None:
     """Connect has no handle on a partition, but Spark skips the files that a filter on their path rules out."""
+    path = F.regexp_replace(F.col("_metadata.file_path"), _SCHEME, "")
+
+    def rows_of(chosen: Sequence[int]) -> DataFrame:
+        return pack(frame.where(path.isin([files[at] for at in chosen]))).coalesce(len(chosen))
+
+    skips_files = False
     with suppress(Exception):  # the plan is not of one table's files
         files = sorted(re.sub(_SCHEME, "", file) for file in frame.inputFiles())
-        path = F.regexp_replace(F.col("_metadata.file_path"), _SCHEME, "")
-
-        def only(chosen: Sequence[int]) -> DataFrame:
-            return pack(frame.where(path.isin([files[at] for at in chosen]))).coalesce(len(chosen))
-
-        if len(files) >= LEAST_FILES and _PUSHED_DOWN.search("\n".join(plan_nodes(only([0])))):
-            first, size = frame.select(path, "_metadata.file_size").head()  # type: ignore[misc]
-            if first in files and size <= MOST_FILE_BYTES:
-                return Partitions(Parts(len(files)), pack(frame), only)
-    return None
+        skips_files = len(files) >= LEAST_FILES and bool(_PUSHED_DOWN.search("\n".join(plan_nodes(rows_of([0])))))
+    # This is a job, whose failure or cancellation is the user's to see.
+    first = frame.select(path, "_metadata.file_size").head() if skips_files else None
+    if first is None or first[0] not in files or first[1] > MOST_FILE_BYTES:
+        return None
+    return Partitions(Parts(len(files)), packed, lambda chosen, step: step(rows_of(chosen)))
 
 
-def _by_number(frame: DataFrame, pack: Pack) -> Partitions:
+def _by_number(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions:
     """Spark computes the other partitions too, as far as the filter, but packs and sends none of their rows."""
-    last = last_value(pack(frame).selectExpr("spark_partition_id()", "*"))
+    last = last_value(packed.selectExpr("spark_partition_id()", "*"))
     count = 0 if last is None else last + 1
+    parts = Parts(count, tasks=count, skips=False)
+    return Partitions(parts, packed, lambda chosen, step: step(pack(_numbered(frame, chosen))))
 
-    def only(chosen: Sequence[int]) -> DataFrame:
-        return pack(frame.where(f"spark_partition_id() IN ({', '.join(map(str, chosen))})"))
 
-    return Partitions(Parts(count, tasks=count, skips=False), pack(frame), only)
+def _numbered(frame: DataFrame, chosen: Sequence[int]) -> DataFrame:
+    return frame.where(f"spark_partition_id() IN ({', '.join(map(str, chosen))})")

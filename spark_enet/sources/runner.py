@@ -12,6 +12,7 @@ from spark_enet.runtime.session import batches_sized_for, named_stage
 from spark_enet.sources import shipping, worker
 from spark_enet.sources.base import Scan, Scanned, T, merge_messages
 from spark_enet.sources.parquet_reader import ParquetReader
+from spark_enet.sources.partitions import Step
 from spark_enet.sources.validation import Columns
 
 DIRECT_TASKS, DIRECT_BYTES = 16, 128 << 20  # this few Gram matrices are not worth a stage to merge them
@@ -32,14 +33,21 @@ def shipped(spark: SparkSession, task: Any) -> Iterator[Callable[[Any], Iterator
 
 
 def run_scan(
-    frame: DataFrame, reader: worker.Reader, columns: Columns, job: Scan[T], stage: str, tasks: int | None = None
+    spark: SparkSession,
+    over_rows: Callable[[Step], DataFrame],
+    reader: worker.Reader,
+    columns: Columns,
+    job: Scan[T],
+    stage: str,
+    tasks: int | None = None,
 ) -> Scanned[T]:
-    with named_stage(frame.sparkSession, stage), ExitStack() as stack:
+    """`over_rows` takes a step over the rows that are to be scanned."""
+    with named_stage(spark, stage), ExitStack() as stack:
 
         def mapped(source: DataFrame, task: Any) -> DataFrame:
-            return source.mapInArrow(stack.enter_context(shipped(frame.sparkSession, task)), worker.SCHEMA)
+            return source.mapInArrow(stack.enter_context(shipped(spark, task)), worker.SCHEMA)
 
-        results = mapped(frame, worker.ScanTask(job, reader, columns))
+        results = over_rows(lambda rows: mapped(rows, worker.ScanTask(job, reader, columns)))
         for mergers in _merge_levels(job.task_bytes, tasks):  # a shuffle of results, never of the table
             ordered = results.repartition(mergers, "task").sortWithinPartitions("task", "message", "chunk")
             results = mapped(ordered, worker.MergeTask(job))
@@ -55,7 +63,8 @@ def run_splits(spark: SparkSession, reader: ParquetReader, job: Scan[T], stage: 
     if numbers is None or _merge_levels(job.task_bytes, tasks):
         # The only batches of any size are the pieces of Gram matrices on their way to be merged.
         with batches_sized_for(spark, worker.CHUNK_BYTES) if job.task_bytes else nullcontext():
-            return run_scan(spark.range(0, tasks, 1, tasks), reader, reader.columns, job, stage, tasks)
+            splits = spark.range(0, tasks, 1, tasks)
+            return run_scan(spark, lambda step: step(splits), reader, reader.columns, job, stage, tasks)
     with named_stage(spark, stage), shipped(spark, worker.SplitTask(job, reader.split_blocks, reader.columns)) as task:
         rows = numbers.mapPartitions(task).collect()
     return _merged(job, rows)

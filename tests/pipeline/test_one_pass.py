@@ -1,19 +1,14 @@
 """A pilot from a few partitions: one pass where they are typical, and the same accuracy where they are not."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import threadpoolctl
 from scipy import sparse
 
-from spark_enet import ArraySource, LinearRegression, SubsampledElasticNet, SubsampledElasticNetCV
-from spark_enet.core.matrices import Density
+from spark_enet import ArraySource, InputError, LinearRegression, SubsampledElasticNet, SubsampledElasticNetCV
 from spark_enet.core.threads import small_solves
-from spark_enet.pipeline import costs
-from spark_enet.pipeline.settings import Settings
 from spark_enet.sources.arrays import BoundArrays
-from spark_enet.sources.base import Costs, Parts
+from spark_enet.sources.base import Parts
 from tests.support import assert_close, beta, estimate, fit, objective, reference, regression
 
 ROWS, PARTS = 96_000, {"partitions": [2000] * 48}
@@ -135,36 +130,31 @@ def test_as_published_draws_from_every_row():
     assert model.getPilotFrom() == "rows" and model.summary.numPasses == model.summary.numScans == 3
 
 
-FILES, FRAME = Costs(read=6, send=55, cores=2), Costs(read=100, send=55, cores=2)
+@pytest.mark.parametrize("penalty", [{}, {"regParam": 0.003, "elasticNetParam": 1.0}], ids=["none", "lasso"])
+def test_auto_gives_the_full_fit_of_a_long_and_wide_table(penalty):
+    """Sampling this table moves coefficients by more than their standard errors."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((200_000, 280))
+    y = x @ np.full(280, 0.004) + rng.standard_normal(200_000)
+    model = fit(x, y, kind=LinearRegression, **penalty)
+    expected = reference(x, y, 0.003, 1.0) if penalty else np.linalg.lstsq(np.c_[x, np.ones(len(y))], y, None)[0]
+    assert np.abs(estimate(model) - expected).max() < 1e-6 / np.sqrt(200_000)
+    assert ((estimate(model) == 0) == (expected == 0)).all() and model.summary.numScans == 1
 
 
-@pytest.mark.parametrize(
-    ("rows", "width", "stored", "source", "method"),
-    [
-        (4e6, 50, 50, FILES, "exact"),
-        (8e5, 500, 500, FILES, "posp"),
-        (1e5, 500, 500, FILES, "exact"),
-        (8e5, 500, 500, replace(FILES, cores=400), "exact"),
-        (8e5, 500, 500, FRAME, "exact"),
-        (1e8, 1500, 1500, FRAME, "posp"),
-        (1e8, 1500, 5, FRAME, "exact"),
-    ],
-)
-def test_auto_weighs_length_width_sparsity_and_source(rows, width, stored, source, method):
-    exact, sampled = costs.seconds(
-        Settings().plan(width), width, rows, Density(stored, stored * (stored < width)), source
-    )
-    assert ("posp" if sampled < exact else "exact") == method
+@pytest.mark.parametrize(("rows", "width", "noted"), [(30_000, 5, True), (30_000, 150, False), (8000, 150, True)])
+def test_a_note_says_where_the_exact_fit_is_as_cheap(rows, width, noted):
+    notes = fit(*regression(rows, width), pilotSize=1000, sketchSize=1000).summary.notes
+    assert any("about as cheap" in note for note in notes) == noted
 
 
-def test_auto_runs_what_it_chose_and_says_why(monkeypatch):
-    x, y = regression(3000, 200)
-    sizes = {"pilotSize": 1000, "sketchSize": 1000, "regParam": 0.1}
-    assert fit(x, y, kind=LinearRegression, **sizes).summary.exact
-    monkeypatch.setattr(BoundArrays, "rows_guessed", lambda self: 1e9)
-    chosen = fit(x, y, kind=LinearRegression, **sizes)
-    assert chosen.summary.method == "posp" and "method='auto' chose 'posp'" in chosen.summary.notes[0]
-    np.testing.assert_array_equal(beta(chosen), beta(fit(x, y, **sizes)))
+def test_a_number_of_partitions_makes_even_ones():
+    x, y = regression(1003, 2)
+    sizes = np.diff(ArraySource(x, y, partitions=8).bounds)
+    assert len(sizes) == 8 and sizes.sum() == 1003 and np.ptp(sizes) == 1
+    for wrong in (0, -2, 2.5, "8", True, [1000], [[1003]], [1004, -1], [1002.5, 0.5]):
+        with pytest.raises(InputError, match="partitions must be"):
+            ArraySource(x, y, partitions=wrong)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -35,7 +35,7 @@ def test_a_fit_reads_one_of_two_partitions_twice_and_leaves_the_session_as_it_wa
     assert SubsampledElasticNet(**PARAMS).fit(table).summary.numPasses == 1.5
     assert reads.value == 18_000 and not table.is_cached and spark.sql("SET").collect() == before
     assert [label for label, _ in plans] == ["spark_enet: pilot", "spark_enet: score and sample"]
-    assert all("MapInArrow" in plan and "Exchange" not in plan and "unused" not in plan for _, plan in plans)
+    assert all("Exchange" not in plan and "unused" not in plan for _, plan in plans) and "MapInArrow" in plans[1][1]
     assert spark.sparkContext.getLocalProperty("spark.job.description") is None
 
 
