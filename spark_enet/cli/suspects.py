@@ -11,7 +11,7 @@ from spark_enet.cli.totals import SPREADSHEET_ROWS, total_row
 from spark_enet.files.amounts import MANY_VALUES
 from spark_enet.files.names import shown
 from spark_enet.files.table import Table
-from spark_enet.files.values import FEWEST_COUNTED
+from spark_enet.files.values import FEWEST_COUNTED, looks_numeric
 from spark_enet.results.levels import MISSING
 from spark_enet.sources.validation import Roles
 
@@ -27,6 +27,7 @@ _DATES = (
     rf"{_YEAR}(?:[-/]\d\d|[- ]?[MQW]\d\d?)|(?:\d\d?/|Q\d[- ]?){_YEAR}",
 )
 _DATE = re.compile("|".join(f"(?:{pattern})" for pattern in _DATES), re.IGNORECASE)
+_DIGITS_AND_MARKS = re.compile(r"[-+(]?\d+(?:[.,'\u2019\s]\d+)+\)?")
 _QUANTITY = re.compile(r"[A-Z]{0,3}[$£¥\u20a0-\u20bf] ?[\d.,]+ ?/?[A-Za-z]{0,6}|[\d.,]+(?: [A-Za-z/]{1,6}|[kKMGT]B?)")
 
 
@@ -63,6 +64,12 @@ def warnings(
                 f"{shown(levels[-1])}. "
                 f"Each of the {len(levels):,} was fitted as a category. Convert them to numbers. {way_out}"
             )
+        elif numbers := _numbers_among(levels):
+            yield (
+                f"Column {name!r} seems to hold numbers, such as {shown(numbers[0])}, but each of its {len(levels):,} "
+                "values was fitted as a category. If some stand for a missing number, list them in --na-values. "
+                f"{way_out}"
+            )
         elif rows > FEWEST_ROWS and len(levels) > MANY_LEVELS * rows:
             yield (
                 f"Column {name!r} has {len(levels):,} levels in {rows:,} rows, as names or ids have, so the model "
@@ -71,6 +78,12 @@ def warnings(
             )
     if table.format == "csv" and rows <= SPREADSHEET_ROWS:
         yield from filter(None, [total_row(table, fitted, [roles.label, *roles.numbers])])
+
+
+def _numbers_among(levels: Sequence[str]) -> list[str]:
+    """The levels that look like numbers in any spelling, if they are most of the levels or many."""
+    numbers = [level for level in levels if _DIGITS_AND_MARKS.fullmatch(level) or looks_numeric(level)]
+    return numbers if 2 * len(numbers) > len(levels) or len(numbers) >= FEWEST_COUNTED else []
 
 
 def _twins(levels: Sequence[str]) -> tuple[str, str] | None:

@@ -8,7 +8,8 @@ from pyspark.sql import DataFrame
 from spark_enet import sql
 from spark_enet.files.amounts import MINUS, without_unit_sql
 from spark_enet.files.options import InputOptions
-from spark_enet.files.values import AMBIGUOUS, INFINITY, Column, Spelling, missing_numbers, numeric_markers
+from spark_enet.files.spelling import AMBIGUOUS, Spelling
+from spark_enet.files.values import INFINITY, Column, missing_numbers, numeric_markers
 
 
 def as_number(cell: str, name: str, column: Column, options: InputOptions, keep_type: bool = False) -> str:

@@ -10,8 +10,9 @@ from spark_enet.files import cells
 from spark_enet.files.lines import partition_columns
 from spark_enet.files.names import folded
 from spark_enet.files.options import InputOptions
+from spark_enet.files.spelling import Spelling
 from spark_enet.files.table import Table, filtered, remarks
-from spark_enet.files.values import Column, Spelling, describe_columns, missing_texts
+from spark_enet.files.values import Column, describe_columns, missing_texts
 from spark_enet.store.tables import Listing
 
 # Beyond this many columns of one spelling, planning an expression for each costs more than pruning saves.

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 from pyspark.sql import DataFrame, types
 
-from spark_enet import sql
 from spark_enet.errors import InputError, logger
 from spark_enet.files import cells
 from spark_enet.files.names import PADDING, distinct_names
@@ -45,9 +44,10 @@ class TypedTable(Table):
     def examine(self, names: Sequence[str]) -> dict[str, Column]:
         """It takes a small job."""
         if new := [name for name in names if name not in self._described]:
-            texts = (f"binary(substring(string({sql.name(name)}), 1, {EXAMINED_CHARACTERS}))" for name in new)
+            cell = {name: f"_{at}" for at, name in enumerate(self._types)}  # SQL cannot quote every name
+            texts = (f"binary(substring(string({cell[name]}), 1, {EXAMINED_CHARACTERS}))" for name in new)
             with named_stage(self._source.sparkSession, "first rows"):
-                rows = self._source.selectExpr(*texts).head(EXAMINED_ROWS)
+                rows = self._source.toDF(*cell.values()).selectExpr(*texts).head(EXAMINED_ROWS)
             samples = {
                 name: [self._plain(name, row[at]) for row in rows if row[at] is not None] for at, name in enumerate(new)
             }

@@ -1,49 +1,20 @@
-"""What a column of written values holds, and how its numbers are spelled."""
+"""What a column of written values holds."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from spark_enet.files import amounts
-from spark_enet.files.amounts import SPACES
 from spark_enet.files.names import folded
 from spark_enet.files.options import InputOptions
+from spark_enet.files.spelling import Evidence, Spelling, is_number, spelling
 
 MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "\\N")
 # These could name a category, so they are missing only among numbers. Spark hands on JSON's NaN in quotes.
 _MISSING_NUMBER = (*MISSING_TEXT, "None", "?", ".", '"NaN"')
-_NEUTRAL_MARKS = SPACES + "'\u2019"
-AMBIGUOUS = "[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 INFINITY = "[+-]?(?:inf|Inf|INF|infinity|Infinity)"
-
-
-@dataclass(frozen=True)
-class Spelling:
-    """How a column writes numbers. Unless `settled`, a value such as 1.234 could mean either of two.
-
-    Amounts have a `unit`, which is empty if they have only accountants' signs. If it is `required`, a bare number
-    other than zero is refused.
-    """
-
-    decimal: str = "."
-    thousands: str = ""
-    settled: bool = True
-    unit: str | None = None
-    required: bool = False
-
-    @property
-    def plain(self) -> str:
-        """A pattern for numbers without thousands marks."""
-        guard = "" if self.settled else f"(?!{AMBIGUOUS}$)"
-        return f"{guard}[+-]?(?:[0-9]+(?:[{self.decimal}][0-9]*)?|[{self.decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
-
-    @property
-    def pattern(self) -> str:
-        if not self.thousands:
-            return self.plain
-        return f"{self.plain}|[+-]?[1-9][0-9]{{0,2}}(?:[{self.thousands}][0-9]{{3}})+(?:[{self.decimal}][0-9]*)?"
 
 
 @dataclass(frozen=True)
@@ -56,7 +27,7 @@ class Column:
 
     kind: str
     type: str
-    spelling: Spelling = Spelling()
+    spelling: Spelling = field(default_factory=Spelling)
     remark: str = ""
     has_words: bool = False
     mark: str | None = None
@@ -66,14 +37,13 @@ class Column:
     years: bool = False
 
 
-_POINT = re.compile(Spelling(".", "," + _NEUTRAL_MARKS).pattern)
-_COMMA = re.compile(Spelling(",", "." + _NEUTRAL_MARKS).pattern)
 _WHOLE = re.compile("[+-]?[0-9]+")
 _ZERO_PADDED = re.compile("0[0-9]+")
-_AMBIGUOUS = re.compile(AMBIGUOUS)
+_PLACEHOLDER = re.compile(r"[^\w\s]{1,3}")  # such as a dash
 _ODD_DIGITS = re.compile(r"[-+\u2013\uff0d]?\d[\d.,\uff0e]*")  # a number, which is then refused, and no category
 _CODE = re.compile("(?!(?:YES|NO)$)[A-Z]{2,5}(?:[-/&][A-Z]+)?")
 FEWEST_COUNTED = 10
+_BOTH_MARKS = "the file has both decimal marks, and 1.234 is read as a fraction here (--decimal sets one for all)"
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?)(?:[ T]\d\d?:.*)?|\d\d?:\d\d:\d\d")
 
 
@@ -93,13 +63,9 @@ def numeric_markers(options: InputOptions) -> list[float]:
     return [float(word) for word in options.markers if re.fullmatch(Spelling().plain, word)]
 
 
-def _is_number(value: str) -> bool:
-    return bool(_POINT.fullmatch(value) or _COMMA.fullmatch(value))
-
-
 def _amount(value: str) -> tuple[str, str] | None:
-    found = (value, "") if _is_number(value) else amounts.split(value)
-    return found if found and _is_number(found[0]) else None
+    found = (value, "") if is_number(value) else amounts.split(value)
+    return found if found and is_number(found[0]) else None
 
 
 def looks_numeric(value: str, unit: str = "") -> bool:
@@ -107,7 +73,7 @@ def looks_numeric(value: str, unit: str = "") -> bool:
     if found := _amount(value):
         return amounts.is_known(found[1]) or found[1] == unit
     if _ODD_DIGITS.fullmatch(value):
-        return _is_number(re.sub(r"\d", "1", value.lstrip("-+\u2013\uff0d")).replace("\uff0e", "."))
+        return is_number(re.sub(r"\d", "1", value.lstrip("-+\u2013\uff0d")).replace("\uff0e", "."))
     return bool(re.fullmatch(INFINITY, value))
 
 
@@ -120,12 +86,10 @@ def describe_columns(
 ) -> dict[str, Column]:
     """Describe each column from its sampled values.
 
-    A column's own numbers settle its decimal mark; failing that, those of the other columns do if they agree; unless
-    a model knows it, and they only bear out what it knows. `point_is_usual` says that the format reads 1.234 as a
-    fraction, as JSON and comma-separated files do.
+    `point_is_usual` says that the format reads 1.234 as a fraction, as JSON and comma-separated files do.
     """
-    missing, known = set(missing_numbers(options)), options.known
-    columns, marks = {}, {}
+    missing = set(missing_numbers(options))
+    columns, evidence = {}, {}
     for name, sample in samples.items():
         seen = Counter(sample)
         count = Counter({value: n for value, n in seen.items() if value.lower() not in missing})
@@ -133,30 +97,56 @@ def describe_columns(
         if columns[name].kind == "text" and options.na_values is None and all(map(_CODE.fullmatch, count)):
             remark = "NA is taken for a code like the others (--na-values NA makes it missing)" * ("NA" in seen)
             columns[name] = replace(columns[name], words=("NA",), remark=remark)
-        marks[name] = _decimal_mark(numbers, point_is_usual and not known.decimals)
-    news = {mark for name, mark in marks.items() if mark and mark != known.decimals.get(folded(name))}
-    common = news.pop() if len(news) == 1 else None
+        evidence[name] = Evidence.of(numbers)
+    marks = _decimal_marks(evidence, options.known.decimals, point_is_usual)
+    in_file = Evidence.pooled(evidence.values())
     for name, column in columns.items():
-        before, unit = known.decimals.get(folded(name)), column.spelling.unit
-        mark = marks[name] or common or before or ("." if unit in amounts.WITH_POINTS and point_is_usual else None)
-        alike = options.thousands is None and before is not None and (options.decimal or mark) == before
-        found = spelling(replace(options, thousands=known.thousands) if alike else options, mark, point_is_usual)
-        found = replace(found, unit=unit, required=column.spelling.required)
-        if unit and (unit_before := known.units.get(folded(name), unit)) != unit:
-            found = replace(found, unit=unit_before)  # so that these values are refused
-        is_shown = column.kind == "number" and (mark or options.decimal or options.thousands in (".", ","))
-        zeros = column.zeros if found.decimal == "." else None
-        columns[name] = replace(column, spelling=found, mark=found.decimal if is_shown else None, zeros=zeros)
+        mark, usual = marks[name], point_is_usual
+        if mark == "." and in_file.comma and _only_by_custom(evidence[name], options, name):
+            if in_file.comma.total() > in_file.point.total():
+                mark, usual = None, False  # so that its values are refused
+            else:
+                column = replace(column, remark=_BOTH_MARKS)
+        columns[name] = _with_spelling(name, column, mark, options, usual)
     return columns
 
 
-def spelling(options: InputOptions, seen: str | None, point_is_usual: bool) -> Spelling:
-    other = {".": ",", ",": "."}
-    decimal = options.decimal or other.get(options.thousands or "") or seen
-    thousands = other.get(decimal or "", "") + _NEUTRAL_MARKS
-    if options.thousands is not None:
-        thousands = SPACES if options.thousands == " " else options.thousands
-    return Spelling(decimal or ".", thousands, settled=bool(decimal) or point_is_usual or options.thousands == "")
+def _decimal_marks(
+    evidence: Mapping[str, Evidence], known: Mapping[str, str], point_is_usual: bool
+) -> dict[str, str | None]:
+    """A column's own numbers settle its mark; failing that, those of the other columns do if they agree.
+
+    Columns that only bear out the mark that is `known` to a model say nothing of the others.
+    """
+    if point_is_usual and not known:
+        evidence = {name: each.with_fractions() for name, each in evidence.items()}
+    own = {name: each.mark(each.ambiguous) for name, each in evidence.items()}
+    news = [name for name, mark in own.items() if mark and mark != known.get(folded(name))]
+    if len({own[name] for name in news}) != 1:
+        return own
+    others = Evidence.pooled(evidence[name] for name in news)
+    return {name: mark or others.mark(evidence[name].ambiguous) for name, mark in own.items()}
+
+
+def _only_by_custom(evidence: Evidence, options: InputOptions, name: str) -> bool:
+    """Whether nothing but the format's custom, or another column, makes this one's 1.234 a fraction."""
+    is_given = options.decimal or options.thousands is not None or folded(name) in options.known.decimals
+    return not is_given and bool(evidence.ambiguous) and not evidence.point
+
+
+def _with_spelling(name: str, column: Column, seen: str | None, options: InputOptions, point_is_usual: bool) -> Column:
+    """`seen` is the decimal mark that the values show. A flag overrules it, and a model's stands in for it."""
+    known = options.known
+    before, unit = known.decimals.get(folded(name)), column.spelling.unit
+    mark = seen or before or ("." if unit in amounts.WITH_POINTS and point_is_usual else None)
+    alike = options.thousands is None and before is not None and (options.decimal or mark) == before
+    found = spelling(replace(options, thousands=known.thousands) if alike else options, mark, point_is_usual)
+    found = replace(found, unit=unit, required=column.spelling.required)
+    if unit and (unit_before := known.units.get(folded(name), unit)) != unit:
+        found = replace(found, unit=unit_before)  # so that these values are refused
+    is_shown = column.kind == "number" and (mark or options.decimal or options.thousands in (".", ","))
+    zeros = column.zeros if found.decimal == "." else None
+    return replace(column, spelling=found, mark=found.decimal if is_shown else None, zeros=zeros)
 
 
 def _column(count: Counter[str], complete: bool) -> tuple[Column, Counter[str]]:
@@ -170,7 +160,9 @@ def _column(count: Counter[str], complete: bool) -> tuple[Column, Counter[str]]:
     found = {value: amount for value in count if (amount := _amount(value))}
     unit = amounts.unit_of(count, found)
     numeric = sum(n for value, n in count.items() if looks_numeric(value, unit))
-    if 2 * numeric >= total:
+    placeholders = sum(n for value, n in count.items() if _PLACEHOLDER.fullmatch(value))
+    has_many_numbers = len(found) >= FEWEST_COUNTED  # then a dash stands for a missing one, and is no level
+    if 2 * numeric >= total - (placeholders if has_many_numbers else 0):
         numbers, column = Counter[str](), Column("number", "double", has_words=numeric < total, zeros=_zeros(count))
         for value, (number, _) in found.items():
             numbers[number] += count[value]
@@ -210,14 +202,3 @@ def _zeros(count: Counter[str]) -> str:
         if whole := re.fullmatch(r"-?[0-9]+(\.0+|)", value):
             ends[whole[1]] += n
     return ends.most_common(1)[0][0] if ends else ""
-
-
-def _decimal_mark(count: Counter[str], point_is_usual: bool) -> str | None:
-    votes: Counter[str] = Counter()
-    for value, n in count.items():
-        point, comma = bool(_POINT.fullmatch(value)), bool(_COMMA.fullmatch(value))
-        if point != comma:
-            votes["." if point else ","] += n
-        elif point_is_usual and "." in value and _AMBIGUOUS.fullmatch(value):
-            votes["."] += n
-    return votes.most_common(1)[0][0] if votes else None

@@ -86,6 +86,22 @@ def test_amounts_without_one_unit_are_named(fit, file):
     assert [name for name in table if f"{name!r} seems to hold amounts" in said] == ["value", "disk"]
 
 
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
+def test_numbers_that_are_fitted_as_categories_are_named(fit, file, name):
+    table = {
+        "mostly a word": [f"{at}.5" if at % 5 < 2 else "pending" for at in range(N)],
+        "odd groups": [f"{at % 7 + 1},2500,0000" for at in range(N)],
+        "grade": ["A", "B", "1"] * (N // 3),
+    }
+    said = warnings(fit(file({**table, **LINE}, name), "--reg-param", 0.1, "--json"))
+    assert [name for name in table if f"{name!r} seems to hold numbers" in said] == ["mostly a word", "odd groups"]
+
+
+def test_a_parquet_column_may_have_a_name_that_sql_would_substitute(fit, file):
+    found = fit(file({"${city}": ["Oslo", "Rome"] * (N // 2), **LINE}, "t.parquet"), "--json").json["coefficients"]
+    assert found == pytest.approx({"${city}=Oslo": 0, "${city}=Rome": 0, "x": 2}, abs=1e-9)
+
+
 def test_levels_that_look_alike_are_named(fit, file):
     pairs = {"blank": ["New York", "New\xa0York"], "accent": ["Zürich", "Zu\u0308rich"], "case": ["Male", "male"]}
     table = {name: levels * (N // 2) for name, levels in {**pairs, "grade": ["a", "A"]}.items()}

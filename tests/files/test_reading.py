@@ -314,3 +314,57 @@ def test_a_mistyped_path_gets_the_nearest_name(write, read, tmp_path, monkeypatc
     ]:
         with pytest.raises(InputError, match=f"Did you mean '{name}'"):
             read(path)
+
+
+SALARIES = [f'"{20 + at % 60},000"' for at in range(764)] + ["600"]
+
+
+def csv_of(**columns):
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    return "".join(",".join(row) + "\n" for row in rows)
+
+
+def values_of(spark, path, name, **options):
+    with plain_errors():
+        return [row[0] for row in read_table(spark, path, **options).select(name).collect()]
+
+
+@pytest.mark.parametrize(
+    "odd", [['"0,000"'], ['"12,50"', '"0,000"'], ["12.5"], ['"0,000"'] * 400], ids=lambda odd: odd[0]
+)
+def test_a_few_odd_cells_do_not_settle_the_decimal_mark(spark, tmp_path, odd):
+    (path := tmp_path / "t.csv").write_text(csv_of(pay=SALARIES + odd, y=["1"] * (765 + len(odd))))
+    with pytest.raises(InputError, match=r"Column 'pay' holds '20,000'.*--decimal"):
+        values_of(spark, path, "pay")
+
+
+def test_nor_does_an_odd_cell_of_another_column(spark, tmp_path):
+    (path := tmp_path / "t.csv").write_text(csv_of(pay=SALARIES, y=['"12,50"'] + ["1"] * 764))
+    with pytest.raises(InputError, match=r"Column 'pay' holds '20,000'.*--decimal"):
+        values_of(spark, path, "pay")
+
+
+def test_where_many_values_settle_the_mark_the_odd_cell_is_a_bad_value(spark, tmp_path):
+    (path := tmp_path / "t.csv").write_text(csv_of(pay=[*SALARIES, '"12,50"'], y=[f"{at}.5" for at in range(766)]))
+    with pytest.raises(InputError, match="Column 'pay' holds '12,50', which is not a number"):
+        values_of(spark, path, "pay")
+    assert values_of(spark, path, "pay", na_values=["12,50"])[-3:] == [63_000, 600, None]
+
+
+def test_a_point_beside_decimal_commas_is_not_taken_for_a_fraction(spark, tmp_path):
+    (path := tmp_path / "t.csv").write_text(csv_of(litres=["20.433", "19.010"], degrees=['"20,5"', "21"]))
+    with pytest.raises(InputError, match=r"Column 'litres' holds '20.433'.*--decimal"):
+        values_of(spark, path, "litres")
+    assert values_of(spark, path, "litres", decimal="comma") == [20_433, 19_010]
+
+
+def test_lakhs_are_numbers(spark, tmp_path):
+    (path := tmp_path / "t.csv").write_text(csv_of(price=['"4,25,000"', '"1,20,00,000.50"', '"45,000"'], y="123"))
+    assert values_of(spark, path, "price") == [425_000, 12_000_000.5, 45_000]
+
+
+def test_numbers_among_mostly_dashes_stay_numbers(spark, tmp_path):
+    (path := tmp_path / "t.csv").write_text(csv_of(x=["-"] * 30 + [f"{at}.5" for at in range(20)], y="1" * 50))
+    with pytest.raises(InputError, match=r"Column 'x' holds '-'.*--na-values"):
+        values_of(spark, path, "x")
+    assert values_of(spark, path, "x", na_values=["-"])[29:31] == [None, 0.5]

@@ -94,7 +94,10 @@ def as_sql(column, op, value):
     def literal(each):
         return f"CAST('{partition_text(each)}' AS {SQL_TYPES.get(column.kind, column.kind)})"
 
-    return f"{column.name} {op} " + (f"({', '.join(map(literal, value))})" if "in" in op else literal(value))
+    if "in" not in op:
+        return f"{column.name} {op} {literal(value)}"
+    # deltalake simplifies `x NOT IN (1) OR x NOT IN (2)` to true, even for a null.
+    return f"({column.name} IS NOT NULL AND {column.name} {op} ({', '.join(map(literal, value))}))"
 
 
 def deltalakes_ids(path, predicate):
