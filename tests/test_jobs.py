@@ -71,7 +71,7 @@ def test_the_benchmarks_contenders_solve_one_problem(spark, tmp_path, capsys):
     pytest.importorskip("glum")
     benchmark.main(["--data", str(tmp_path), "--shapes", "25000x5", "--rounds", "1", "--suites", "fits", "memory"])
     excesses = re.findall(r"\d \| (\d+e[-+]\d+) \|", capsys.readouterr().out)
-    assert len(excesses) == 10 * 3 + 5 + 3  # three methods an input, Spark on five, a refined fit and two libraries
+    assert len(excesses) == 10 * 2 + 5 + 3  # two methods an input, Spark on five, a refined fit and two libraries
     assert max(map(float, excesses)) < 1e-4
 
 

@@ -22,7 +22,7 @@ from spark_enet.sources.direct import bind_directly
 from spark_enet.sources.validation import Roles
 
 SOLVERS = ("normal", "l-bfgs")
-METHODS = ("auto", "posp", "exact")
+METHODS = ("auto", "posp")  # for least squares, the first is "exact"
 
 
 def faster_solver(bench: Bench) -> tuple[str, str]:
@@ -63,7 +63,7 @@ def fits(
     contenders["bare pyarrow read"] = Contender(bench.bare_read, bench.columns)
     timings = take_turns(contenders, rounds)
     yield markdown(
-        ["input", "Spark", "LinearRegression", "SubsampledElasticNet", '"exact"', "posp / exact", "auto / quicker"],
+        ["input", "Spark", "LinearRegression", "SubsampledElasticNet", "sampled / exact"],
         [_line(given, timings) for given in inputs],
     )
 
@@ -83,11 +83,9 @@ def fits(
 
 def _line(given: Input, timings: dict[str, Timing]) -> list[str]:
     peer = timings[f"{given.peer_name}, Spark"]
-    auto, posp, exact = ours = [timings[f"{given.name}, {method}"] for method in METHODS]
-    quicker = min(posp, exact, key=lambda timing: timing.seconds)
+    exact, sampled = ours = [timings[f"{given.name}, {method}"] for method in METHODS]
     cells = [f"{timing.seconds:.1f} ({timing.ratio_to(peer):.1f}x)" for timing in ours]
-    ratios = [f"{exact.ratio_to(posp):.2f}", f"{quicker.ratio_to(auto):.2f} ({auto.result.method})"]
-    return [given.name, f"{peer.seconds:.1f}", *cells, *ratios]
+    return [given.name, f"{peer.seconds:.1f}", *cells, f"{exact.ratio_to(sampled):.2f}"]
 
 
 def transform(bench: Bench, rounds: int) -> str:

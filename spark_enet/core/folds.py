@@ -35,6 +35,11 @@ def _bits(values: Array) -> Array:
     return bits ^ (bits >> np.uint64(32))
 
 
+def _multipliers(names: Sequence[str]) -> Array:
+    keys = np.array([crc32(name.encode(errors="replace")) + 1 for name in names], dtype=np.uint64)
+    return _mix(keys) | np.uint64(1)
+
+
 def _digest(x: Matrix, multipliers: Array) -> Array:
     if isinstance(x, Mixed):
         return _digest(x.numbers, multipliers[x.columns]) + _digest(x.light, multipliers)
@@ -48,6 +53,7 @@ class Folds:
     count: int
     multipliers: Array
     salt: int
+    offset: int = 0  # added to every row's digest
 
     @classmethod
     def of(cls, count: int, names: Sequence[str], seed: int) -> Folds:
@@ -55,20 +61,44 @@ class Folds:
 
     def named(self, names: Sequence[str]) -> Folds:
         """A column's multiplier comes from its name, so the order of columns does not matter either."""
-        keys = np.array([crc32(name.encode(errors="replace")) + 1 for name in names], dtype=np.uint64)
-        return replace(self, multipliers=_mix(keys) | np.uint64(1))
+        return replace(self, multipliers=_multipliers(names), offset=0)
+
+    def with_reference(self, levels: slice, name: str) -> Folds:
+        """The same folds as if the level `name` had a feature beside those of the column's other `levels`.
+
+        That feature is 1 less the sum of the others, and the digest is linear in them.
+        """
+        own, multipliers = _multipliers([name]), self.multipliers.copy()
+        multipliers[levels] -= own
+        return replace(self, multipliers=multipliers, offset=(self.offset + int((own * _bits(np.ones(1)))[0])) % 2**64)
 
     def assign(self, block: Block) -> Block:
         """The block with its folds. Folds that the user gave are kept."""
         if block.fold is not None:
             return block
-        digest = _digest(block.x, self.multipliers)
+        digest = _digest(block.x, self.multipliers) + np.uint64(self.offset)
         digest = _mix(digest + _mix(block.y.view(np.uint64) ^ np.uint64(self.salt)))
         return replace(block, fold=(digest % np.uint64(self.count)).astype(np.int64))
 
 
 def with_folds(blocks: Iterator[Block], folds: Folds | None) -> Iterator[Block]:
     return blocks if folds is None else map(folds.assign, blocks)
+
+
+@dataclass(frozen=True)
+class Subset:
+    """The training rows of a fold, which are those of all the others; or its `held_out` rows; or the whole table."""
+
+    fold: int | None = None
+    held_out: bool = False
+
+    @property
+    def is_whole(self) -> bool:
+        return self.fold is None
+
+    def holds(self, rows: Block) -> Array:
+        """Which of the rows are in it."""
+        return np.ones(len(rows), dtype=bool) if self.is_whole else np.equal(rows.fold, self.fold) == self.held_out  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -83,11 +113,11 @@ class FoldMoments:
     def present(self) -> dict[int, Moments]:
         return {fold: moments for fold, moments in enumerate(self.each) if moments is not None}
 
-    def only(self, folds: Sequence[int]) -> Moments | None:
-        return combine(moments for fold, moments in enumerate(self.each) if fold in folds)
-
     def total(self, without: int | None = None) -> Moments | None:
-        return self.only([fold for fold in range(len(self.each)) if fold != without])
+        return combine(moments for fold, moments in enumerate(self.each) if fold != without)
+
+    def of(self, subset: Subset) -> Moments | None:
+        return self.present().get(subset.fold) if subset.held_out else self.total(without=subset.fold)  # type: ignore[arg-type]
 
 
 class FoldSums:

@@ -1,7 +1,4 @@
-"""Huber's loss with a fitted scale s, as Spark has it: (s + s H(r / s)) / 2 a row.
-
-H(u) is u^2 up to epsilon and 2 epsilon |u| - epsilon^2 beyond. The loss is convex in r and s together.
-"""
+"""Huber's loss with a fitted scale, as Spark has it."""
 
 from dataclasses import dataclass
 
@@ -12,28 +9,28 @@ from spark_enet.core.matrices import Array
 
 @dataclass(frozen=True)
 class Huber:
-    """Each method takes residuals in units of the scale, u = r / s."""
+    """A row with the residual r costs s rho(r / s) at the scale s, which is convex in r and s together.
+
+        rho(u) = (1 + u^2) / 2                        for |u| <= epsilon: an inlier
+        rho(u) = (1 - epsilon^2) / 2 + epsilon |u|    beyond: an outlier
+
+    Each method takes n residuals in units of the scale, u = r / s, and gives n values.
+    """
 
     epsilon: float
 
-    def pull(self, u: Array) -> Array:
-        """The derivative by the residual."""
+    def psi(self, u: Array) -> Array:
+        """rho'(u), the derivative by the residual."""
         return np.clip(u, -self.epsilon, self.epsilon)
 
-    def stretch(self, u: Array) -> Array:
-        """The derivative by the scale."""
-        return 0.5 * (1.0 - self.pull(u) ** 2)
+    def scale_derivative(self, u: Array) -> Array:
+        """rho(u) - u psi(u), the derivative by the scale."""
+        return 0.5 * (1.0 - self.psi(u) ** 2)
 
-    def value(self, u: Array) -> Array:
-        """Over the scale."""
-        return self.pull(u) * u + self.stretch(u)
+    def curvature(self, u: Array) -> Array:
+        """rho''(u)."""
+        return (np.abs(u) <= self.epsilon).astype(float)
 
-    def is_inside(self, u: Array) -> Array:
-        return np.abs(u) <= self.epsilon
-
-    def curvature(self, u: Array, caution: float) -> Array:
-        """The second derivative, times the scale. An outlier has none, and gets `caution` times its reweighting weight.
-
-        With a caution of 1 the quadratic lies above the loss, and with 0 it is Newton's.
-        """
-        return np.where(self.is_inside(u), 1.0, caution * self.epsilon / np.maximum(np.abs(u), self.epsilon))
+    def irls_weight(self, u: Array) -> Array:
+        """psi(u) / u. A quadratic with this curvature that touches rho at u lies above it."""
+        return self.epsilon / np.maximum(np.abs(u), self.epsilon)

@@ -17,6 +17,7 @@ from spark_enet.core.huber import Huber
 from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
+from spark_enet.core.parameters import Parameters
 from spark_enet.core.penalty import Constraints, Penalty
 
 CONVENTIONS = ("spark", "sklearn", "paper")
@@ -206,6 +207,20 @@ class Scaling:
         return np.select(
             [(coefficients == bound) & self.used for bound in (given.lower, given.upper)], self._bounds, theta
         )
+
+    def standardized(self, parameters: Parameters) -> Parameters:
+        unit = self.scale[-1]
+        intercept = parameters.about(self.origin).intercept / unit
+        return Parameters(self.theta(parameters.coefficients), intercept, parameters.scale / unit)
+
+    def about_origin(self, standardized: Parameters) -> Parameters:
+        """In the data's units, for the rows (x, y) - origin. Unlike the model's own intercept, this one is small."""
+        unit = self.scale[-1]
+        coefficients = self.coefficients(standardized.coefficients)
+        return Parameters(coefficients, standardized.intercept * unit, standardized.scale * unit)
+
+    def in_data_units(self, standardized: Parameters) -> Parameters:
+        return self.about_origin(standardized).about(-self.origin)
 
     def standardize(self, block: Block) -> Array:
         return Centered.of_dense(block, self.origin).z * self.inverse

@@ -44,6 +44,11 @@ class Penalty:
         size = np.abs(theta) if self.exact else alpha_abs(theta, self.alpha)
         return float(self.l1 @ size + 0.5 * self.l2 @ theta**2)
 
+    def change(self, theta: Array, end: Array) -> float:
+        """value(end) - value(theta), with the digits of a short step kept."""
+        sizes = np.abs(end) - np.abs(theta) if self.exact else alpha_abs(end, self.alpha) - alpha_abs(theta, self.alpha)
+        return float(self.l1 @ sizes + 0.5 * self.l2 @ ((end - theta) * (end + theta)))
+
     def gradient(self, theta: Array) -> Array:
         """At a kink, the subgradient nearest to zero."""
         slope = np.sign(theta) if self.exact else alpha_abs_gradient(theta, self.alpha)

@@ -106,8 +106,9 @@ class TrainingSummary(Evaluation):
         total = self._fit.errors().total
         if total is None and not self._fit.strength.reg_param * self._fit.strength.elastic_net_param:
             raise SparkEnetError(
-                "There are no standard errors for this model. Above 10,000 features, they need all but 3,000 of those "
-                "to be the levels of one column; and Spark's l-bfgs solver gives none."
+                "There are no standard errors for this model. A Huber fit has none if its scale is zero, as when most "
+                "labels have one value. Above 10,000 features, they need all but 3,000 of those to be the levels of "
+                "one column. And Spark's l-bfgs solver gives none."
             )
         if total is None:
             raise SparkEnetError(

@@ -12,12 +12,14 @@ from spark_enet.core.sampling import stream
 from spark_enet.core.sparse_inverse import OPEN
 from spark_enet.core.sparse_loss import SparseLoss
 from spark_enet.core.surrogate import missed_columns
+from spark_enet.core.typical_labels import LARGEST_LABEL
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, by_column
 from spark_enet.pipeline.estimate import Estimate
 from spark_enet.pipeline.statistics import Statistics
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Diagnostics
 from spark_enet.sources.base import Source
+from spark_enet.sources.validation import Tally
 
 TRUSTED_EXCESS = 0.01  # of the objective
 ADVISED_EXCESS = 0.002
@@ -30,7 +32,7 @@ LARGE_SAMPLES = 0.2  # of the table
 
 def warnings(found: Diagnostics, features: Features, statistics: Statistics, estimate: Estimate) -> Iterator[Warning]:
     surrogate, table, scaling = statistics.surrogate, statistics.table, statistics.surrogate.scaling
-    penalty = scaling.penalty(estimate.strength)
+    penalty = estimate.scaling(statistics).penalty(estimate.strength)
     if (share := found.skipped_rows / (found.skipped_rows + found.rows)) >= MANY_SKIPPED:
         yield AccuracyWarning(
             f"{found.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
@@ -49,6 +51,8 @@ def warnings(found: Diagnostics, features: Features, statistics: Statistics, est
         missed = missed_columns(surrogate.plain, scaling, table)
         if found.corrected:  # exact gradients vouch for the label, and for the zeros
             missed = missed[np.append(free, False)[missed]]
+        if estimate.iterated:  # outliers hold the label's variance, and do not matter
+            missed = missed[missed < features.width]
         if len(missed) and not found.refine_passes:
             name = features.describe(int(missed[0])) if missed[0] < features.width else "the label"
             yield BlindSketchWarning(
@@ -66,6 +70,21 @@ def warnings(found: Diagnostics, features: Features, statistics: Statistics, est
         yield AccuracyWarning(
             f"Column {features.describe(int(ignored[0]))} is constant and gets a zero coefficient, as in Spark, so "
             "it does not act as an intercept. Set fitIntercept=True."
+        )
+
+
+def of_robust_fit(estimate: Estimate, tally: Tally) -> Iterator[Warning]:
+    found = estimate.iterated and estimate.iterated.minimum
+    if found and found.collapsed and found.model.inliers < 1 - 1e-9:
+        yield AccuracyWarning(
+            f"The model fits {found.model.inliers:.0%} of the rows exactly, as when most labels have one value. So "
+            "the Huber loss's scale is zero, the other rows all count as outliers, and the model predicts a median and "
+            "not a mean. There are no standard errors or p-values. If those rows matter, use loss='squaredError'."
+        )
+    if tally.capped:
+        yield AccuracyWarning(
+            f"{tally.capped:,} label(s) beyond {LARGEST_LABEL:g} in size were counted as that large. The coefficients "
+            "are not affected, but the objective and the RMSE are understated."
         )
 
 
@@ -138,7 +157,9 @@ def notes(found: Diagnostics, statistics: Statistics, source: Source) -> Iterato
             "The features are so nearly collinear that their Gram matrix loses the digits that the fit needs, so one "
             "more scan fitted every row by QR. Centring them, or taking their differences, would save it."
         )
-    if plan.reason:
+    if found.exact and not statistics.exact and not plan.refines_to_tol:
+        yield "The Huber loss's scale was zero in a sample, which then cannot be corrected. So every row was fitted."
+    elif plan.reason:
         yield plan.reason
     elif found.exact and found.method != "exact" and statistics.sampled is None:
         yield "The table is no larger than the sketch, so it was fitted whole."

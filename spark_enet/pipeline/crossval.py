@@ -52,7 +52,7 @@ class CrossValidation(Grid):
             )
         with scanner.stage("tune"):
             curve = (IteratedCurve if self.objective.huber else Curve)(scanner, statistics)
-            table, objective, null = statistics.table, statistics.plan.settings.objective, (None, 1.0)
+            table, objective, null = curve.table, statistics.plan.settings.objective, (None, 1.0)
             if self.search.reg_params is None and (objective.huber or objective.constraints):
                 null = curve.null()  # type: ignore[assignment]
             curve.extend([*self.search.strengths(table, objective, 1, *null), *[UNPENALISED] * self.search.open_ended])
@@ -62,13 +62,15 @@ class CrossValidation(Grid):
                     break
             errors = np.array([curve.errors[strength] for strength in strengths])
             mean = errors @ curve.shares
-            spread = np.sqrt((errors - mean[:, None]) ** 2 @ curve.shares / (len(curve.shares) - 1))
-            chosen, surrogate = _choose(strengths, mean, spread, self.search.rule), statistics.surrogate
+            bounded = np.array([curve.bounded[strength] for strength in strengths])
+            deviations = bounded - (bounded @ curve.shares)[:, None]
+            spread = np.sqrt(deviations**2 @ curve.shares / (len(curve.shares) - 1))
+            chosen = _choose(strengths, mean, spread, self.search.rule)
             held_out = curve.mean_square(strengths[chosen])
             thetas, shown = curve.path(strengths), None
             if scanner.width > DENSE_FEATURES:
                 shown = sorted(np.argsort(-np.abs(thetas[chosen]), kind="stable")[:PATH_FEATURES].tolist())
-            path = [surrogate.scaling.coefficients(theta)[shown or slice(None)].tolist() for theta in thetas]
+            path = [curve.scaling.coefficients(theta)[shown or slice(None)].tolist() for theta in thetas]
         regs, mixes = [s.reg_param for s in strengths], [s.elastic_net_param for s in strengths]
         tuning = Tuning(
             regs, mixes, mean.tolist(), spread.tolist(), errors.tolist(), path, self.search.rule, chosen, shown

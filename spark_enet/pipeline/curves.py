@@ -13,9 +13,11 @@ import numpy as np
 
 from spark_enet.core.certificate import Point
 from spark_enet.core.correction import Anchors
-from spark_enet.core.iterated import Guess
+from spark_enet.core.folds import Subset
+from spark_enet.core.iterated_sketch import restarted
 from spark_enet.core.matrices import Array
 from spark_enet.core.objective import UNPENALISED, Strength, residual_vector
+from spark_enet.core.parameters import Parameters
 from spark_enet.core.sparse_loss import exact_loss
 from spark_enet.core.surrogate import corrected_loss, sketch_loss
 from spark_enet.pipeline.iterating import Problem
@@ -34,7 +36,9 @@ class Curve:
         self.statistics, self.sketch, self.folds = statistics, statistics.sketch_moments, statistics.by_fold.present()
         self.shares = np.array([moments.weight for moments in self.folds.values()]) / statistics.table.weight
         self.errors: dict[Strength, Array] = {}
+        self.bounded: dict[Strength, Array] = {}  # the same, less what an outlier's size adds to a robust loss
         self.converged = True
+        self.table, self.scaling = statistics.table, statistics.surrogate.scaling
 
     def path(self, strengths: Sequence[Strength]) -> list[Array]:
         return [found.theta for found in self.statistics.surrogate.fit(strengths)]
@@ -50,7 +54,9 @@ class Curve:
 
     def extend(self, strengths: Sequence[Strength]) -> None:
         if new := [strength for strength in strengths if strength not in self.errors]:
-            self.errors.update(zip(new, np.transpose([self._validate(fold, new) for fold in self.folds]), strict=True))
+            errors, bounded = np.stack([self._validate(fold, new) for fold in self.folds], axis=-1)
+            self.errors.update(zip(new, errors, strict=True))
+            self.bounded.update(zip(new, bounded, strict=True))
 
     def _validate(self, fold: int, strengths: Sequence[Strength]) -> Array:
         statistics, held_out = self.statistics, self.folds[fold]
@@ -67,7 +73,7 @@ class Curve:
             held_out = held_out.select(statistics.sampling.probes.without(fold))
             loss = corrected_loss(loss, scaling, held_out, Anchors.from_scan(held_out, scaling), surrogate.mended_below)
         residuals = np.column_stack([residual_vector(found.theta) for found in solutions])
-        return np.maximum(loss.squares(residuals), 0.0) * scaling.scale[-1] ** 2
+        return np.array([np.maximum(loss.squares(residuals), 0.0) * scaling.scale[-1] ** 2] * 2)
 
     def mean_square(self, strength: Strength) -> float:
         """The held-out mean squared error, whatever the loss."""
@@ -81,7 +87,7 @@ class Curve:
         """
         mean = np.array([self.shares @ self.errors[strength] for strength in path])
         best = int(np.argmin(mean))
-        enough = max(FLAT * mean[best], 1e-13 * self.statistics.table.variance[-1])
+        enough = max(FLAT * self.shares @ self.bounded[path[best]], 1e-13 * self.table.variance[-1])
         at_end = best + 1 == len(path) or path[best + 1].elastic_net_param != path[best].elastic_net_param
         still_to_gain = (mean[best - 1] - mean[best]) * step**2 / (1 - step**2)  # the excess falls as regParam^2
         return mean[best] - self.shares @ self.errors[UNPENALISED] <= enough and not (at_end and still_to_gain > enough)
@@ -92,23 +98,28 @@ class IteratedCurve(Curve):
 
     def __init__(self, scanner: Scanner, statistics: Statistics) -> None:
         super().__init__(scanner, statistics)
-        self.guesses: dict[int, dict[Strength, Guess]] = {fold: {} for fold in self.folds}
+        self.whole = Problem(scanner, statistics)
+        self.table, self.scaling = self.whole.typical.for_scaling(statistics.table), self.whole.scaling
+        self.fits: dict[int, dict[Strength, Parameters]] = {fold: {} for fold in self.folds}
+
+    def _held_out(self, fold: int) -> Problem:
+        return Problem(self.scanner, self.statistics, Subset(fold, held_out=True))
 
     def mean_square(self, strength: Strength) -> float:
-        held_out = {fold: Problem(self.scanner, self.statistics, (fold,)) for fold in self.folds}
-        return float(self.shares @ [held_out[fold].mean_square(self.guesses[fold][strength]) for fold in self.folds])
+        return float(self.shares @ [self._held_out(fold).mean_square(self.fits[fold][strength]) for fold in self.folds])
 
     def path(self, strengths: Sequence[Strength]) -> list[Array]:
-        return [found.v[:-2] for found in Problem(self.scanner, self.statistics).path(strengths)]
+        return [found.parameters.coefficients for found in self.whole.path(strengths)]
 
     def null(self) -> tuple[Point, float]:
-        [found] = Problem(self.scanner, self.statistics).path([self._endless()])
-        return Point(found.v[:-2], found.local.value, found.local.gradient[:-2]), 1.0 / found.v[-1]
+        [found] = self.whole.path([self._endless()])
+        point = Point(found.parameters.coefficients, found.model.value, found.model.gradient.coefficients)
+        return point, 1.0 / restarted(found).scale
 
     def _validate(self, fold: int, strengths: Sequence[Strength]) -> Array:
-        training = Problem(self.scanner, self.statistics, tuple(other for other in self.folds if other != fold))
+        training = Problem(self.scanner, self.statistics, Subset(fold))
         found = training.path(strengths)
         self.converged &= all(each.converged for each in found)
-        guesses = [Guess.of(each.v, training.scaling) for each in found]
-        self.guesses[fold].update(zip(strengths, guesses, strict=True))
-        return Problem(self.scanner, self.statistics, (fold,)).losses(guesses)
+        fits = [training.scaling.in_data_units(each.parameters) for each in found]
+        self.fits[fold].update(zip(strengths, fits, strict=True))
+        return self._held_out(fold).losses(fits)

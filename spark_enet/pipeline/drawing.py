@@ -36,7 +36,7 @@ def score_and_sample(scanner: Scanner, plan: Plan, scoring: Scoring) -> Statisti
             f"score {scanner.scans}",
             scanner.folds,
             scoring.center,
-            scoring.measure,
+            scoring.measures,
         )
         scored = scanner.scan(job, "score and sample")
         table, candidates = scanner.checked(scored.moments.total()), scored.candidates

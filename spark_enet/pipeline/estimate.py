@@ -8,7 +8,7 @@ from spark_enet.core.certificate import Point
 from spark_enet.core.inference import Step
 from spark_enet.core.matrices import Array
 from spark_enet.core.newton import Solution
-from spark_enet.core.objective import Strength, residual_vector
+from spark_enet.core.objective import Scaling, Strength, residual_vector
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.statistics import Statistics
 
@@ -28,6 +28,9 @@ class Estimate:
     next_move: Array | None = None
     expected_gain: float = 0.0
     iterated: Any = None  # for a loss that is not quadratic, `iterating.Iterated` has the rest
+
+    def scaling(self, statistics: Statistics) -> Scaling:
+        return self.iterated.problem.scaling if self.iterated else statistics.surrogate.scaling
 
 
 def fit_sketch(scanner: Scanner, statistics: Statistics, strengths: Sequence[Strength]) -> list[Estimate]:

@@ -137,8 +137,17 @@ def adopt_levels(scanner: Scanner, found: Found | None) -> Found:
     features = Features.plain(roles.features, kept, reference)
     check_width(features.width, sparse=True)
     scanner.source = scanner.source.reading(Columns(roles, features, complete=True))
-    scanner.folds = scanner.folds and scanner.folds.named(features.names)
+    scanner.folds = scanner.folds and _folds_of(scanner.folds, features)
     return found
+
+
+def _folds_of(folds: Folds, features: Features) -> Folds:
+    """A scan that finds the levels cannot yet leave the reference out, and later scans must agree with it."""
+    folds, spans = folds.named(features.names), features.spans()
+    for column, level in features.reference.items():
+        [name] = Features.plain([column], {column: [level]}).names
+        folds = folds.with_reference(spans[column], name)
+    return folds
 
 
 def _reference(column: str, asked: str, levels: Mapping[str, float]) -> str:

@@ -1,55 +1,66 @@
 """The executors' work for a loss that is not quadratic: beside the scoring, or in a scan of its own."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from spark_enet.core.blocks import Block
 from spark_enet.core.centered import AnyCentered, Centered
-from spark_enet.core.folds import Folds, with_folds
-from spark_enet.core.iterated import Measure, Totals
+from spark_enet.core.folds import Folds, Subset, with_folds
+from spark_enet.core.loss_sums import LossAccumulator, LossSums, Measure
 from spark_enet.core.moments import Accumulator, Moments, combine
 
-Measured = Sequence[Totals | None]  # by fold
+Measures = Mapping[int | None, Measure]  # at the pilot's fit of all rows, under None; and at that without each fold
 
 
-class MeasureFolds:
-    def __init__(self, measure: Measure | None, folds: Folds | None) -> None:
-        self.sums = [measure.sums() for _ in range(folds.count if folds else 1)] if measure else []
+@dataclass(frozen=True)
+class Measured:
+    """A loss's sums over subsets of the rows. Both sides of a fold are measured at the fit that never saw the fold."""
 
-    def add(self, block: Block, centered: AnyCentered) -> None:
-        for fold, sums in enumerate(self.sums):
-            sums.add(block if len(self.sums) == 1 else replace(block, w=block.weights * (block.fold == fold)), centered)
+    sums: Mapping[Subset, LossSums]
 
-    def finish(self) -> Measured:
-        return [sums.finish() for sums in self.sums]
+    @classmethod
+    def of(cls, measures: Measures, block: Block, centered: AnyCentered) -> Measured:
+        sums: dict[Subset, LossSums] = {}
+        for fold, measure in measures.items():
+            subsets = [Subset()] if fold is None else [Subset(fold), Subset(fold, held_out=True)]
+            weightings = [block.weights * subset.holds(block) for subset in subsets]
+            sums.update(
+                zip(subsets, measure.sums(measure.row_terms(block, centered), centered, weightings), strict=True)
+            )
+        return cls(sums)
+
+    def __add__(self, other: Measured) -> Measured:
+        return Measured({subset: sums + other.sums[subset] for subset, sums in self.sums.items()})
 
 
-Remeasured = tuple[Totals, Moments]
+Remeasured = tuple[LossSums, Moments]
 
 
 @dataclass(frozen=True)
 class Remeasure:
-    """A loss that is not quadratic, at one guess, over the rows of the folds that are `kept`.
+    """A loss that is not quadratic, at one point, over a subset of the rows.
 
     Those rows' means come with it, to show whether they are still the same.
     """
 
     measure: Measure
-    task_bytes: int = 0
-    folds: Folds | None = None
-    kept: tuple[int, ...] = ()
+    task_bytes: int
+    folds: Folds | None
+    subset: Subset
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Remeasured | None]:
-        sums, origin = self.measure.sums(), self.measure.origin
+        loss, origin = LossAccumulator(self.measure), self.measure.origin
         means = Accumulator(origin, np.zeros((len(origin), 0)))
-        for block in with_folds(blocks, self.folds):
-            if len(rows := block if self.folds is None else block.take(np.flatnonzero(np.isin(block.fold, self.kept)))):  # type: ignore[arg-type]
-                sums.add(rows, centered := Centered.of(rows, origin))
+        for block in with_folds(blocks, None if self.subset.is_whole else self.folds):
+            if len(rows := block if self.subset.is_whole else block.take(np.flatnonzero(self.subset.holds(block)))):
+                loss.add(rows, centered := Centered.of(rows, origin))
                 means.add(rows, centered)
-        totals, moments = sums.finish(), means.finish()
-        yield None if totals is None or moments is None else (totals, moments)
+        sums, moments = loss.finish(), means.finish()
+        yield None if sums is None or moments is None else (sums, moments)
 
     def merge(self, parts: Iterable[Remeasured | None]) -> Remeasured | None:
         return combine(parts, lambda one, other: (one[0] + other[0], one[1] + other[1]))

@@ -5,15 +5,19 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from spark_enet.core.folds import fold_grams, gram_moments
-from spark_enet.core.iterated import Descent, cold_start, descend
-from spark_enet.core.iterated_sketch import SampleLoss
+from spark_enet.core.blocks import Block
+from spark_enet.core.folds import FoldMoments, Subset, fold_grams, gram_moments
+from spark_enet.core.iterated_sketch import SampleLoss, cold_start, descend
+from spark_enet.core.loss_sums import Measure
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
-from spark_enet.core.objective import UNPENALISED, Objective, Strength
+from spark_enet.core.objective import UNPENALISED, Objective, Scaling, Strength
+from spark_enet.core.proximal_newton import Minimum
 from spark_enet.core.sampling import Draws
 from spark_enet.core.surrogate import Surrogate
+from spark_enet.core.typical_labels import TypicalLabels
 from spark_enet.pipeline.grid import Grid
+from spark_enet.pipeline.measuring import Measures
 from spark_enet.pipeline.pilot import Pilot
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.settings import Plan
@@ -31,7 +35,9 @@ class PilotFit:
     by_fold: Sequence[Sequence[Array]] = ()
     weakest: Strength = UNPENALISED
     steps: int = 0
-    descent: Descent | None = None  # for a loss that is not quadratic
+    minimum: Minimum | None = None  # for a loss that is not quadratic,
+    measures: Measures | None = None  # whose sums the scan takes at these fits
+    typical: TypicalLabels | None = None
 
 
 def fit_pilot(scanner: Scanner, plan: Plan, pilot: Pilot, grid: Grid) -> PilotFit:
@@ -52,21 +58,39 @@ def fit_pilot(scanner: Scanner, plan: Plan, pilot: Pilot, grid: Grid) -> PilotFi
             )
 
         ordered = sorted(set(grid.strengths(total)), key=astuple)
-        if settings.objective.huber:
-            return _iterated(pilot, total, ordered[0], settings.objective)
-        coefficients, steps = _fit_some(without(None), ordered, MOST_FITS)
         folds = range(scanner.folds.count if scanner.folds and settings.corrects else 0)
+        if settings.objective.huber:
+            return _iterated(pilot.rows, moments, folds, ordered[0], settings.objective)
+        coefficients, steps = _fit_some(without(None), ordered, MOST_FITS)
         by_fold = [_fit_some(without(fold), ordered, MOST_FITS_A_FOLD)[0] for fold in folds]
     return PilotFit(total, coefficients, by_fold, ordered[0], steps)
 
 
-def _iterated(pilot: Pilot, total: Moments, weakest: Strength, objective: Objective) -> PilotFit:
+def _iterated(rows: Block, moments: FoldMoments, folds: range, weakest: Strength, objective: Objective) -> PilotFit:
     """To a tolerance that is small beside the pilot's own error."""
-    start = Surrogate.exact(total, replace(objective, tol=max(objective.tol, PILOT_TOL)))
-    scaling, rows = start.scaling, Draws.all_of(pilot.rows)
-    found = descend(SampleLoss(rows, scaling), scaling, weakest, cold_start(start.loss, scaling, weakest), 1.0)
-    alike = replace(weakest, reg_param=weakest.reg_param * found.v[-1])  # its weight against a unit curvature
-    return PilotFit(total, [scaling.coefficients(found.v[:-2])], (), alike, len(found.history), found)
+    assert objective.huber is not None
+    loss, objective = objective.huber, replace(objective, tol=max(objective.tol, PILOT_TOL))
+    typical, total = TypicalLabels.of(rows.y, rows.weights), moments.total()
+    assert total is not None
+
+    def fit(subset: Subset) -> tuple[Minimum, Measure]:
+        own, table = rows if subset.is_whole else rows.take(np.flatnonzero(subset.holds(rows))), moments.of(subset)
+        if table is None:  # the pilot has no row of another fold
+            own = replace(rows, y=0 * rows.y)
+            table = gram_moments(own)
+        labels = TypicalLabels.of(own.y, own.weights)
+        scaling = Scaling.of(labels.for_scaling(table), objective)
+        start = cold_start(Surrogate.exact(table, objective), table, labels, weakest)
+        found = descend(SampleLoss(Draws.all_of(own), scaling, labels.fence), scaling, weakest, start, warm=False)
+        return found, Measure(loss, scaling.about_origin(found.parameters), scaling.origin, typical.fence)
+
+    fits = {fold: fit(Subset(fold)) for fold in (None, *folds)}
+    found, measure = fits[None]
+    alike = replace(weakest, reg_param=weakest.reg_param * found.parameters.scale)  # against a unit curvature
+    by_fold = [[fits[fold][1].parameters.coefficients] for fold in folds]
+    measures = {fold: measure for fold, (minimum, measure) in fits.items() if not minimum.collapsed}
+    coefficients, steps = [measure.parameters.coefficients], len(found.history)
+    return PilotFit(typical.for_scaling(total), coefficients, by_fold, alike, steps, found, measures, typical)
 
 
 def _fit_some(surrogate: Surrogate, ordered: Sequence[Strength], most: int) -> tuple[list[Array], int]:

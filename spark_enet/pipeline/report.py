@@ -31,7 +31,11 @@ def _fit(scanner: Scanner, statistics: Statistics, estimate: Estimate, choice: C
     closeness = estimate.iterated or Closeness(statistics, estimate, freedom)
     found = _diagnostics(scanner, statistics, estimate, closeness, rows)
     found = replace(found, **_qualities(statistics, estimate, closeness, choice))
-    warnings = (*advice.warnings(found, model.features, statistics, estimate), *choice.warnings)
+    warnings = (
+        *advice.warnings(found, model.features, statistics, estimate),
+        *advice.of_robust_fit(estimate, scanner.tally),
+        *choice.warnings,
+    )
     notes = list(advice.notes(found, statistics, scanner.source))
     notes += choice.notes
     found = replace(found, warnings=[str(warning) for warning in warnings], notes=notes)
@@ -40,7 +44,7 @@ def _fit(scanner: Scanner, statistics: Statistics, estimate: Estimate, choice: C
             choice.tuning.features or slice(None)
         ].tolist()
     sketch = _sketch(scanner, statistics, estimate)
-    scale = float(estimate.iterated.guess.scale) if estimate.iterated else 1.0
+    scale = float(estimate.iterated.parameters.scale) if estimate.iterated else 1.0
     return Fit(model, estimate.strength, found, lambda: closeness.errors, warnings, sketch, choice.tuning, scale)
 
 
@@ -48,7 +52,7 @@ def _qualities(statistics: Statistics, estimate: Estimate, close: Closeness, cho
     scaling, sampled = statistics.surrogate.scaling, not statistics.exact
     label_square = scaling.scale[-1] ** 2 * (scaling.inverse[-1] > 0)
     if fit := estimate.iterated:
-        quality = Quality.of(fit.problem.mean_square(fit.guess), label_square, estimated=sampled)
+        quality = Quality.of(fit.problem.mean_square(fit.parameters), label_square, estimated=sampled)
     else:
         # A sketch's loss at its own minimum is as far below the optimum as the table's is above it.
         estimated = sampled and not estimate.history
@@ -63,7 +67,7 @@ def _model(scanner: Scanner, statistics: Statistics, estimate: Estimate) -> tupl
     features, scaling, rows = scanner.source.columns.features, statistics.surrogate.scaling, statistics.rows
     if estimate.iterated:
         return LocalModel(
-            features, estimate.iterated.guess.coefficients, float(estimate.iterated.guess.intercept)
+            features, estimate.iterated.parameters.coefficients, float(estimate.iterated.parameters.intercept)
         ), estimate
     penalty = scaling.penalty(estimate.strength)
     if (
@@ -72,6 +76,7 @@ def _model(scanner: Scanner, statistics: Statistics, estimate: Estimate) -> tupl
         or not 0 < rows.width <= 200
         or penalty.has_l1
         or penalty.has_kinks
+        or statistics.plan.settings.per_feature.bounded  # a constant column's bound is in no penalty
     ):
         return LocalModel.from_theta(features, scaling, estimate.point.theta), estimate
     accurate = accurate_least_squares(rows, scaling, penalty.l2)
@@ -90,7 +95,8 @@ def _sketch(scanner: Scanner, statistics: Statistics, estimate: Estimate) -> Ske
         columns.features, columns.roles.label, objective, estimate.strength, statistics.draws, table, damping
     )
     if fit := estimate.iterated:
-        return replace(sketch, anchor=fit.sample.anchor if fit.sample else fit.problem.anchor)
+        expansion = fit.sample.expansion if fit.sample else fit.problem.expansion
+        return replace(sketch, anchor=None if fit.minimum.collapsed else expansion)
     return sketch
 
 
@@ -99,7 +105,7 @@ def _diagnostics(
 ) -> Diagnostics:
     table, draws, sampling = statistics.table, statistics.draws, statistics.sampling
     scaling, objective = statistics.surrogate.scaling, estimate.point.objective(close.penalty)
-    unit = scaling.objective_unit
+    unit = estimate.scaling(statistics).objective_unit
     percentiles = [] if draws is None else np.percentile(table.rows * draws.probability, range(101)).tolist()
     return Diagnostics(
         method=statistics.plan.settings.method,

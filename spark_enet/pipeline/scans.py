@@ -2,20 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 
 import numpy as np
 
 from spark_enet.core.blocks import Block, stack
 from spark_enet.core.centered import Centered, rough_center
 from spark_enet.core.folds import FoldMoments, Folds, FoldSums, fold_grams, with_folds
-from spark_enet.core.iterated import Measure
 from spark_enet.core.matrices import Array, csr, moved
 from spark_enet.core.moments import Moments, combine
 from spark_enet.core.sampling import Candidates, Design, Emitter, stream
 from spark_enet.core.scores import Scorer, uniform_scores
 from spark_enet.core.sparse_moments import SparseMoments
-from spark_enet.pipeline.measuring import Measured, MeasureFolds
+from spark_enet.pipeline.measuring import Measured, Measures
 
 FLUSH_BYTES = 4 << 20  # rows leave a task in pieces of this size
 SPARSE_GRAM_BYTES = 32 << 20  # a guess at a task's
@@ -108,7 +106,7 @@ def _below(kept: Kept, bound: float) -> Kept:
 class Scored:
     candidates: Candidates
     moments: FoldMoments
-    measured: Measured = ()
+    measured: Measured | None = None
 
 
 @dataclass(frozen=True)
@@ -122,13 +120,13 @@ class Score:
     stage: str
     folds: Folds | None = None
     center: Array | None = None
-    measure: Measure | None = None
+    measures: Measures | None = None
     task_bytes = 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
         sums, scorer, center = FoldSums(self.probes, self.folds), self.scorer, self.center
         score = uniform_scores if scorer is None else scorer.for_task()
-        others = MeasureFolds(self.measure, self.folds)
+        measured: Measured | None = None
         emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
         vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
@@ -139,12 +137,13 @@ class Score:
             centered = Centered.of(block, center)
             on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])
             sums.add(block, centered, on_probes)
-            others.add(block, centered)
+            if self.measures:
+                measured = combine([measured, Measured.of(self.measures, block, centered)])
             emitter.add(block, score(block, centered, for_scores))
             if emitter.nbytes >= FLUSH_BYTES:
                 yield Scored(emitter.flush(), FoldMoments())
         if emitter.seen:
-            yield Scored(emitter.flush(), sums.finish(), others.finish())
+            yield Scored(emitter.flush(), sums.finish(), measured)
 
     def merge(self, parts: Iterable[Scored]) -> Scored:
         candidates, moments, measured = [], FoldMoments(), []
@@ -152,7 +151,7 @@ class Score:
             candidates.append(part.candidates)
             moments += part.moments
             measured.append(part.measured)
-        return Scored(Candidates.merge(candidates), moments, [combine(each) for each in zip_longest(*measured)])
+        return Scored(Candidates.merge(candidates), moments, combine(measured))
 
 
 @dataclass(frozen=True)

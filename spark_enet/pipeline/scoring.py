@@ -7,13 +7,13 @@ from scipy import linalg
 
 from spark_enet.core.centered import Centered
 from spark_enet.core.folds import gram_moments
-from spark_enet.core.iterated import Guess, Measure
 from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Scaling, residual_vector
 from spark_enet.core.sampling import Design, stream
 from spark_enet.core.scores import LEVERAGE, RESIDUAL, UNIFORM, UNSEEN_ROWS, Scorer, high_leverages, pilot_hessian
+from spark_enet.pipeline.measuring import Measures
 from spark_enet.pipeline.pilot import Pilot
 from spark_enet.pipeline.pilot_fit import PilotFit
 from spark_enet.pipeline.probes import Probes
@@ -38,7 +38,7 @@ class Scoring:
     sampling: Sampling
     provisional: bool = False  # the pilot may prove not to be typical
     center: Array | None = None
-    measure: Measure | None = None
+    measures: Measures | None = None
 
 
 def uniform_scoring(plan: Plan, width: int, counted: int) -> Scoring:
@@ -63,7 +63,7 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
     shares, own = settings.shares(label_free=label_free), np.zeros(len(rows))
 
     def hessian_of(moments: Moments) -> tuple[Scaling, Array, Factor]:
-        scaling = Scaling.of(moments, settings.objective)
+        scaling = Scaling.of(fit.typical.for_scaling(moments) if fit.typical else moments, settings.objective)
         theta = np.zeros(width) if label_free else scaling.theta(fit.coefficients[0])
         curvature = 0.0 * theta if label_free else replace(scaling.penalty(fit.weakest), exact=False).curvature(theta)
         gram = scaling.loss(moments).gram
@@ -83,18 +83,12 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
     if ranks.all() and settings.score_rank is None and not helpful:
         ranks = np.array(SHARED_RANKS)
     scorer = Scorer.build(scaling, hessian, theta, lopt=lopt, ranks=ranks, rng=rng)
-    measure, gradient = None, _gradient(fit, settings.objective.fit_intercept) if fit.coefficients else None
-    if fit.descent is not None and (loss := settings.objective.huber) is not None:
+    gradient = _gradient(fit, settings.objective.fit_intercept) if fit.coefficients and not fit.minimum else None
+    if fit.minimum is not None and (loss := settings.objective.huber) is not None:
         own_scaling = Scaling.of(fit.moments, settings.objective)
-        measure, gradient = (
-            Measure(loss, Guess.of(fit.descent.v, own_scaling), scaling.origin),
-            fit.descent.local.gradient,
-        )
-        shift, scale = measure.guess.under(scaling)[-2:]
-        scorer, gradient = (
-            replace(scorer, shift=shift, clip=loss.epsilon * scale),
-            gradient[:-2] * own_scaling.scale[:-1],
-        )
+        point = scaling.standardized(own_scaling.in_data_units(fit.minimum.parameters))
+        scorer = replace(scorer, shift=point.intercept, clip=loss.epsilon * point.scale)
+        gradient = fit.minimum.model.gradient.coefficients * own_scaling.scale[:-1]
     if from_pilot:
         scorer = scorer.with_unseen(np.flatnonzero(scaling.sd[:-1] == 0), moments.mean, rows)
     scores, expansion = _as_if_new(scorer, pilot, own, from_pilot)
@@ -107,8 +101,9 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
         soft[:-1] = linalg.qr(hessian.solve(rng.standard_normal(soft[:-1].shape)), mode="economic")[0]
     probes = Probes(soft * scaling.inverse[:, None], fit.coefficients, fit.by_fold)
     sampling = Sampling(probes, pilot.size, fit.steps, pilot_gradient=gradient if pilot.parts else None)
-    sampling = replace(sampling, guess=measure.guess if measure else None)
-    return Scoring(scorer, design, sampling, pilot.parts > 0, _center(moments), measure)
+    sampling = replace(sampling, measures=fit.measures, collapsed=bool(fit.minimum and fit.minimum.collapsed))
+    center = _center(fit.typical.for_scaling(moments) if fit.typical else moments)
+    return Scoring(scorer, design, sampling, pilot.parts > 0, center, fit.measures)
 
 
 def _center(pilot: Moments) -> Array:

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from spark_enet.core.blocks import Block
 from spark_enet.core.folds import FoldMoments, Folds, fold_grams
-from spark_enet.core.iterated import Guess, Totals
 from spark_enet.core.matrices import Array
 from spark_enet.core.moments import Moments
 from spark_enet.core.objective import Scaling
 from spark_enet.core.sampling import Draws
 from spark_enet.core.surrogate import Surrogate, guard_damping
+from spark_enet.pipeline.measuring import Measured, Measures
 from spark_enet.pipeline.probes import NO_PROBES, Probes
 from spark_enet.pipeline.settings import Plan
 
@@ -34,7 +33,8 @@ class Sampling:
     pilot_gradient: Array | None = None
     salvaged: bool = False
     rescanned: bool = False
-    guess: Guess | None = None  # the pilot's, for a loss that is not quadratic
+    measures: Measures | None = None  # at the pilot's fits, for a loss that is not quadratic
+    collapsed: bool = False  # the pilot's scale, so that no loss can be expanded about its fit
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Statistics:
     sampling: Sampling = Sampling()
     precise: bool = False
     sampled: Statistics | None = None
-    measured: Sequence[Totals | None] = ()  # that loss at the pilot's guess, by fold
+    measured: Measured | None = None  # what `sampling.measures` asked for
 
     @property
     def exact(self) -> bool:

@@ -25,7 +25,8 @@ from spark_enet.sources.base import Source
 
 def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
     """A fit for each penalty that the grid chooses, all from the same scans."""
-    scanner = Scanner(source, grid.folds)
+    roles = replace(source.columns.roles, robust=settings.objective.huber is not None)
+    scanner = Scanner(source.reading(replace(source.columns, roles=roles)), grid.folds)
     statistics = draw_sketch(scanner, settings, grid)
     quadratic = settings.objective.huber is None
     statistics = keep_digits(scanner, statistics, grid) if quadratic else with_spread(scanner, statistics)

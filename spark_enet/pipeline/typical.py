@@ -1,17 +1,14 @@
 """Whether a pilot from a few parts of the table was as good as a simple random sample would have been."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import chdtri
 
 from spark_enet.core.centered import Centered
-from spark_enet.core.iterated import Guess
-from spark_enet.core.iterated_sketch import SampleLoss
+from spark_enet.core.folds import Subset
 from spark_enet.core.linalg import Factor
 from spark_enet.core.matrices import Array
-from spark_enet.core.moments import combine
 from spark_enet.core.objective import Scaling
+from spark_enet.core.parameters import Parameters
 from spark_enet.core.sampling import stream
 from spark_enet.pipeline.probes import PILOT_RESIDUAL
 from spark_enet.pipeline.scanner import Scanner
@@ -30,42 +27,42 @@ def is_typical(scanner: Scanner, statistics: Statistics) -> bool:
     sampling = statistics.sampling
     if sampling.salvaged or sampling.pilot_gradient is None or statistics.exact:
         return not sampling.salvaged
+    if sampling.collapsed:
+        return False
     with scanner.stage("fit"):
         scaling, hessian = statistics.surrogate.scaling, statistics.surrogate.loss.factor(RIDGE, damp=True)
-        if sampling.guess is None:
-            gap = (scaling.products(statistics.table)[:, PILOT_RESIDUAL] - sampling.pilot_gradient * scaling.inverse)[
-                :-1
-            ]
-        elif _off_center(scanner, statistics):
-            return False
-        else:
-            gap, statistics = _as_least_squares(statistics, sampling.guess, sampling.pilot_gradient)
+        draws = statistics.draws
+        assert draws is not None
+        if sampling.measures is None or statistics.measured is None:
+            gap = scaling.products(statistics.table)[:, PILOT_RESIDUAL] - sampling.pilot_gradient * scaling.inverse
+            vector = sampling.probes.matrix[:, [PILOT_RESIDUAL]]
+            residuals = [Centered.of(block, scaling.origin).project(vector)[0] for block in draws.rows.split()]
+            gap, unit = gap[:-1], scaling.scale[-1]
+        else:  # Huber's gradient is that of least squares on labels whose residuals are clipped
+            measure, gradient = (
+                sampling.measures[None],
+                statistics.measured.sums[Subset()].standardized(scaling).gradient,
+            )
+            if _off_center(scanner, statistics, gradient):
+                return False
+            unit = measure.parameters.scale
+            gap = unit * (sampling.pilot_gradient * scaling.inverse[:-1] - gradient.coefficients)
+            blocks = draws.rows.split()
+            residuals = [unit * measure.row_terms(block, Centered.of(block, measure.origin)).psi for block in blocks]
         step = hessian.solve(gap)
-        return bool(gap @ step <= _by_chance(statistics, scaling, hessian, step) + 1e-18 * scaling.scale[-1] ** 2)
+        by_chance = _by_chance(statistics, scaling, hessian, step, np.concatenate(residuals))
+        return bool(gap @ step <= by_chance + 1e-18 * unit**2)
 
 
-def _off_center(scanner: Scanner, statistics: Statistics) -> bool:
+def _off_center(scanner: Scanner, statistics: Statistics, gradient: Parameters) -> bool:
     """Whether the pilot's intercept and scale alone are further off than all its unknowns could be by chance."""
-    table, totals, sampling = statistics.table, combine(statistics.measured), statistics.sampling
-    assert totals is not None
-    rows = sampling.pilot_size * table.weight**2 / (table.rows * scanner.tally.weight_squares)
-    shift, stretch = totals.local(statistics.surrogate.scaling).gradient[-2:]
-    return bool(rows * (shift**2 + (stretch / STRETCH_SD) ** 2) > TOLERATED * table.width + chdtri(2, FALSE_ALARMS))
+    table = statistics.table
+    rows = statistics.sampling.pilot_size * table.weight**2 / (table.rows * scanner.tally.weight_squares)
+    squares = gradient.intercept**2 + (gradient.scale / STRETCH_SD) ** 2
+    return bool(rows * squares > TOLERATED * table.width + chdtri(2, FALSE_ALARMS))
 
 
-def _as_least_squares(statistics: Statistics, guess: Guess, pilot_gradient: Array) -> tuple[Array, Statistics]:
-    """Huber's gradient is that of least squares on labels whose residuals are clipped."""
-    scaling, draws, totals = statistics.surrogate.scaling, statistics.draws, combine(statistics.measured)
-    assert draws is not None and totals is not None
-    sample = SampleLoss(draws, scaling)
-    residuals = sample.residuals(guess)
-    clipped = guess.scale * sample.loss.pull(residuals / guess.scale)
-    labels = draws.rows.y - residuals + clipped - guess.intercept + scaling.intercept(guess.coefficients)
-    gap = guess.scale * (pilot_gradient * scaling.inverse[:-1] - totals.local(scaling).gradient[:-2])
-    return gap, replace(statistics, draws=replace(draws, rows=replace(draws.rows, y=labels)))
-
-
-def _by_chance(statistics: Statistics, scaling: Scaling, hessian: Factor, step: Array) -> float:
+def _by_chance(statistics: Statistics, scaling: Scaling, hessian: Factor, step: Array, before: Array) -> float:
     """How much squared error a simple random pilot may leave, where `step` leads from this one to the table's fit.
 
     It is about chi-squared, with the mean and the degrees of freedom that the sketch gives for the rows' gradients;
@@ -74,11 +71,8 @@ def _by_chance(statistics: Statistics, scaling: Scaling, hessian: Factor, step: 
     draws, table = statistics.draws, statistics.table
     assert draws is not None
     size, frame = statistics.sampling.pilot_size, hessian.trace_directions(DIRECTIONS, stream(0, "typical"))
-    vectors = np.zeros((table.width + 1, 2 + frame.shape[1]))
-    vectors[:, 0] = statistics.sampling.probes.matrix[:, PILOT_RESIDUAL]
-    vectors[:-1, 1:] = np.column_stack([step, frame]) * scaling.inverse[:-1, None]
-    products = np.hstack([Centered.of(block, scaling.origin).project(vectors) for block in draws.rows.split()])
-    before, after, whitened = products[0], products[0] - products[1], products[2:]
+    products = np.vstack([each for _, each in scaling.project(draws.rows, np.column_stack([step, frame]))]).T
+    after, whitened = before - products[0], products[1:]
 
     share = draws.rows.weights / table.weight
     leverage = np.sum(whitened**2, axis=0) * share * draws.expected * table.rows / size

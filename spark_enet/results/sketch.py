@@ -16,15 +16,17 @@ from scipy import sparse
 from spark_enet.core.blocks import Block
 from spark_enet.core.conditioning import loses_digits
 from spark_enet.core.folds import gram_moments
-from spark_enet.core.iterated import WARM, Guess, Totals, cold_start, descend
-from spark_enet.core.iterated_sketch import Anchor, SampleLoss, ridge_of
+from spark_enet.core.iterated_sketch import ExpansionPoint, SampleLoss, cold_start, descend, fitted, ridge_of
+from spark_enet.core.loss_sums import LossSums
 from spark_enet.core.matrices import dense, is_dense
 from spark_enet.core.moments import Moments
-from spark_enet.core.objective import Objective, Strength
+from spark_enet.core.objective import Objective, Scaling, Strength
+from spark_enet.core.parameters import Parameters
 from spark_enet.core.penalty import Constraints
 from spark_enet.core.sampling import Draws
 from spark_enet.core.surrogate import SHORT, Surrogate, corrected_loss
 from spark_enet.core.threads import small_solves
+from spark_enet.core.typical_labels import TypicalLabels
 from spark_enet.errors import ConvergenceWarning, InputError
 from spark_enet.results import document
 from spark_enet.results.encoding import Features
@@ -50,7 +52,7 @@ class Sketch:
     table: Moments
     damping: float | None
     guard_everywhere: bool = False
-    anchor: Anchor | None = None
+    anchor: ExpansionPoint | None = None
 
     def __len__(self) -> int:
         return len(self.draws)
@@ -108,13 +110,15 @@ class Sketch:
         return LocalModel.from_theta(self.features, surrogate.scaling, solution.theta)
 
     def _refit_iterated(self, squares: Surrogate, strength: Strength) -> LocalModel:
-        scaling, anchor = squares.scaling, self.anchor
-        sample = SampleLoss(self.draws, scaling, anchor, ridge_of(squares, self.table) if anchor else None)
-        start = anchor.guess.under(scaling) if anchor else cold_start(squares.plain, scaling, strength)
-        found = descend(sample, scaling, strength, start, WARM if anchor else 1.0)
+        typical, expansion = TypicalLabels.of(self.draws.rows.y, self.draws.rows.weights), self.anchor
+        scaling = Scaling.of(typical.for_scaling(self.table), self.objective)
+        ridge = ridge_of(squares, self.table) if expansion else None
+        sample = SampleLoss(self.draws, scaling, typical.fence, expansion, ridge)
+        start = sample.center if expansion else cold_start(squares, self.table, typical, strength)
+        found = descend(sample, scaling, strength, start, warm=expansion is not None)
         self._warn_unless(found.converged)
-        guess = Guess.of(found.v, scaling)
-        return LocalModel(self.features, guess.coefficients, float(guess.intercept))
+        parameters = fitted(found, scaling, typical)
+        return LocalModel(self.features, parameters.coefficients, float(parameters.intercept))
 
     def _warn_unless(self, converged: bool) -> None:
         if not converged:
@@ -143,16 +147,16 @@ class Sketch:
         if (constraints := self.objective.constraints) is not None:
             arrays["constraints"] = np.array(astuple(constraints))
         if self.anchor is not None:
-            guess, totals = self.anchor.guess, self.anchor.totals
+            point, sums = self.anchor.parameters, self.anchor.sums
             header["anchor"] = [
-                guess.intercept,
-                guess.scale,
-                totals.weight,
-                totals.inside,
-                totals.value,
-                totals.stretch,
+                point.intercept,
+                point.scale,
+                sums.weight,
+                sums.inliers,
+                sums.value,
+                sums.scale_derivative,
             ]
-            arrays["anchor"] = np.array([np.append(guess.coefficients, 0.0), totals.pull, totals.origin])
+            arrays["anchor"] = np.array([np.append(point.coefficients, 0.0), sums.psi, sums.origin])
         if not is_dense(x := draws.rows.x):
             arrays |= {"x": x.data, "indices": x.indices, "indptr": x.indptr}
         with local.replacing(target) as draft, draft.open("wb") as file:
@@ -181,11 +185,10 @@ class Sketch:
             if "constraints" in arrays:  # a bound may be infinite
                 constraints = Constraints(*arrays.pop("constraints").reshape(3, features.width))
             if "anchor" in arrays:
-                beta, pull, origin = arrays["anchor"].reshape(3, features.width + 1)
-                intercept, scale, weight, inside, value, stretch = document.finite_vector(header["anchor"], 6)
-                anchor = Anchor(
-                    Guess(beta[:-1], intercept, scale), Totals(weight, inside, value, stretch, pull, origin)
-                )
+                beta, psi, origin = arrays["anchor"].reshape(3, features.width + 1)
+                intercept, scale, weight, inliers, value, on_scale = document.finite_vector(header["anchor"], 6)
+                sums = LossSums(weight, inliers, value, on_scale, psi, origin)
+                anchor = ExpansionPoint(Parameters(beta[:-1], intercept, scale), sums)
             moments = [arrays[key] for key in _MOMENTS]
             shaped = x.shape == (len(y), features.width) and all(len(m) == features.width + 1 for m in moments)
             if not shaped or not all(np.isfinite(array).all() for array in arrays.values()):

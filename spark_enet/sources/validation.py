@@ -10,6 +10,8 @@ import numpy as np
 from spark_enet.core import gaps
 from spark_enet.core.blocks import Block
 from spark_enet.core.matrices import Array, Matrix, dense
+from spark_enet.core.moments import combine
+from spark_enet.core.typical_labels import LARGEST_LABEL, LabelSample
 from spark_enet.errors import InputError, InvalidValue
 from spark_enet.results.encoding import Features
 from spark_enet.results.levels import UNSEEN
@@ -28,6 +30,8 @@ class Tally:
     weightless: int = 0
     weight_squares: float = 0.0
     blamed: Counter[str] = field(default_factory=Counter)
+    labels: LabelSample | None = None  # for a robust fit,
+    capped: int = 0  # which also counts the labels beyond LARGEST_LABEL
 
     @property
     def used(self) -> int:
@@ -39,6 +43,8 @@ class Tally:
         self.weightless += other.weightless
         self.weight_squares += other.weight_squares
         self.blamed.update(other.blamed)
+        self.labels = combine([self.labels, other.labels])
+        self.capped += other.capped
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,7 @@ class Roles:
     skip_invalid: bool = False
     reference: tuple[tuple[str, str], ...] = ()  # a categorical column, and its level to leave out
     impute: bool = False  # which skips the rows that lack one of the `scalars`
+    robust: bool = False  # the fit must not depend on how large an outlying label is
 
     @property
     def numbers(self) -> list[str]:
@@ -160,6 +167,9 @@ class Columns:
             tally.weightless += len(block) - int(np.count_nonzero(block.w))
             block = block.take(np.flatnonzero(block.w))
         tally.weight_squares += len(block) if block.w is None else float(block.w @ block.w)
+        if self.roles.robust and len(block):
+            block = _with_capped_labels(block, tally)
+            tally.labels = combine([tally.labels, LabelSample.of(block)])
         return block
 
     def _fold_numbers(self, fold: Array) -> Array:
@@ -217,6 +227,13 @@ class Columns:
         if np.isnan(values[index]):
             way_out += ", or 'impute' to fill a missing feature with its mean"
         return InvalidValue(f"Column {column} holds {found}. {way_out}.")
+
+
+def _with_capped_labels(block: Block, tally: Tally) -> Block:
+    if not (capped := int(np.count_nonzero(np.abs(block.y) > LARGEST_LABEL))):
+        return block
+    tally.capped += capped
+    return replace(block, y=np.clip(block.y, -LARGEST_LABEL, LARGEST_LABEL))
 
 
 def _scalars(block: Block) -> list[Array]:

@@ -120,10 +120,19 @@ def test_the_automatic_path_allows_for_them():
     assert [np.count_nonzero(each) for each in tuning.coefficients] == [1, 2, 2]
 
 
-def test_a_constant_column_keeps_to_its_bounds():
-    model = fit(np.column_stack([X, np.full(len(Y), 2.0)]), Y, method="exact", lowerBoundsOnCoefficients={"x6": 1})
-    plain = fit(X, Y, method="exact")
-    assert beta(model)[6] == 1 and model.intercept == pytest.approx(plain.intercept - 2)
+@pytest.mark.parametrize("rows", [200, len(Y)])
+@pytest.mark.parametrize(
+    "params",
+    [{"method": "exact"}, {}, {"loss": "huber"}, {"kind": SubsampledElasticNetCV, "regParams": [0.0]}],
+    ids=["exact", "default", "huber", "tuned"],
+)
+def test_a_constant_column_keeps_to_its_bounds(rows, params):
+    x, y = X[:rows], Y[:rows]
+    model = fit(np.column_stack([x, np.full(rows, 2.0)]), y, lowerBoundsOnCoefficients={"x6": 1}, **params)
+    plain = fit(x, y, **params)
+    assert beta(model)[6] == 1 and model.intercept == pytest.approx(
+        plain.intercept - 2, rel=1e-6 if plain.summary.exact else 1e-2
+    )
 
 
 @pytest.mark.parametrize(
