@@ -18,16 +18,16 @@ if TYPE_CHECKING:
     from spark_enet.results.local_model import LocalModel
     from spark_enet.results.sketch import Sketch
     from spark_enet.sources.arrays import ArraySource
-    from spark_enet.sources.delta import DeltaSource
-    from spark_enet.sources.parquet import ParquetSource
+    from spark_enet.sources.delta.source import DeltaSource
+    from spark_enet.sources.parquet.source import ParquetSource
 
 _HOMES = {
     "ArraySource": "sources.arrays",
-    "DeltaSource": "sources.delta",
+    "DeltaSource": "sources.delta.source",
     "LinearRegression": "ml.linear_regression",
     "LinearRegressionModel": "ml.linear_regression",
     "LocalModel": "results.local_model",
-    "ParquetSource": "sources.parquet",
+    "ParquetSource": "sources.parquet.source",
     "Sketch": "results.sketch",
     "SubsampledElasticNet": "ml.estimator",
     "SubsampledElasticNetCV": "ml.tuning",

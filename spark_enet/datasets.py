@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import lfilter
 
-from spark_enet.core.matrices import Array
+from spark_enet.core.data.matrices import Array
 from spark_enet.errors import InputError
 
 NOISE_SD = 3.0

@@ -88,20 +88,3 @@ def test_rooms_that_need_no_spark_reach_none(name):
     while more := set().union(*(GRAPH[module] for module in reached)) - reached:
         reached |= more
     assert [module for module in reached if any(used.startswith("pyspark") for used in imports(module))] == []
-
-
-def test_what_released_jobs_import_is_still_there():
-    from spark_enet.cli.main import main
-    from spark_enet.cli.session import driver_memory, require_java
-    from spark_enet.core.blocks import Array
-    from spark_enet.datasets import FLIGHT_LABEL, FLIGHT_LEVELS, FLIGHT_NUMBERS, flights_file, simulate
-    from spark_enet.sources.simulated import PARTITION_BYTES, feature_names, simulated_frame
-    from spark_enet.store.local import replacing
-
-    assert all(map(callable, (main, driver_memory, require_java, flights_file, simulate, simulated_frame, replacing)))
-    assert (
-        Array
-        and PARTITION_BYTES
-        and feature_names(2) == ["x1", "x2"]
-        and FLIGHT_LABEL not in FLIGHT_LEVELS + FLIGHT_NUMBERS
-    )

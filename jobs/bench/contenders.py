@@ -17,7 +17,7 @@ import spark_enet
 from jobs.bench.inputs import Input, assembled
 from jobs.bench.tables import Shape, table
 from spark_enet import ParquetSource, SubsampledElasticNet, SubsampledElasticNetModel
-from spark_enet.core.blocks import Array
+from spark_enet.core.data.matrices import Array
 
 PARAMS: dict[str, Any] = {"labelCol": "y", "regParam": 0.01, "elasticNetParam": 0.5}
 

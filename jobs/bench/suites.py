@@ -18,8 +18,8 @@ from jobs.bench.tables import table
 from jobs.bench.timing import Contender, Timing, Waker, take_turns
 from jobs.paper.repeats import markdown
 from spark_enet.errors import Unreadable
+from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.direct import bind_directly
-from spark_enet.sources.validation import Roles
 
 SOLVERS = ("normal", "l-bfgs")
 METHODS = ("auto", "posp")  # for least squares, the first is "exact"

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql.types import DoubleType, StructType
 
-from spark_enet.core.blocks import Array
+from spark_enet.core.data.matrices import Array
 from spark_enet.datasets import simulate
 from spark_enet.sources.simulated import PARTITION_BYTES, feature_names
 

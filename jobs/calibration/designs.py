@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from spark_enet import ArraySource
-from spark_enet.core.blocks import Array, Matrix
+from spark_enet.core.data.matrices import Array, Matrix
 from spark_enet.datasets import FLIGHT_LABEL, flights_file
 
 PARTITIONS = 8

@@ -7,7 +7,7 @@ import numpy as np
 
 from jobs.paper import data
 from jobs.paper.repeats import Cell, Figures, Runner, fit, markdown
-from spark_enet.core.blocks import Array
+from spark_enet.core.data.matrices import Array
 from spark_enet.datasets import simulate
 
 PARAMS: dict[str, Any] = {"loss": "huber", "regParam": 0.01}

@@ -12,7 +12,7 @@ import numpy as np
 from jobs.paper import data
 from jobs.paper.repeats import Figures, fit
 from spark_enet import SubsampledElasticNetCV
-from spark_enet.core.blocks import Array
+from spark_enet.core.data.matrices import Array
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jobs.paper.repeats import Outcome
-from spark_enet.core.blocks import Array
+from spark_enet.core.data.matrices import Array
 
 _STYLES = {
     "corrected": {"color": "#009e73", "marker": "o"},

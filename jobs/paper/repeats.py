@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from spark_enet import AccuracyWarning, ArraySource, SubsampledElasticNet, SubsampledElasticNetModel
-from spark_enet.core.blocks import Array
+from spark_enet.core.data.matrices import Array
 from spark_enet.store.local import replacing
 
 Figures = dict[str, Any]

@@ -15,7 +15,7 @@ from spark_enet.datasets import FLIGHT_LABEL, FLIGHT_LEVELS, FLIGHT_NUMBERS, fli
 from spark_enet.errors import logger
 from spark_enet.files.opening import open_table
 from spark_enet.files.options import InputOptions
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.columns.roles import Roles
 
 
 def run(args: argparse.Namespace) -> str:

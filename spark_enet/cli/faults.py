@@ -10,7 +10,7 @@ from spark_enet import sql
 from spark_enet.cli.training_data import needed_columns
 from spark_enet.errors import InputError, logger, plain_errors
 from spark_enet.files.table import Table
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.columns.roles import Roles
 
 MOST_NAMED = 40
 

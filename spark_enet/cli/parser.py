@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from spark_enet.errors import InputError, nearest
 from spark_enet.ml.other_names import our_name
 from spark_enet.ml.params import Declaration
-from spark_enet.sources.validation import MOST_FREQUENT
+from spark_enet.sources.columns.roles import MOST_FREQUENT
 
 _TRUTH = {"true": True, "false": False}
 

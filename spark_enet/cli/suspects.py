@@ -13,7 +13,7 @@ from spark_enet.files.names import shown
 from spark_enet.files.table import Table
 from spark_enet.files.values import FEWEST_COUNTED, looks_numeric
 from spark_enet.results.levels import MISSING
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.columns.roles import Roles
 
 FEWEST_ROWS, MANY_LEVELS = 20, 0.5  # levels a row
 _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"

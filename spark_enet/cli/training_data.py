@@ -13,7 +13,7 @@ from spark_enet.errors import InputError, logger
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
 from spark_enet.limits import check_width
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.columns.roles import Roles
 
 _INDEX = re.compile(
     r"__index_level_\d+__|Unnamed: 0(\.\d+)*"

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from spark_enet.core.matrices import Array
+from spark_enet.core.data.matrices import Array
 
 SINGULAR = 1e-13  # with a unit diagonal, eigenvalues below this share of the largest are rounding
 SINGULAR_ROOT = 1e-12  # the same for the singular values of a root

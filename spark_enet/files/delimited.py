@@ -11,11 +11,12 @@ from spark_enet.errors import InputError
 from spark_enet.files import lines
 from spark_enet.files.layout import Layout, detect_layout
 from spark_enet.files.lines import LINE
-from spark_enet.files.names import PADDING, folded
+from spark_enet.files.names import folded
 from spark_enet.files.options import SEPARATORS, InputOptions
 from spark_enet.files.records import any_of, blank_sql, fields_sql, trim_sql
 from spark_enet.files.text_table import TextTable, rows_of
 from spark_enet.files.values import Column, describe_columns
+from spark_enet.sql import PADDING
 from spark_enet.store.paths import Place
 from spark_enet.store.tables import Listing
 

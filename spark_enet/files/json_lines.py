@@ -10,11 +10,12 @@ from spark_enet.errors import InputError
 from spark_enet.files import lines
 from spark_enet.files.encodings import Sample
 from spark_enet.files.lines import LINE
-from spark_enet.files.names import PADDING, distinct_names, folded, shown
+from spark_enet.files.names import distinct_names, folded, shown
 from spark_enet.files.options import InputOptions
 from spark_enet.files.records import blank_sql, trim_sql
 from spark_enet.files.text_table import TextTable, rows_of
 from spark_enet.files.values import Column, describe_columns
+from spark_enet.sql import PADDING
 from spark_enet.store.tables import Listing
 
 _MOST_SAMPLED_VALUES = 20_000

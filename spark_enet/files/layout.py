@@ -8,10 +8,11 @@ from itertools import islice, pairwise, takewhile
 
 from spark_enet.errors import InputError
 from spark_enet.files.encodings import Sample
-from spark_enet.files.names import PADDING, distinct_names, shown
+from spark_enet.files.names import distinct_names, shown
 from spark_enet.files.options import InputOptions
 from spark_enet.files.records import Record, records
 from spark_enet.files.values import is_boolean, looks_numeric, missing_numbers
+from spark_enet.sql import PADDING
 
 _ROWS_FOR_SHAPE = 200
 _HEADER_FLAGS = "Say which with --header or --no-header, and pass over lines above the table with --skip-rows."

@@ -12,8 +12,9 @@ from spark_enet.files import cells, lines
 from spark_enet.files.lines import LINE
 from spark_enet.files.options import InputOptions
 from spark_enet.files.records import trim_sql
+from spark_enet.files.spelling import Spelling
 from spark_enet.files.table import Table, filtered
-from spark_enet.files.values import Column, Spelling
+from spark_enet.files.values import Column
 from spark_enet.store.tables import Listing
 
 _IGNORED = r"#.*|[ \t]qid:[0-9]+"

@@ -20,7 +20,7 @@ from spark_enet.files.options import InputOptions
 from spark_enet.files.readable import REFUSAL, readable_schema
 from spark_enet.files.table import Table
 from spark_enet.files.typed import TypedTable
-from spark_enet.sources.delta import DeltaSource
+from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.store.paths import GLOB, Place
 from spark_enet.store.tables import Listing, list_by_spark, table_format
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import types
 
 from spark_enet.runtime.private import spark_type
-from spark_enet.sources.parquet_reader import opened
+from spark_enet.sources.parquet.reader import opened
 from spark_enet.store.direct import for_arrow
 from spark_enet.store.paths import Place
 

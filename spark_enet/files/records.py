@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from spark_enet import sql
-from spark_enet.files.names import PADDING
+from spark_enet.sql import PADDING
 
 trim_sql = sql.SPARK.trim
 _DOUBLED = r'"[^"]*(?:""[^"]*)*"'

@@ -13,7 +13,7 @@ from spark_enet.files.options import InputOptions
 from spark_enet.files.records import trim_sql
 from spark_enet.files.values import Column, missing_texts
 from spark_enet.results.conventions import Conventions
-from spark_enet.sources.delta import DeltaSource
+from spark_enet.sources.delta.source import DeltaSource
 
 
 class Table(ABC):

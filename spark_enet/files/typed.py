@@ -6,14 +6,15 @@ from pyspark.sql import DataFrame, types
 
 from spark_enet.errors import InputError, logger
 from spark_enet.files import cells
-from spark_enet.files.names import PADDING, distinct_names
+from spark_enet.files.names import distinct_names
 from spark_enet.files.options import InputOptions
 from spark_enet.files.records import trim_sql
 from spark_enet.files.table import Table, filtered, remarks
 from spark_enet.files.values import Column, describe_columns
 from spark_enet.runtime.session import named_stage
-from spark_enet.sources.dataframe import kind_of
-from spark_enet.sources.schema import ARRAY, VECTOR
+from spark_enet.sources.columns.schema import ARRAY, VECTOR
+from spark_enet.sources.spark.dataframe import kind_of
+from spark_enet.sql import PADDING
 
 EXAMINED_ROWS, EXAMINED_CHARACTERS = 1000, 80
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spark_enet.results.levels import as_text
-from spark_enet.sources.validation import MOST_FREQUENT
+from spark_enet.sources.columns.roles import MOST_FREQUENT
 
 Converter = Callable[[Any], Any]
 

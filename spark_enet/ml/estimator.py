@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml import Estimator
 
-from spark_enet.core.objective import Strength
+from spark_enet.core.model.objective import Strength
 from spark_enet.ml.model import SubsampledElasticNetModel
 from spark_enet.ml.params import AS_PUBLISHED, ElasticNetParams
 from spark_enet.ml.persistence import Saveable
 from spark_enet.pipeline import two_step
-from spark_enet.pipeline.grid import Grid
+from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.results.fit import Fit
 from spark_enet.sources.binding import with_source
 

@@ -9,11 +9,11 @@ from pyspark.sql import DataFrame
 from spark_enet import sql
 from spark_enet.errors import SparkEnetError
 from spark_enet.ml.prediction import Predictor, with_predictions
-from spark_enet.pipeline.metrics import ABSOLUTE, LABEL, PREDICTION, RESIDUAL, Evaluate, Residuals
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.scans.evaluate import ABSOLUTE, LABEL, PREDICTION, RESIDUAL, Evaluate, Residuals
 from spark_enet.sources.base import Source
 from spark_enet.sources.binding import with_source
-from spark_enet.sources.validation import Tally
+from spark_enet.sources.columns.validation import Tally
 
 
 class Evaluation:

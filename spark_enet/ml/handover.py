@@ -7,15 +7,15 @@ import numpy as np
 from pyspark.ml.regression import LinearRegression
 
 from spark_enet import sql
-from spark_enet.core.inference import Errors
+from spark_enet.core.problems.inference import Errors
 from spark_enet.errors import TooWide, logger
 from spark_enet.ml.params import ElasticNetParams
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Diagnostics, Fit, Quality
 from spark_enet.results.local_model import LocalModel
 from spark_enet.sources.binding import is_dataframe
-from spark_enet.sources.dataframe import schema_of
-from spark_enet.sources.schema import VECTOR
+from spark_enet.sources.columns.schema import VECTOR
+from spark_enet.sources.spark.dataframe import schema_of
 
 _CHANGE_THE_ANSWER = (
     "featuresCols",

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from spark_enet.core.objective import Strength
+from spark_enet.core.model.objective import Strength
 from spark_enet.errors import TooWide
 from spark_enet.ml.estimator import SubsampledElasticNet
 from spark_enet.ml.handover import fit_by_spark

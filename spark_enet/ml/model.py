@@ -28,8 +28,8 @@ from spark_enet.results.local_model import LocalModel
 from spark_enet.runtime.private import classic_context
 from spark_enet.sources.arrays import ArraySource
 from spark_enet.sources.binding import bind
-from spark_enet.sources.delta import DeltaSource
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.store.paths import Place
 
 

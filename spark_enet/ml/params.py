@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml.param import Param, Params
 
-from spark_enet.core.objective import CONVENTIONS, Objective, Strength
+from spark_enet.core.model.objective import CONVENTIONS, Objective, Strength
 from spark_enet.errors import InputError, nearest
 from spark_enet.ml.converters import (
     Converter,
@@ -21,11 +21,11 @@ from spark_enet.ml.converters import (
     whole,
 )
 from spark_enet.ml.other_names import our_name
-from spark_enet.pipeline.per_feature import PerFeature
-from spark_enet.pipeline.search import RULES, Search
-from spark_enet.pipeline.settings import METHODS, PILOTS, Settings
+from spark_enet.pipeline.plan.per_feature import PerFeature
+from spark_enet.pipeline.plan.settings import METHODS, PILOTS, Settings
+from spark_enet.pipeline.tuning.search import RULES, Search
 from spark_enet.sources.arrays import ArraySource
-from spark_enet.sources.validation import MOST_FREQUENT, Roles
+from spark_enet.sources.columns.roles import MOST_FREQUENT, Roles
 
 T = TypeVar("T")
 P = TypeVar("P", bound="DeclaredParams")

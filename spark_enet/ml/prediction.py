@@ -11,10 +11,10 @@ from spark_enet.errors import InputError
 from spark_enet.limits import DENSE_FEATURES
 from spark_enet.results.local_model import LocalModel
 from spark_enet.runtime.private import with_dot_product
-from spark_enet.sources import schema
 from spark_enet.sources.binding import is_dataframe
-from spark_enet.sources.dataframe import schema_of
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.columns import schema
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.spark.dataframe import schema_of
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from warnings import warn
 import numpy as np
 from scipy.special import stdtr
 
-from spark_enet.core.matrices import Array
+from spark_enet.core.data.matrices import Array
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, SparkEnetError
 from spark_enet.ml.evaluation import Evaluation
 from spark_enet.ml.prediction import Predictor

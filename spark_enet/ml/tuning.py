@@ -8,8 +8,8 @@ from spark_enet.ml.estimator import BaseEstimator
 from spark_enet.ml.model import SubsampledElasticNetModel
 from spark_enet.ml.params import COLUMNS, FITTING, SPARK, TUNING
 from spark_enet.pipeline import two_step
-from spark_enet.pipeline.crossval import CrossValidation
-from spark_enet.pipeline.search import Search
+from spark_enet.pipeline.tuning.crossval import CrossValidation
+from spark_enet.pipeline.tuning.search import Search
 from spark_enet.results.fit import Fit
 from spark_enet.sources.base import Source
 from spark_enet.sources.binding import with_source

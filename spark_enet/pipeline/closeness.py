@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from spark_enet.core.certificate import duality_gap, stationarity
-from spark_enet.core.inference import Errors, SamplingError, noise_variances
-from spark_enet.core.matrices import Array
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.problems.inference import Errors, SamplingError, noise_variances
+from spark_enet.core.solvers.certificate import duality_gap, stationarity
 from spark_enet.core.threads import small_solves
 from spark_enet.pipeline.estimate import Estimate
 from spark_enet.pipeline.statistics import Statistics

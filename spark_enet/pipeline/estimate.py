@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from spark_enet.core.certificate import Point
-from spark_enet.core.inference import Step
-from spark_enet.core.matrices import Array
-from spark_enet.core.newton import Solution
-from spark_enet.core.objective import Scaling, Strength, residual_vector
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.model.objective import Scaling, Strength, residual_vector
+from spark_enet.core.problems.inference import Step
+from spark_enet.core.solvers.certificate import Point
+from spark_enet.core.solvers.newton import Solution
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.statistics import Statistics
 

@@ -8,10 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_enet.core.certificate import Point, stationarity
-from spark_enet.core.folds import Subset
-from spark_enet.core.inference import Errors, noise_variances
-from spark_enet.core.iterated_sketch import (
+from spark_enet.core.data.folds import Subset
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import gram_is_sparse
+from spark_enet.core.data.typical_labels import LARGEST_LABEL, TypicalLabels
+from spark_enet.core.model.objective import Scaling, Strength
+from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.problems.inference import Errors, noise_variances
+from spark_enet.core.problems.sample_loss import (
     ExpansionPoint,
     SampleError,
     SampleLoss,
@@ -21,22 +25,18 @@ from spark_enet.core.iterated_sketch import (
     restarted,
     ridge_of,
 )
-from spark_enet.core.loss_sums import LossSums, Measure, QuadraticModel
-from spark_enet.core.matrices import Array
-from spark_enet.core.moments import gram_is_sparse
-from spark_enet.core.newton import Solution
-from spark_enet.core.objective import Scaling, Strength
-from spark_enet.core.parameters import Parameters
-from spark_enet.core.proximal_newton import Loss, Minimum
-from spark_enet.core.sampling import Draws
-from spark_enet.core.surrogate import Surrogate
+from spark_enet.core.problems.surrogate import Surrogate
+from spark_enet.core.sampling.draws import Draws
+from spark_enet.core.solvers.certificate import Point, stationarity
+from spark_enet.core.solvers.loss_sums import LossSums, Measure, QuadraticModel
+from spark_enet.core.solvers.newton import Solution
+from spark_enet.core.solvers.proximal_newton import Loss, Minimum
 from spark_enet.core.threads import small_solves
-from spark_enet.core.typical_labels import LARGEST_LABEL, TypicalLabels
 from spark_enet.errors import InputError
 from spark_enet.pipeline.estimate import Estimate
-from spark_enet.pipeline.measuring import Remeasure
 from spark_enet.pipeline.scanner import Scanner, require_same
-from spark_enet.pipeline.scans import Gram
+from spark_enet.pipeline.scans.covariances import Covariances
+from spark_enet.pipeline.scans.remeasure import Remeasure
 from spark_enet.pipeline.statistics import Statistics
 
 REUSE = 2.0  # for a random symmetric error D, |D D e|^2 is twice what two independent ones would leave
@@ -110,7 +110,11 @@ class Problem:
     def sums(self, point: Parameters, damping: float | None = None) -> LossSums:
         scanner, loss, width = self.scanner, self.scaling.objective.huber, self.table.width
         assert loss is not None
-        nbytes = 0 if damping is None else Gram(width, sparse=gram_is_sparse(width, scanner.source.density)).task_bytes
+        nbytes = (
+            0
+            if damping is None
+            else Covariances(width, sparse=gram_is_sparse(width, scanner.source.density)).task_bytes
+        )
         measure = Measure(loss, self.scaling.about_origin(point), self.scaling.origin, self.fence, damping)
         sums, moments = scanner.scan(Remeasure(measure, nbytes, scanner.folds, self.subset), "refine") or (None, None)
         require_same(self.table, moments, "the Huber loss", "use method='posp' with refinePasses=0")

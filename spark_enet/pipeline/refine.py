@@ -9,18 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from spark_enet.core.certificate import Point, duality_gap
-from spark_enet.core.correction import Anchors
-from spark_enet.core.inference import Step
-from spark_enet.core.moments import Moments
-from spark_enet.core.newton import line_search
-from spark_enet.core.objective import Scaling, residual_vector
-from spark_enet.core.solve import minimize
-from spark_enet.core.surrogate import corrected_loss, guard
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.model.objective import Scaling, residual_vector
+from spark_enet.core.problems.correction import Anchors
+from spark_enet.core.problems.inference import Step
+from spark_enet.core.problems.surrogate import corrected_loss, guard
+from spark_enet.core.solvers.certificate import Point, duality_gap
+from spark_enet.core.solvers.newton import line_search
+from spark_enet.core.solvers.solve import minimize
 from spark_enet.pipeline.estimate import Estimate
-from spark_enet.pipeline.probes import LABEL, PILOT_RESIDUAL
+from spark_enet.pipeline.sample.probes import LABEL, PILOT_RESIDUAL
 from spark_enet.pipeline.scanner import Scanner, require_same
-from spark_enet.pipeline.scans import Probe
+from spark_enet.pipeline.scans.remeasure import Probe
 from spark_enet.pipeline.statistics import Statistics
 
 ROUNDING = 1e-15  # of a standardized objective

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_enet.core.folds import Folds
-from spark_enet.core.moments import Moments
+from spark_enet.core.data.folds import Folds
+from spark_enet.core.data.moments import Moments
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import InputError, by_column, logger
 from spark_enet.sources.base import Parts, Sample, Scan, Source, T
-from spark_enet.sources.validation import Tally
+from spark_enet.sources.columns.validation import Tally
 
 
 @dataclass

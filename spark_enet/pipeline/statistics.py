@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from spark_enet.core.blocks import Block
-from spark_enet.core.folds import FoldMoments, Folds, fold_grams
-from spark_enet.core.matrices import Array
-from spark_enet.core.moments import Moments
-from spark_enet.core.objective import Scaling
-from spark_enet.core.sampling import Draws
-from spark_enet.core.surrogate import Surrogate, guard_damping
-from spark_enet.pipeline.measuring import Measured, Measures
-from spark_enet.pipeline.probes import NO_PROBES, Probes
-from spark_enet.pipeline.settings import Plan
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.folds import FoldMoments, Folds, fold_grams
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.model.objective import Scaling
+from spark_enet.core.problems.surrogate import Surrogate, guard_damping
+from spark_enet.core.sampling.draws import Draws
+from spark_enet.pipeline.plan.settings import Plan
+from spark_enet.pipeline.sample.probes import NO_PROBES, Probes
+from spark_enet.pipeline.scans.remeasure import Measured, Measures
 
 
 @dataclass(frozen=True)

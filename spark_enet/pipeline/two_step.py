@@ -3,22 +3,22 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from spark_enet.pipeline.drawing import every_row, keep_digits, score_and_sample, whole_table
 from spark_enet.pipeline.estimate import fit_sketch
-from spark_enet.pipeline.grid import Grid
-from spark_enet.pipeline.imputing import find_means
 from spark_enet.pipeline.iterating import fit_iterated, with_spread
-from spark_enet.pipeline.levels import find_levels
-from spark_enet.pipeline.pilot import Pilot, draw_pilot, known_rows, second_pilot
-from spark_enet.pipeline.pilot_fit import fit_pilot
-from spark_enet.pipeline.planning import planned
+from spark_enet.pipeline.plan.planning import planned
+from spark_enet.pipeline.plan.settings import Plan, Settings
+from spark_enet.pipeline.prepare.imputing import find_means
+from spark_enet.pipeline.prepare.levels import find_levels
 from spark_enet.pipeline.refine import refine
-from spark_enet.pipeline.report import report
+from spark_enet.pipeline.report.fits import report
+from spark_enet.pipeline.sample.drawing import every_row, keep_digits, score_and_sample, whole_table
+from spark_enet.pipeline.sample.pilot import Pilot, draw_pilot, known_rows, second_pilot
+from spark_enet.pipeline.sample.pilot_check import is_typical
+from spark_enet.pipeline.sample.pilot_fit import fit_pilot
+from spark_enet.pipeline.sample.scoring import optimal_scoring, uniform_scoring
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scoring import optimal_scoring, uniform_scoring
-from spark_enet.pipeline.settings import Plan, Settings
 from spark_enet.pipeline.statistics import Statistics
-from spark_enet.pipeline.typical import is_typical
+from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.results.fit import Fit
 from spark_enet.sources.base import Source
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from spark_enet.core.inference import Errors
-from spark_enet.core.matrices import Array
-from spark_enet.core.objective import Strength
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.model.objective import Strength
+from spark_enet.core.problems.inference import Errors
 from spark_enet.results import document
 from spark_enet.results.local_model import LocalModel
 from spark_enet.results.sketch import Sketch

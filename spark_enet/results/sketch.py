@@ -13,20 +13,20 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from spark_enet.core.blocks import Block
-from spark_enet.core.conditioning import loses_digits
-from spark_enet.core.folds import gram_moments
-from spark_enet.core.iterated_sketch import ExpansionPoint, SampleLoss, cold_start, descend, fitted, ridge_of
-from spark_enet.core.loss_sums import LossSums
-from spark_enet.core.matrices import dense, is_dense
-from spark_enet.core.moments import Moments
-from spark_enet.core.objective import Objective, Scaling, Strength
-from spark_enet.core.parameters import Parameters
-from spark_enet.core.penalty import Constraints
-from spark_enet.core.sampling import Draws
-from spark_enet.core.surrogate import SHORT, Surrogate, corrected_loss
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.folds import gram_moments
+from spark_enet.core.data.matrices import dense, is_dense
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.data.typical_labels import TypicalLabels
+from spark_enet.core.gram.conditioning import loses_digits
+from spark_enet.core.model.objective import Objective, Scaling, Strength
+from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.penalty import Constraints
+from spark_enet.core.problems.sample_loss import ExpansionPoint, SampleLoss, cold_start, descend, fitted, ridge_of
+from spark_enet.core.problems.surrogate import SHORT, Surrogate, corrected_loss
+from spark_enet.core.sampling.draws import Draws
+from spark_enet.core.solvers.loss_sums import LossSums
 from spark_enet.core.threads import small_solves
-from spark_enet.core.typical_labels import TypicalLabels
 from spark_enet.errors import ConvergenceWarning, InputError
 from spark_enet.results import document
 from spark_enet.results.encoding import Features

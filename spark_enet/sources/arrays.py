@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from spark_enet.core.blocks import Block
-from spark_enet.core.matrices import Array, Density, dense
-from spark_enet.core.sampling import stream
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.matrices import Array, Density, dense
+from spark_enet.core.streams import stream
 from spark_enet.errors import InputError
 from spark_enet.results.encoding import Features
 from spark_enet.sources.base import (
@@ -28,9 +28,10 @@ from spark_enet.sources.base import (
     merge_messages,
     run_task,
 )
-from spark_enet.sources.coding import Raw
-from spark_enet.sources.schema import NUMBER, Field, Schema
-from spark_enet.sources.validation import Columns, Roles
+from spark_enet.sources.columns.coding import Raw
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.columns.schema import NUMBER, Field, Schema
+from spark_enet.sources.columns.validation import Columns
 
 
 class ArraySource:

@@ -8,10 +8,10 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from spark_enet.core.blocks import Block
-from spark_enet.core.matrices import HEAVY, Density
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.matrices import HEAVY, Density
 from spark_enet.errors import InputError
-from spark_enet.sources.validation import Columns, Tally
+from spark_enet.sources.columns.validation import Columns, Tally
 
 T = TypeVar("T")
 FIRST_ROWS = 100  # of a vector column, to see how sparse it is

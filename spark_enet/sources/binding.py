@@ -8,11 +8,11 @@ from spark_enet.errors import InputError, Unreadable, first_line
 from spark_enet.results.encoding import Features
 from spark_enet.sources.arrays import ArraySource
 from spark_enet.sources.base import Reading, Source, T
-from spark_enet.sources.dataframe import DataFrameSource
-from spark_enet.sources.delta import DeltaSource
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.sources.direct import bind_directly
-from spark_enet.sources.parquet import ParquetSource
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.parquet.source import ParquetSource
+from spark_enet.sources.spark.dataframe import DataFrameSource
 
 
 def is_dataframe(dataset: Any) -> bool:

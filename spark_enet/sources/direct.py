@@ -11,13 +11,13 @@ from spark_enet.errors import InputError, Unreadable, first_line
 from spark_enet.limits import check_width
 from spark_enet.results.encoding import Features
 from spark_enet.runtime.plans import INTEGERS, PlainRead, Stored, plain_read
-from spark_enet.sources import schema
 from spark_enet.sources.base import Reading
-from spark_enet.sources.dataframe import schema_of
-from spark_enet.sources.file_table import FileTable, once_a_schema
-from spark_enet.sources.parquet_reader import kind_of
-from spark_enet.sources.parquet_scan import BoundParquet
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.columns import schema
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.parquet.file_table import FileTable, once_a_schema
+from spark_enet.sources.parquet.reader import kind_of
+from spark_enet.sources.parquet.scan import BoundParquet
+from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.store.direct import listed_for_arrow
 
 # Decimals are not here, since Spark and pyarrow may round them to different doubles.

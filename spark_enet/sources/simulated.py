@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_enet.core.blocks import block_rows
-from spark_enet.core.sampling import stream
+from spark_enet.core.data.blocks import block_rows
+from spark_enet.core.streams import stream
 from spark_enet.datasets import simulate, true_coefficients
-from spark_enet.sources import shipping
+from spark_enet.sources.spark import shipping
 
 PARTITION_BYTES = 120 << 20  # just under a Parquet row group
 

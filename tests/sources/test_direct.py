@@ -15,9 +15,9 @@ from pyspark.sql import functions as F
 
 from spark_enet import LinearRegression
 from spark_enet.errors import Unreadable
-from spark_enet.sources import parquet_scan
+from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.direct import bind_directly
-from spark_enet.sources.validation import Roles
+from spark_enet.sources.parquet import scan as parquet_scan
 from tests.support import assert_close, estimate, write_parquet
 
 FEATURES = ["a", "b", "c"]

@@ -1,0 +1,1 @@
+"""Blocks of rows, and the sums over them that add up across tasks."""

@@ -1,0 +1,124 @@
+"""Blocks of rows, which scans work on and samples are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from spark_enet.core.data.matrices import Array, Matrix, Mixed, csr, dense, is_by_column, is_dense
+
+BLOCK_BYTES = 2 << 20  # a block is read several times over, so it should stay in cache
+MIN_BLOCK_ROWS = 1024  # with fewer, the cost of each column outweighs what the cache saves
+GRAM_BLOCK_ROWS = 2048  # on the driver, where several threads share the update
+SPARSE_BYTES_A_COLUMN = 256  # some work on a sparse block grows with its width, so a wide one must be long
+
+
+def block_rows(width: int) -> int:
+    return max(MIN_BLOCK_ROWS, BLOCK_BYTES // (8 * (width + 1)))
+
+
+@dataclass(frozen=True)
+class Block:
+    """Features x (n by p), labels y, and optional weights w and fold numbers. x and y may be views of one `xy`."""
+
+    x: Matrix
+    y: Array
+    w: Array | None = None
+    fold: Array | None = None
+    xy: Array | None = field(default=None, init=False)
+
+    def viewing(self, xy: Array) -> Block:
+        object.__setattr__(self, "xy", xy)
+        return self
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def width(self) -> int:
+        return int(self.x.shape[1])
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self)) if self.w is None else self.w
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.y.nbytes + (self.x.nbytes if is_dense(self.x) else 12 * self.x.nnz))
+
+    @property
+    def best_bytes(self) -> int:
+        """For a sparse block of this width."""
+        return max(BLOCK_BYTES, SPARSE_BYTES_A_COLUMN * self.width)
+
+    def take(self, rows: Array | slice) -> Block:
+        w, fold = (None if v is None else v[rows] for v in (self.w, self.fold))
+        taken = replace(self, x=self.x[rows], y=self.y[rows], w=w, fold=fold)
+        return taken.viewing(self.xy[rows]) if self.xy is not None and isinstance(rows, slice) else taken
+
+    def split(self, least_rows: int = 0, *, outputs: int | None = None) -> Iterator[Block]:
+        """Into pieces that suit the cache; and suit a dense result of `outputs` values a row, if that is given."""
+        size = block_rows(self.width) if is_dense(self.x) else len(self) * self.best_bytes // max(self.nbytes, 1)
+        size = max(size if outputs is None else min(size, block_rows(outputs)), least_rows, 1)
+        if 0 < len(self) <= size:
+            yield self
+            return
+        for start in range(0, len(self), size):
+            yield self.take(slice(start, start + size))
+
+
+def _stacked(xs: Sequence[Matrix]) -> Matrix:
+    """Sparse, unless most of the rows are dense."""
+    if 2 * sum(x.shape[0] for x in xs if is_dense(x)) >= sum(x.shape[0] for x in xs):
+        return np.concatenate([dense(x) for x in xs])
+    return sparse.vstack([csr(x) for x in xs], format="csr")
+
+
+def stack(blocks: Sequence[Block]) -> Block:
+    """The features are dense or CSR, and hold no view that would be pickled twice."""
+    if len(blocks) == 1:
+        return replace(blocks[0], x=x.tocsr() if isinstance(x := blocks[0].x, Mixed) else x)
+    w = None if blocks[0].w is None else np.concatenate([block.weights for block in blocks])
+    folds = [block.fold for block in blocks if block.fold is not None]
+    x, y = _stacked([block.x for block in blocks]), np.concatenate([block.y for block in blocks])
+    return Block(x, y, w, np.concatenate(folds) if folds else None)
+
+
+def resized(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Blocks of the best size: long ones are split, and short sparse ones joined."""
+    held, nbytes = list[Block](), 0
+    for block in blocks:
+        if is_dense(block.x) or 2 * block.nbytes >= block.best_bytes:
+            yield from block.split()
+            continue
+        held.append(block)
+        if (nbytes := nbytes + block.nbytes) >= block.best_bytes:
+            yield stack(held)
+            held, nbytes = [], 0
+    if held:
+        yield stack(held)
+
+
+def gather(pieces: list[Block], rows: Array) -> Block:
+    """The given rows, in ascending order, of the pieces laid end to end. The list is emptied to free them."""
+    starts = np.cumsum([0, *map(len, pieces)])
+    cuts = np.searchsorted(rows, starts)
+    rest = stack([Block(np.empty((len(piece), 0)), piece.y, piece.w, piece.fold) for piece in pieces]).take(rows)
+    chosen = [rows[low:high] - start for low, high, start in zip(cuts, cuts[1:], starts, strict=False)]
+    first = pieces[0].x
+    if 2 * sum(piece.nbytes for piece in pieces) < 8 * first.shape[1] * starts[-1]:
+        return replace(rest, x=sparse.vstack([csr(pieces.pop(0).x[each]) for each in chosen], format="csr"))
+    by_column = is_by_column(first)
+    x = np.empty((len(rows), first.shape[1]), order="F" if by_column else "C")  # as they lie, which is quicker
+    for index in reversed(range(len(pieces))):
+        (low, high), piece = cuts[index : index + 2], pieces.pop().x
+        if not is_dense(piece):
+            x[low:high] = piece[chosen[index]].toarray()
+        elif by_column:
+            x[low:high] = piece.T.take(chosen[index], axis=1).T
+        else:
+            piece.take(chosen[index], axis=0, out=x[low:high], mode="clip")
+    return replace(rest, x=x)

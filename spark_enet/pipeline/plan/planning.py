@@ -1,0 +1,28 @@
+"""From a fit's settings and the table's width, to the method and the sizes of the samples."""
+
+from dataclasses import replace
+
+from spark_enet.limits import check_width
+from spark_enet.pipeline.plan.settings import Plan, Settings
+from spark_enet.sources.base import Source
+
+
+def planned(source: Source, settings: Settings) -> Plan:
+    """Until their levels are known, categorical columns count as one feature each.
+
+    "auto" promises the full fit's answer, so it never samples least squares. A sample's coefficient is off by about
+    sqrt(N p / (C0 C)) of its standard errors, and samples large enough to make that a tenth cost more than the one
+    scan that gives the exact fit.
+    """
+    width, stored = source.columns.features.width, source.density.stored
+    check_width(width, sparse=stored < width)
+    settings = settings.for_columns(source.columns)
+    if not width or (settings.method == "auto" and not settings.objective.huber):
+        return replace(settings, method="exact").plan(width, stored)
+    if settings.method != "auto":
+        return settings.plan(width, stored)
+    plan = replace(settings, method="posp").plan(width, stored)
+    if plan.reason:
+        return plan
+    why = "no single scan gives the Huber fit, so a sample is refined until it is within tol"
+    return replace(plan, reason=f"method='auto' chose 'posp': {why}.", refines_to_tol=True)

@@ -1,0 +1,1 @@
+"""Scans that complete the features before the fit: levels, and means to impute."""

@@ -1,0 +1,76 @@
+"""The scan that handleInvalid="impute" starts with. It finds the means, and any levels too."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.missing import Present
+from spark_enet.core.data.moments import combine
+from spark_enet.errors import InputError
+from spark_enet.pipeline.prepare.levels import FindLevels, Found, adopt_levels
+from spark_enet.pipeline.scanner import Scanner
+from spark_enet.results.levels import MISSING
+from spark_enet.sources.columns.coding import Coded
+from spark_enet.sources.columns.roles import Roles
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`missing_levels` counts the missing values of each categorical column."""
+
+    numbers: Present
+    missing_levels: Array
+    levels: Found | None
+
+
+@dataclass(frozen=True)
+class FindMeans:
+    roles: Roles
+    task_bytes: int
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Survey | None]:
+        yield self.merge(map(self._of, blocks))
+
+    def _of(self, block: Block) -> Survey:
+        if not isinstance(block, Coded):
+            return Survey(Present.of(block.x, block.weights), np.zeros(0, dtype=int), None)
+        missing = np.sum(block.codes == [levels.index(MISSING) for levels in block.levels], axis=0)
+        numbers = Present.of(block.x[:, : len(self.roles.numbers)], block.weights)
+        return Survey(numbers, missing, FindLevels(self.roles).of(block))
+
+    def merge(self, parts: Iterable[Survey | None]) -> Survey | None:
+        return combine(parts, self._add)
+
+    def _add(self, one: Survey, other: Survey) -> Survey:
+        levels = FindLevels(self.roles).merge([one.levels, other.levels])
+        return Survey(one.numbers + other.numbers, one.missing_levels + other.missing_levels, levels)
+
+
+def find_means(scanner: Scanner) -> None:
+    """From here on, the scanner's table is filled."""
+    columns = scanner.source.columns
+    roles = columns.roles
+    found = scanner.scan(FindMeans(roles, FindLevels(roles).task_bytes if roles.categorical else 0), "means")
+    if found is None:
+        raise scanner.no_rows()
+    names = columns.features.names if roles.vector else roles.numbers
+    if empty := [repr(names[at]) for at in np.flatnonzero(found.numbers.missing == scanner.tally.used)]:
+        raise InputError(
+            f"There is no mean to impute in {', '.join(empty[:10])}: every value is missing. Leave it out (--exclude)."
+        )
+    counts = np.append(found.numbers.missing, found.missing_levels).tolist()
+    named = zip([*names, *roles.categories], counts, strict=True)
+    scanner.filled = {name: count for name, count in named if count}
+    means = found.numbers.mean
+    if roles.categorical:
+        adopt_levels(scanner, found.levels)
+        columns = scanner.source.columns
+        means, spans = np.zeros(columns.features.width), columns.features.spans()
+        means[[spans[name].start for name in names]] = found.numbers.mean
+    features = replace(columns.features, means=tuple(means.tolist()))
+    scanner.source = scanner.source.reading(replace(columns, features=features))

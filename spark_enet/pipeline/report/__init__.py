@@ -1,0 +1,1 @@
+"""From estimates to what a user gets: models, diagnostics, warnings and notes."""

@@ -1,0 +1,176 @@
+"""What a user should be told about a fit."""
+
+from collections.abc import Iterator
+from math import ceil, floor, log10
+
+import numpy as np
+
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import gram_nanoseconds
+from spark_enet.core.data.typical_labels import LARGEST_LABEL
+from spark_enet.core.gram.sparse import SparseLoss
+from spark_enet.core.gram.sparse_inverse import OPEN
+from spark_enet.core.linalg import Factor
+from spark_enet.core.problems.surrogate import missed_columns
+from spark_enet.core.streams import stream
+from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, by_column
+from spark_enet.pipeline.estimate import Estimate
+from spark_enet.pipeline.statistics import Statistics
+from spark_enet.results.encoding import Features
+from spark_enet.results.fit import Diagnostics
+from spark_enet.sources.base import Source
+from spark_enet.sources.columns.validation import Tally
+
+TRUSTED_EXCESS = 0.01  # of the objective
+ADVISED_EXCESS = 0.002
+LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
+FEWEST_DIGITS = 6
+MANY_SKIPPED = 0.2
+CHEAP_GRAM_NANOSECONDS = 500  # a row: about 110 dense features, or ten numbers and a few categorical columns
+LARGE_SAMPLES = 0.2  # of the table
+
+
+def warnings(found: Diagnostics, features: Features, statistics: Statistics, estimate: Estimate) -> Iterator[Warning]:
+    surrogate, table, scaling = statistics.surrogate, statistics.table, statistics.surrogate.scaling
+    penalty = estimate.scaling(statistics).penalty(estimate.strength)
+    if (share := found.skipped_rows / (found.skipped_rows + found.rows)) >= MANY_SKIPPED:
+        yield AccuracyWarning(
+            f"{found.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
+            f"missing or infinite values are in {by_column(found.skipped_by)}."
+            + " Leave those columns out (--exclude), or set handleInvalid='impute' (--handle-invalid impute)."
+            * (not features.fills and not found.skipped_by.keys().isdisjoint(features.columns))
+        )
+    if not found.converged:
+        yield ConvergenceWarning(
+            f"The solver had not converged to tol={scaling.objective.tol:g} after maxIter="
+            f"{scaling.objective.max_iter} steps. Raise maxIter."
+        )
+    free = penalty.free(estimate.point.theta) & scaling.used
+    if not found.exact:
+        yield from _sketch_too_small(found, int(free.sum()))
+        missed = missed_columns(surrogate.plain, scaling, table)
+        if found.corrected:  # exact gradients vouch for the label, and for the zeros
+            missed = missed[np.append(free, False)[missed]]
+        if estimate.iterated:  # outliers hold the label's variance, and do not matter
+            missed = missed[missed < features.width]
+        if len(missed) and not found.refine_passes:
+            name = features.describe(int(missed[0])) if missed[0] < features.width else "the label"
+            yield BlindSketchWarning(
+                f"The sketch holds under a fifth of the variance of {len(missed)} column(s), first {name}: it has "
+                "missed rare or extreme rows, and its error bars cannot show that. Use refinePasses=3, "
+                f"sketchSize={_round_up(min(4 * found.sketch_size, found.rows))} or method='exact'."
+            )
+    if not penalty.has_l1 and isinstance(loss := surrogate.loss, SparseLoss):
+        yield from _open_levels(loss, penalty.l2, features, scaling.sd[:-1])
+    elif not penalty.has_l1 and (found.exact or not penalty.l2.any()):
+        whole_groups = len(features.levels) - len(features.reference)
+        yield from _ill_posed(surrogate.loss.factor(penalty.l2, keep=free), statistics.precise, whole_groups)
+    ignored = np.flatnonzero(~scaling.used & (scaling.origin != table.mean)[:-1])
+    if len(ignored):
+        yield AccuracyWarning(
+            f"Column {features.describe(int(ignored[0]))} is constant and gets a zero coefficient, as in Spark, so "
+            "it does not act as an intercept. Set fitIntercept=True."
+        )
+
+
+def of_robust_fit(estimate: Estimate, tally: Tally) -> Iterator[Warning]:
+    found = estimate.iterated and estimate.iterated.minimum
+    if found and found.collapsed and found.model.inliers < 1 - 1e-9:
+        yield AccuracyWarning(
+            f"The model fits {found.model.inliers:.0%} of the rows exactly, as when most labels have one value. So "
+            "the Huber loss's scale is zero, the other rows all count as outliers, and the model predicts a median and "
+            "not a mean. There are no standard errors or p-values. If those rows matter, use loss='squaredError'."
+        )
+    if tally.capped:
+        yield AccuracyWarning(
+            f"{tally.capped:,} label(s) beyond {LARGEST_LABEL:g} in size were counted as that large. The coefficients "
+            "are not affected, but the objective and the RMSE are understated."
+        )
+
+
+def _open_levels(loss: SparseLoss, ridge: Array, features: Features, sd: Array) -> Iterator[Warning]:
+    """For a sparse Gram matrix, whose rank is not known: whether a random vector has a part in its null space."""
+    if numbers := list(_ill_posed(loss.of_numbers.factor(ridge[loss.numbers[:-1]]), False, 0)):
+        yield from numbers
+        return
+    vector = stream(0, "null").standard_normal(features.width)
+    for column, span in ({} if features.vector else features.spans()).items():
+        if column in features.levels and column not in features.reference and sd[span].any():  # expected to be null
+            vector[span] -= sd[span] * (sd[span] @ vector[span]) / (sd[span] @ sd[span])
+    null = np.abs(loss.factor(ridge).unresolved(vector))
+    if null.max() > 1000 * OPEN:
+        yield AccuracyWarning(
+            f"The features are collinear, as when levels occur only together, so some coefficients are not unique: "
+            f"among them, that of {features.names[int(np.argmax(null))]!r}. The predictions for these rows hold. Set "
+            "regParam above 0."
+        )
+
+
+def _ill_posed(hessian: Factor, precise: bool, categories: int) -> Iterator[Warning]:
+    digits = 16 - ceil(log10(hessian.condition) / (2 if precise else 1))
+    if hessian.nullity > categories:  # each one-hot group adds up to the intercept, as expected
+        yield AccuracyWarning(
+            f"The features are collinear to within rounding (rank {hessian.rank} of {hessian.rank + hessian.nullity}), "
+            "so some coefficients are not unique: these are the shortest that fit. Drop the redundant columns, centre "
+            "any that are raised to a power, or set regParam above 0."
+        )
+    elif digits < FEWEST_DIGITS + precise:  # the estimate for a root is the less cautious
+        yield AccuracyWarning(
+            f"The features are ill-conditioned (condition number {hessian.condition:.0e}), so coefficients may have as "
+            f"few as {max(0, digits)} correct digits. Centre any that are raised to a power, or set regParam above 0."
+        )
+
+
+def _sketch_too_small(found: Diagnostics, coefficients: int) -> Iterator[Warning]:
+    too_few = not found.refine_passes and found.sketch_size < LEAST_ROWS_A_COEFFICIENT * coefficients
+    if found.relative_excess_loss <= TRUSTED_EXCESS and not too_few:
+        return
+    growth = found.relative_excess_loss / ADVISED_EXCESS
+    if found.corrected:  # the excess falls as 1 / (C0 C)
+        size = max((growth * found.pilot_size * found.sketch_size) ** 0.5, found.sketch_size, 25 * coefficients)
+    else:
+        size = max(growth * found.sketch_size, 500 * coefficients * too_few)
+    rows = _round_up(min(size, found.rows))
+    estimate = f"its objective is about {found.relative_excess_loss:.1%} above the full fit's"
+    yield (BlindSketchWarning if too_few else AccuracyWarning)(
+        f"The sketch of {found.sketch_size:,} rows is too small to trust: "
+        f"{f'there are {coefficients:,} coefficients to fit' if too_few else estimate}. "
+        f"{f'pilotSize={rows} and ' if found.corrected else ''}sketchSize={rows} should do; so would "
+        "more refinePasses, or method='exact'."
+    )
+
+
+def _round_up(size: float) -> int:
+    step = 10 ** max(floor(log10(size)) - 1, 0)
+    return ceil(size / step) * step
+
+
+def notes(found: Diagnostics, statistics: Statistics, source: Source) -> Iterator[str]:
+    width, plan = source.columns.features.width, statistics.plan
+    if statistics.sampling.rescanned:
+        yield (
+            "The parts that the pilot read were not typical of the table, which may be sorted or unevenly split, so it "
+            "was scanned again from a sample of all its rows. Accuracy is not affected."
+        )
+    if statistics.precise and statistics.exact and statistics.rows is None:
+        yield (
+            "The features are so nearly collinear that their Gram matrix loses the digits that the fit needs, so one "
+            "more scan fitted every row by QR. Centring them, or taking their differences, would save it."
+        )
+    if found.exact and not statistics.exact and not plan.refines_to_tol:
+        yield "The Huber loss's scale was zero in a sample, which then cannot be corrected. So every row was fitted."
+    elif plan.reason:
+        yield plan.reason
+    elif found.exact and found.method != "exact" and statistics.sampled is None:
+        yield "The table is no larger than the sketch, so it was fitted whole."
+    elif not found.exact and not plan.settings.objective.huber and _exact_is_cheaper(found, source):
+        yield (
+            f"At {found.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
+            "cheaper: it takes one scan and has no sampling error."
+        )
+
+
+def _exact_is_cheaper(found: Diagnostics, source: Source) -> bool:
+    """Whether the Gram matrix costs little more than scoring does, or the samples are much of the table."""
+    gram_cost = min(gram_nanoseconds(source.columns.features.width, source.density))
+    return gram_cost <= CHEAP_GRAM_NANOSECONDS or found.pilot_size + found.sketch_size >= LARGE_SAMPLES * found.rows

@@ -1,0 +1,143 @@
+"""The pilot: a uniform sample, from a few parts of the table or from all its rows."""
+
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+
+from spark_enet.core.data.blocks import Block, gather
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.sampling import clusters
+from spark_enet.core.sampling.draws import with_margin
+from spark_enet.core.streams import stream
+from spark_enet.pipeline.plan.settings import Plan
+from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.scans.collect import Collect, Kept, Reservoir
+from spark_enet.pipeline.statistics import Statistics
+from spark_enet.sources.base import Sample
+
+RESERVOIR_BYTES = 32 << 20  # tasks of unknown lengths send this much, if their even shares come to less
+UNEVEN = 1.2  # parts differ in length, so each is asked for this much more than its even share
+FEW = 50
+LEAST_SKETCH = 0.25  # of the pilot's size, for a sketch to stand in for it
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Draws that are weighted to stand for the table's estimated `table_rows` usable rows.
+
+    If they come from some `parts` only, that is their number, and `task_rows` is set if the table's size was guessed
+    from those. If `complete` they are the table. `earlier` is the scan whose sketch they are.
+    """
+
+    rows: Block
+    expansion: Array  # how many rows each stands for
+    size: int
+    table_rows: float
+    parts: int = 0
+    task_rows: float | None = None
+    complete: bool = False
+    earlier: Statistics | None = None
+
+
+def known_rows(scanner: Scanner, plan: Plan) -> int | None:
+    """From metadata. Only a simple random sample is worth a count."""
+    if plan.settings.pilot_from == "rows" or plan.settings.method == "uniform":
+        return scanner.count()
+    return None if scanner.parts.rows is None else sum(scanner.parts.rows)
+
+
+def draw_pilot(scanner: Scanner, plan: Plan, rows: int | None) -> Pilot:
+    if rows is None:
+        return _from_unknown_sizes(scanner, plan)
+    return _from_known_sizes(scanner, plan, rows, by_parts=plan.settings.pilot_from == "partitions")
+
+
+def second_pilot(scanner: Scanner, plan: Plan, first: Statistics) -> Pilot:
+    """The sketch of a scan is a sound sample of the whole table, however poor the pilot that it was drawn by."""
+    draws = first.draws
+    assert draws is not None
+    if len(draws) < LEAST_SKETCH * plan.pilot_size:
+        return _from_known_sizes(scanner, plan, scanner.tally.read, by_parts=False)
+    return Pilot(draws.rows, 1.0 / draws.expected, len(draws), first.table.rows, earlier=first)
+
+
+def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: bool) -> Pilot:
+    size, seed = plan.pilot_size, plan.settings.seed
+    fraction, sizes = with_margin(size) / counted, scanner.parts.rows if by_parts else None
+    while True:
+        sample = Sample(fraction, seed) if fraction < 1 else None
+        if sample and sizes:
+            parts = clusters.by_size(sizes, fraction * counted, stream(seed, "parts"))
+            sample = replace(sample, parts=parts) if len(parts) < np.count_nonzero(sizes) else sample
+        pieces = scanner.scan(Collect(4 * int(with_margin(size)), scanner.folds), "pilot", sample)
+        found = sum(map(len, pieces))
+        if found >= size / 2 or sample is None:
+            break
+        if sample.parts and found < FEW:  # these parts say nothing of the others
+            sizes = None
+        else:  # most rows are invalid or weightless
+            fraction *= with_margin(size) / max(found, 1)
+    if not found:
+        raise scanner.no_rows()
+    roles = scanner.source.columns.roles
+    guessed = found < size or roles.skip_invalid or roles.impute or pieces[0].w is not None
+    table_rows = found / min(fraction, 1.0) if guessed else counted
+    rng = stream(seed, "pilot")
+    copies = _copies(plan, found, table_rows, rng)
+    rows = gather(pieces, np.sort(rng.choice(found, len(copies), replace=False)))
+    return replace(_weighted(rows, copies, 1.0, table_rows), parts=len(sample.parts or ()) if sample else 0)
+
+
+def _from_unknown_sizes(scanner: Scanner, plan: Plan) -> Pilot:
+    """The rows with the least keys. Where a long part sent less than its share, its rows stand for more."""
+    kept, share = _read_enough(scanner, plan)
+    if not kept:
+        raise scanner.no_rows()
+    keys = np.concatenate([each.keys for each in kept])
+    bounds = np.repeat([each.bound for each in kept], [len(each.keys) for each in kept])
+    table_rows = scanner.tally.used if share == 1 else float(np.sum(1.0 / bounds)) / share
+    complete = share == 1 and len(keys) == table_rows <= plan.sketch_size
+    rng, least = stream(plan.settings.seed, "pilot"), np.argsort(keys, kind="stable")
+    copies = np.ones(len(keys)) if complete else _copies(plan, len(keys), table_rows, rng)
+    chosen, bound = np.sort(least[: len(copies)]), keys[least[len(copies) :]].min(initial=1.0)
+    pieces = [kept.pop(0).rows for _ in range(len(kept))]
+    pilot = _weighted(gather(pieces, chosen), copies, np.minimum(bounds[chosen], bound), table_rows)
+    if share == 1:
+        return replace(pilot, complete=complete)
+    return replace(pilot, parts=round(share * scanner.parts.count), task_rows=table_rows / scanner.parts.tasks)
+
+
+def _read_enough(scanner: Scanner, plan: Plan) -> tuple[list[Kept], float]:
+    """A few parts, then more until they hold enough rows; or all, if that would be most. Also the share read."""
+    size, seed, parts = plan.pilot_size, plan.settings.seed, scanner.parts
+
+    def read(sample: Sample | None, tasks: int) -> list[Kept]:
+        each = max(ceil(with_margin(ceil(UNEVEN * size / tasks))), RESERVOIR_BYTES // (8 * (scanner.width + 1) * tasks))
+        return scanner.scan(Reservoir(min(each, size), seed, f"pilot {start}", scanner.folds), "pilot", sample)
+
+    order = clusters.in_turn(max(parts.count, 1), stream(seed, "parts"))
+    start, stop, kept = 0, clusters.how_many(parts.count), list[Kept]()
+    while stop <= parts.count / 2:
+        kept += read(Sample(1.0, seed, dict.fromkeys(sorted(order[start:stop]), 1.0)), stop - start)
+        found, seen = sum(len(each.keys) for each in kept), sum(len(each.keys) / each.bound for each in kept)
+        if found >= size and seen * parts.count / stop > plan.sketch_size:
+            return kept, stop / parts.count
+        growth = UNEVEN * size / found if 0 < found < size else 4
+        start, stop = stop, max(stop + 1, ceil(growth * stop))
+    kept.clear()
+    return read(None, max(parts.tasks, 1)), 1.0
+
+
+def _copies(plan: Plan, found: int, table_rows: float, rng: np.random.Generator) -> Array:
+    """With replacement, the repeats that draws from the whole table would have, to be put on distinct rows."""
+    if not plan.settings.replacement:
+        return np.ones(min(plan.pilot_size, found))
+    draws = rng.integers(round(table_rows), size=plan.pilot_size)
+    return rng.permutation(np.unique(draws, return_counts=True)[1])[:found]
+
+
+def _weighted(rows: Block, copies: Array, chance: Array | float, table_rows: float) -> Pilot:
+    expansion = copies / chance
+    expansion *= table_rows / expansion.sum()
+    return Pilot(replace(rows, w=rows.weights * expansion), expansion, int(copies.sum()), table_rows)

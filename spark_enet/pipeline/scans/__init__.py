@@ -1,0 +1,1 @@
+"""The work that executors do on blocks of rows."""

@@ -1,0 +1,62 @@
+"""The scan of an exact fit, which adds up the whole covariance matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from spark_enet.core.data.blocks import Block, stack
+from spark_enet.core.data.folds import FoldMoments, Folds, FoldSums, fold_grams, with_folds
+from spark_enet.core.data.matrices import Array, csr, moved
+from spark_enet.core.data.sparse_moments import SparseMoments
+
+SPARSE_GRAM_BYTES = 32 << 20  # a guess at a task's
+TINY_BYTES = 32 << 10  # a table this small reaches the driver as rows, which can be solved more accurately
+
+
+@dataclass(frozen=True)
+class PartialCovariances:
+    """Covariance matrices, and rows that have not yet been added to them."""
+
+    moments: FoldMoments
+    rows: list[Block]
+
+    def finish(self, folds: Folds | None, *, precise: bool = False) -> FoldMoments:
+        return self.moments + fold_grams(stack(self.rows), folds, precise=precise) if self.rows else self.moments
+
+    def moved(self, positions: Array, width: int) -> PartialCovariances:
+        """Sparse ones, with the features at new `positions`; -1 drops one."""
+        each = [part.moved(positions, width) if isinstance(part, SparseMoments) else None for part in self.moments.each]
+        return PartialCovariances(
+            FoldMoments(each), [replace(rows, x=moved(csr(rows.x), positions, width)) for rows in self.rows]
+        )
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """The whole covariance matrix of each fold. Rows travel as they are for as long as that is smaller."""
+
+    width: int
+    folds: Folds | None = None
+    precise: bool = False
+    sparse: bool = False
+
+    @property
+    def task_bytes(self) -> int:
+        one = 8 * (self.width + 1) ** 2
+        return (min(one, SPARSE_GRAM_BYTES) if self.sparse else one) * (self.folds.count if self.folds else 1)
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[PartialCovariances]:
+        yield self.merge(PartialCovariances(FoldMoments(), [block]) for block in with_folds(blocks, self.folds))
+
+    def merge(self, parts: Iterable[PartialCovariances]) -> PartialCovariances:
+        sums, moments, nbytes = FoldSums(None, self.folds, precise=self.precise, sparse=self.sparse), FoldMoments(), 0
+        held: list[Block] = []
+        for part in parts:
+            moments += part.moments
+            held += part.rows
+            nbytes += sum(block.nbytes for block in part.rows)
+            if nbytes > max(TINY_BYTES, 0 if self.sparse else self.task_bytes // 2):
+                while held:
+                    sums.add(held.pop(0))
+        return PartialCovariances(moments + sums.finish(), [stack(held)] if held else [])

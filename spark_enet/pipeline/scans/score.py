@@ -1,0 +1,69 @@
+"""The work that executors do: collect rows, score and sample them, or add up their moments."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.centered import Centered, rough_center
+from spark_enet.core.data.folds import FoldMoments, Folds, FoldSums, with_folds
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import combine
+from spark_enet.core.sampling.draws import Candidates, Design, Emitter
+from spark_enet.core.sampling.scores import Scorer, uniform_scores
+from spark_enet.core.streams import stream
+from spark_enet.pipeline.scans.collect import FLUSH_BYTES
+from spark_enet.pipeline.scans.remeasure import Measured, Measures
+
+
+@dataclass(frozen=True)
+class Scored:
+    candidates: Candidates
+    moments: FoldMoments
+    measured: Measured | None = None
+
+
+@dataclass(frozen=True)
+class Score:
+    """Score every row, emit candidates, and add up the O(p) totals that the final fit needs."""
+
+    scorer: Scorer | None
+    design: Design
+    probes: Array
+    seed: int
+    stage: str
+    folds: Folds | None = None
+    center: Array | None = None
+    measures: Measures | None = None
+    task_bytes = 0
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
+        sums, scorer, center = FoldSums(self.probes, self.folds), self.scorer, self.center
+        score = uniform_scores if scorer is None else scorer.for_task()
+        measured: Measured | None = None
+        emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
+        probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
+        vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
+        for block in with_folds(
+            (piece for each in blocks for piece in each.split(outputs=vectors.shape[1] // 4)), self.folds
+        ):
+            center = rough_center(block) if center is None else center
+            centered = Centered.of(block, center)
+            on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])
+            sums.add(block, centered, on_probes)
+            if self.measures:
+                measured = combine([measured, Measured.of(self.measures, block, centered)])
+            emitter.add(block, score(block, centered, for_scores))
+            if emitter.nbytes >= FLUSH_BYTES:
+                yield Scored(emitter.flush(), FoldMoments())
+        if emitter.seen:
+            yield Scored(emitter.flush(), sums.finish(), measured)
+
+    def merge(self, parts: Iterable[Scored]) -> Scored:
+        candidates, moments, measured = [], FoldMoments(), []
+        for part in parts:
+            candidates.append(part.candidates)
+            moments += part.moments
+            measured.append(part.measured)
+        return Scored(Candidates.merge(candidates), moments, combine(measured))

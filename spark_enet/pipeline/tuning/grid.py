@@ -1,0 +1,32 @@
+"""The penalties that a fit is asked for. `crossval.CrossValidation` is the grid that chooses among its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from spark_enet.core.data.folds import Folds
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.model.objective import Strength
+from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.statistics import Statistics
+from spark_enet.results.fit import Tuning
+
+
+@dataclass(frozen=True)
+class Choice:
+    strengths: Sequence[Strength]
+    tuning: Tuning | None = None
+    warnings: Sequence[Warning] = ()
+    notes: Sequence[str] = ()
+    held_out: float | None = None  # the mean squared error
+
+
+class Grid:
+    def __init__(self, strengths: Sequence[Strength], folds: Folds | None = None) -> None:
+        self.given, self.folds = strengths, folds
+
+    def strengths(self, moments: Moments) -> Sequence[Strength]:
+        """All that may be fitted. An automatic path depends on the data: the pilot's, and later the table's."""
+        return self.given
+
+    def choose(self, scanner: Scanner, statistics: Statistics) -> Choice:
+        return Choice(self.given)

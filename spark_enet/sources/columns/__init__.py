@@ -1,0 +1,1 @@
+"""From the columns of any source to checked blocks of rows."""

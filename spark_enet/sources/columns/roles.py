@@ -1,0 +1,38 @@
+"""The part that each column plays in a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+MOST_FREQUENT = "most frequent"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the user asked for, before a table's schema has been seen."""
+
+    features: tuple[str, ...]
+    vector: bool
+    label: str
+    weight: str | None = None
+    categorical: tuple[str, ...] = ()
+    fold: str | None = None
+    folds: int = 0
+    skip_invalid: bool = False
+    reference: tuple[tuple[str, str], ...] = ()  # a categorical column, and its level to leave out
+    impute: bool = False  # which skips the rows that lack one of the `scalars`
+    robust: bool = False  # the fit must not depend on how large an outlying label is
+
+    @property
+    def numbers(self) -> list[str]:
+        return [name for name in self.features if name not in self.categorical]
+
+    @property
+    def categories(self) -> list[str]:
+        """In the features' order."""
+        return [name for name in self.features if name in self.categorical]
+
+    @property
+    def scalars(self) -> list[str]:
+        """The columns that follow the features in a packed row."""
+        return [self.label, *(name for name in (self.weight, self.fold) if name is not None)]

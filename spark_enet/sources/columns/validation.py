@@ -1,0 +1,213 @@
+"""The columns that a fit reads, and the check that every row passes, whatever its source."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+import numpy as np
+
+from spark_enet.core.data import missing
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.matrices import Array, Matrix, dense
+from spark_enet.core.data.moments import combine
+from spark_enet.core.data.typical_labels import LARGEST_LABEL, LabelSample
+from spark_enet.errors import InputError, InvalidValue
+from spark_enet.results.encoding import Features
+from spark_enet.results.levels import UNSEEN
+from spark_enet.sources.columns.coding import Coded, Raw, encode, stretches, with_missing
+from spark_enet.sources.columns.roles import Roles
+
+DENSE_ONE_HOT = 4  # one-hot features are dense up to this many times the columns that they come from
+
+
+@dataclass
+class Tally:
+    """The rows that a scan read, and those of them that it did not use. `blamed` counts invalid values by column."""
+
+    read: int = 0
+    skipped: int = 0
+    weightless: int = 0
+    weight_squares: float = 0.0
+    blamed: Counter[str] = field(default_factory=Counter)
+    labels: LabelSample | None = None  # for a robust fit,
+    capped: int = 0  # which also counts the labels beyond LARGEST_LABEL
+
+    @property
+    def used(self) -> int:
+        return self.read - self.skipped - self.weightless
+
+    def add(self, other: "Tally") -> None:
+        self.read += other.read
+        self.skipped += other.skipped
+        self.weightless += other.weightless
+        self.weight_squares += other.weight_squares
+        self.blamed.update(other.blamed)
+        self.labels = combine([self.labels, other.labels])
+        self.capped += other.capped
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Until a scan has found the levels, `features` has none. After it they are `complete`, as a model's are not.
+
+    Likewise the means to impute: until they are known, a missing number stays in its row.
+    """
+
+    roles: Roles
+    features: Features
+    complete: bool = False
+
+    @property
+    def levels_unknown(self) -> bool:
+        return bool(self.roles.categorical) and not self.features.levels
+
+    @property
+    def fills(self) -> bool:
+        return self.roles.impute or self.features.fills
+
+    def coded(self, pieces: Iterable[Raw], *, trim: bool = False) -> Iterator[Block]:
+        count = len(self.roles.numbers)
+        for stretch in stretches(pieces):
+            floats = list(zip(*(piece.floats for piece in stretch), strict=True))
+            x = np.empty((sum(map(len, floats[0])), len(self.roles.features)), order="F")
+            for at in range(count):
+                np.concatenate(floats[at], out=x[:, at])
+            levels = []
+            for at, chunks in enumerate(zip(*(piece.categories for piece in stretch), strict=True)):
+                codes, found = encode(chunks, trim=trim)
+                x[:, count + at], found = with_missing(codes, found) if self.fills else (codes, found)
+                levels.append(found)
+            block = self.block(x, np.array([np.concatenate(chunks) for chunks in floats[count:]]).T)
+            stretch.clear()
+            del floats, chunks
+            yield Coded(x, block.y, block.w, block.fold, levels)
+
+    def expanded(self, block: Block) -> Iterator[Block]:
+        """A clean block, with its codes as one-hot features if the levels are known."""
+        if not isinstance(block, Coded) or self.levels_unknown:
+            yield block
+            return
+        features, places = self.features, []
+        spans = features.spans()
+        for column, levels, codes in zip(self.roles.categories, block.levels, block.codes.T, strict=True):
+            known, span = np.array([*map(features.finders[column].code, levels)], dtype=int), spans[column]
+            if self.complete and (known[codes] == UNSEEN).any():
+                raise InputError(
+                    f"Column {column!r} holds a level that the scan for levels did not find, so the input has changed "
+                    "or is not deterministic. Write it to a table, or checkpoint it, and fit that."
+                )
+            places.append(np.where((known >= 0) & (known < span.stop - span.start), span.start + known, -1))
+        rows = block.one_hot(
+            np.array([spans[name].start for name in self.roles.numbers], dtype=int), places, features.width
+        )
+        if features.width > DENSE_ONE_HOT * len(spans):
+            yield from rows.split()
+        else:
+            yield from (replace(piece, x=piece.x.toarray()) for piece in rows.split(outputs=features.width))
+
+    def block(self, x: Matrix, scalars: Array) -> Block:
+        """A block from features and a matrix with a column for each of `roles.scalars`."""
+        y, *rest = (np.ascontiguousarray(column) for column in scalars.T)
+        return Block(
+            x, y, None if self.roles.weight is None else rest[0], None if self.roles.fold is None else rest[-1]
+        )
+
+    def packed(self, values: Array) -> Block:
+        """The same from one matrix, with the scalars after the features."""
+        width = values.shape[1] - len(self.roles.scalars)
+        return self.block(values[:, :width], values[:, width:]).viewing(values[:, : width + 1])
+
+    def clean(self, block: Block, tally: Tally) -> Block:
+        """The rows that are finite and have weight. Sources turn nulls into NaN."""
+        tally.read += len(block)
+        with np.errstate(all="ignore"):
+            valid = np.isfinite(block.x @ np.ones(block.width) + _scalar_sum(block))  # one BLAS pass: a NaN spreads
+        if not valid.all():
+            block = self._mended(block, valid, tally)
+        if block.fold is not None:
+            block = replace(block, fold=self._fold_numbers(block.fold))
+        if block.w is not None and not (block.w > 0).all():
+            if (block.w < 0).any():
+                raise InputError(
+                    f"The weight column {self.roles.weight!r} holds {block.w.min():g}. Weights must not be negative: "
+                    "filter such rows out, or mend them."
+                )
+            tally.weightless += len(block) - int(np.count_nonzero(block.w))
+            block = block.take(np.flatnonzero(block.w))
+        tally.weight_squares += len(block) if block.w is None else float(block.w @ block.w)
+        if self.roles.robust and len(block):
+            block = _with_capped_labels(block, tally)
+            tally.labels = combine([tally.labels, LabelSample.of(block)])
+        return block
+
+    def _fold_numbers(self, fold: Array) -> Array:
+        wrong = (fold < 0) | (fold >= self.roles.folds) | (fold != np.floor(fold))
+        if wrong.any():
+            raise InputError(
+                f"The fold column {self.roles.fold!r} holds {fold[wrong][0]:g}. With numFolds={self.roles.folds} it "
+                f"must hold whole numbers from 0 to {self.roles.folds - 1}."
+            )
+        return fold.astype(np.int64)
+
+    def _mended(self, block: Block, valid: Array, tally: Tally) -> Block:
+        roles, features = self.roles, self.features
+        checked = block
+        if self.fills:
+            means = np.zeros(block.width)
+            if features.means is not None and isinstance(block, Coded):
+                spans = features.spans()
+                means[: len(roles.numbers)] = [features.means[spans[name].start] for name in roles.numbers]
+            elif features.means is not None:
+                means = np.array(features.means)
+            checked = replace(block, x=missing.filled(block.x, means))
+            block = checked if features.fills else block
+            with np.errstate(all="ignore"):
+                valid = np.isfinite(checked.x @ np.ones(block.width) + _scalar_sum(block))
+        bad = checked.take(np.flatnonzero(~valid))
+        refused = bad.take(np.flatnonzero(~np.isnan(_scalar_sum(bad)))) if roles.impute else bad
+        if len(refused) and not roles.skip_invalid:
+            raise self._invalid(refused.take(slice(1)))
+        counts = missing.not_finite(bad.x)
+        if roles.vector:
+            tally.blamed[roles.features[0]] += int(np.sum(~np.isfinite(bad.x @ np.ones(bad.width))))
+        else:
+            names = self._block_features.names
+            tally.blamed.update({names[at]: int(counts[at]) for at in np.flatnonzero(counts)})
+        for name, values in zip(roles.scalars, _scalars(bad), strict=True):
+            tally.blamed[name] += int(np.sum(~np.isfinite(values)))
+        tally.skipped += len(bad)
+        return block.take(np.flatnonzero(valid)) if len(bad) else block
+
+    @property
+    def _block_features(self) -> Features:
+        """Those of a block that has codes in place of one-hot features."""
+        roles = self.roles
+        return Features.plain([*roles.numbers, *roles.categories]) if roles.categorical else self.features
+
+    def _invalid(self, row: Block) -> InputError:
+        values = np.append(dense(row.x)[0], _scalars(row))
+        index = int(np.argmax(np.where(np.isnan(values), np.inf, np.abs(values))))
+        column = (
+            self._block_features.describe(index) if index < row.width else repr(self.roles.scalars[index - row.width])
+        )
+        found = "a null or NaN" if np.isnan(values[index]) else f"the value {values[index]:g}"
+        way_out = "Set handleInvalid='skip' (--handle-invalid skip) to leave such rows out and count them"
+        if np.isnan(values[index]):
+            way_out += ", or 'impute' to fill a missing feature with its mean"
+        return InvalidValue(f"Column {column} holds {found}. {way_out}.")
+
+
+def _with_capped_labels(block: Block, tally: Tally) -> Block:
+    if not (capped := int(np.count_nonzero(np.abs(block.y) > LARGEST_LABEL))):
+        return block
+    tally.capped += capped
+    return replace(block, y=np.clip(block.y, -LARGEST_LABEL, LARGEST_LABEL))
+
+
+def _scalars(block: Block) -> list[Array]:
+    return [column for column in (block.y, block.w, block.fold) if column is not None]
+
+
+def _scalar_sum(block: Block) -> Array:
+    return reduce(np.add, _scalars(block))

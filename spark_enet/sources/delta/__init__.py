@@ -1,0 +1,1 @@
+"""Delta tables, whose logs list the Parquet files to read."""

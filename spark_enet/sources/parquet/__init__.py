@@ -1,0 +1,1 @@
+"""Parquet files, which the tasks read with pyarrow."""

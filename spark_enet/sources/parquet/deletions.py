@@ -1,0 +1,23 @@
+"""The rows that a deletion vector takes out of a file, in a form that is small enough to broadcast."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_enet.core.data.matrices import Array
+
+
+@dataclass(frozen=True)
+class Deletions:
+    bits: bytes
+
+    @classmethod
+    def of(cls, kept: Array) -> "Deletions":
+        return cls(zlib.compress(np.packbits(~kept).tobytes(), 1))
+
+    def kept(self, row_groups: Sequence[int]) -> list[Array]:
+        """A mask for each row group of these lengths. Rows beyond the vector's end stay."""
+        deleted = np.unpackbits(np.frombuffer(zlib.decompress(self.bits), np.uint8), count=sum(row_groups))
+        return np.split(deleted == 0, np.cumsum(row_groups)[:-1])

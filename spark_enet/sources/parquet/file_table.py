@@ -1,0 +1,212 @@
+"""Parquet files that make one table, however they were listed; and the source that reads them for a fit."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+from pyarrow import fs
+from pyspark.sql import SparkSession
+
+from spark_enet.errors import InputError
+from spark_enet.limits import check_width
+from spark_enet.results.encoding import Features
+from spark_enet.sources.base import FIRST_ROWS, Reading, density_of
+from spark_enet.sources.columns import schema
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.columns.validation import Columns
+from spark_enet.sources.parquet.deletions import Deletions
+from spark_enet.sources.parquet.filters import Condition
+from spark_enet.sources.parquet.reader import ParquetReader, Piece, kind_of, opened
+from spark_enet.sources.parquet.scan import BoundParquet, Footer, split
+
+SPLIT_MB = 512
+SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+
+# Given a file's path and schema, the columns of the table that it has under another name, or lacks.
+Matcher = Callable[[str, pa.Schema], Mapping[str, str | None]]
+
+
+def schema_of(stored: pa.Schema) -> schema.Schema:
+    from_spark = json.loads((stored.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", [])
+    metadata = {each["name"]: each.get("metadata", {}) for each in from_spark}
+    return schema.Schema(
+        schema.Field(each.name, kind_of(each.type), str(each.type), metadata.get(each.name, {})) for each in stored
+    )
+
+
+def require_alike(found: schema.Field, wanted: schema.Field, path: str, *, is_level: bool) -> None:
+    """Java and Python do not write every fraction alike, and a level must be found again by its text."""
+    if found.kind != wanted.kind and found.type_name != "null":
+        raise InputError(
+            f"Column {wanted.name!r} has type {found.type_name} in {path}, but {wanted.type_name} in the table. "
+            "Rewrite the file with the table's types."
+        )
+    if is_level and re.search("float|double|decimal", found.type_name):
+        raise InputError(
+            f"Column {wanted.name!r} (categoricalCols) has type {found.type_name} in {path}, and only Spark's reader "
+            "takes levels from fractions. Fit a DataFrame of the table instead."
+        )
+
+
+@dataclass(frozen=True)
+class FileTable:
+    """`partitions` has each file's value for each key. A file must have the size that `sizes` gives, if any.
+
+    `deletions` is asked only about the files that are read.
+    """
+
+    spark: SparkSession
+    filesystem: fs.FileSystem
+    paths: Sequence[str]
+    partitions: Mapping[str, pa.Array]
+    reading: Reading
+    split_mb: float = SPLIT_MB
+    trim: bool = False
+    sizes: Mapping[str, int] = field(default_factory=dict)
+    deletions: Callable[[Sequence[str]], Mapping[str, Deletions]] = lambda paths: {}
+
+    def only(self, files: Sequence[int]) -> FileTable:
+        partitions = {key: values.take(pa.array(files, pa.int64())) for key, values in self.partitions.items()}
+        return replace(self, paths=[self.paths[at] for at in files], partitions=partitions)
+
+    def pruned(self, fields: Sequence[pa.Field], condition: Condition | None) -> FileTable:
+        """Without the files whose partition values rule the filter out."""
+        everything = range(len(self.paths))
+        if condition is None or not everything:
+            return self
+        if all(each.name in self.partitions for each in condition.fields):
+            files = pa.table([pa.array(everything), *self.partitions.values()], ["/", *self.partitions])
+            return self.only(files.filter(condition.expression)["/"].to_pylist())
+        guarantees = [pc.scalar(True)] * len(everything)
+        for key, values in self.partitions.items():
+            if pa.types.is_floating(values.type):  # a NaN does not equal itself
+                continue
+            known = [pc.field(key) == value if value.is_valid else pc.field(key).is_null() for value in values]
+            guarantees = [guarantee & more for guarantee, more in zip(guarantees, known, strict=True)]
+        parquet = ds.ParquetFileFormat()
+        dataset = ds.FileSystemDataset.from_paths(
+            list(self.paths), pa.schema(fields), parquet, self.filesystem, guarantees
+        )
+        kept = {fragment.path for fragment in dataset.get_fragments(condition.expression)}
+        return self.only([index for index in everything if self.paths[index] in kept])
+
+    def bind(
+        self,
+        table: pa.Schema,
+        condition: Condition | None,
+        matcher: Callable[[Sequence[schema.Field], Roles], Matcher],
+        roles: Roles,
+        features: Features | None,
+    ) -> BoundParquet:
+        """`table` has the partition columns too. `matcher` is given the columns that are wanted from the files."""
+        known = schema_of(table)
+        roles = known.resolve(roles)
+        filtered = [] if condition is None else [each.name for each in condition.fields]
+        wanted = {
+            name: known.require(name, "column", *schema.KINDS) for name in (*roles.features, *roles.scalars, *filtered)
+        }
+        for name in roles.categorical:
+            require_alike(wanted[name], wanted[name], "the table", is_level=True)
+        in_files = [each for name, each in wanted.items() if name not in self.partitions]
+        footers = self.pruned(list(table), condition).footers(
+            matcher(in_files, roles), roles.features[0] if roles.vector else None
+        )
+        by_row = condition if set(filtered) - set(self.partitions) else None
+        return self.source(footers, roles, features, wanted[roles.features[0]], condition=by_row)
+
+    def source(
+        self, footers: Sequence[Footer], roles: Roles, features: Features | None, first: schema.Field, **options: Any
+    ) -> BoundParquet:
+        """`first` is the first of the features' columns, and `options` are the reader's."""
+        rows = self._first_rows(footers, first.name) if roles.vector and not options.get("assembled") else []
+        if features is None and roles.vector:
+            if not rows:
+                raise InputError(
+                    f"The table is empty, or column {first.name!r} is null throughout: there are no rows to fit."
+                )
+            width = first.declared_width() or (
+                len(rows[0]) if isinstance(rows[0], list) else rows[0]["size"] or len(rows[0]["values"])
+            )
+            check_width(width, sparse=first.kind == schema.VECTOR)
+            features = Features.packed(first.name, width, first.attribute_names())
+        columns = Columns(roles, features or Features.plain(roles.features))
+        density = density_of(columns, [None if isinstance(row, list) else row["indices"] for row in rows])
+        in_lists = sum(footer.values for footer in footers) / max(sum(sum(footer.rows) for footer in footers), 1)
+        row_bytes = 8 * int(max(density.stored, min(in_lists, columns.features.width)) + 1)
+        splits = split(footers, row_bytes, self.split_mb * 2**20)
+        reader = ParquetReader(self.filesystem, splits, columns, row_bytes, trim=self.trim, **options)
+        return BoundParquet(self.spark, reader, footers, density, self.reading)
+
+    def footers(self, match: Matcher, lists: str | None = None) -> list[Footer]:
+        """`lists` is a vector or array column, whose values are counted. The first file goes alone, to fail early."""
+        deletions = self.deletions(self.paths)
+
+        def footer(index: int) -> Footer:
+            path = self.paths[index]
+            with opened(self.filesystem, path, size=self.sizes.get(path)) as file:
+                respelled = match(path, file.schema_arrow)
+                groups = [file.metadata.row_group(group) for group in range(file.num_row_groups)]
+                prefix = lists and f"{respelled.get(lists, lists)}."
+                leaves = [at for at, leaf in enumerate(file.schema) if leaf.path.startswith(prefix)] if prefix else []
+            rows = tuple(group.num_rows for group in groups)
+            values = max((sum(group.column(at).num_values for group in groups) for at in leaves), default=0)
+            partition, deleted = {key: each[index] for key, each in self.partitions.items()}, deletions.get(path)
+            piece = Piece(path, tuple(range(len(rows))), partition, respelled, rows, self.sizes.get(path), deleted)
+            return Footer(
+                piece, list(rows) if deleted is None else [int(kept.sum()) for kept in deleted.kept(rows)], values
+            )
+
+        first = [footer(0)] if self.paths else []
+        with ThreadPoolExecutor(16) as pool:
+            return [*first, *pool.map(footer, range(1, len(self.paths)))]
+
+    def _first_rows(self, footers: Sequence[Footer], name: str) -> list[Any]:
+        for piece in (footer.piece for footer in footers):
+            if (stored := piece.respelled.get(name, name)) is not None:
+                with opened(self.filesystem, piece.path, 1 << 20) as file:
+                    for batch in file.iter_batches(FIRST_ROWS, columns=[stored]):
+                        if rows := batch.column(0).drop_null().to_pylist():
+                            return rows
+        return []
+
+
+def by_name(
+    wanted: Sequence[schema.Field],
+    roles: Roles | None,
+    stored_names: Callable[[str, pa.Schema], Sequence[str | None]] | None = None,
+) -> Matcher:
+    """In any letter case, under their own names unless a file has `stored_names`. Types are checked for a fit's
+    `roles`.
+    """
+
+    def match(path: str, stored: pa.Schema) -> dict[str, str | None]:
+        own, respelled = schema_of(stored), {}
+        names = stored_names(path, stored) if stored_names else [each.name for each in wanted]
+        for each, name in zip(wanted, names, strict=True):
+            if (found := None if name is None else own.find(name)) is not None and roles:
+                require_alike(found, each, path, is_level=each.name in roles.categorical)
+            if found is None or found.name != each.name:
+                respelled[each.name] = None if found is None else found.name
+        return respelled
+
+    return once_a_schema(match)
+
+
+def once_a_schema(match: Matcher) -> Matcher:
+    """Most files have the schema of the one before, and then share its answer."""
+    last: list[Any] = [None]
+
+    def remembered(path: str, stored: pa.Schema) -> Mapping[str, str | None]:
+        if (known := last[0]) is None or not stored.equals(known[0], check_metadata=True):
+            known = last[0] = stored, match(path, stored)
+        return known[1]
+
+    return remembered

@@ -1,0 +1,290 @@
+"""Reading row groups with pyarrow, inside a Spark task."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from spark_enet.core.data.blocks import Block, block_rows, resized
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.streams import stream
+from spark_enet.errors import Unreadable, first_line
+from spark_enet.sources.columns import arrow, schema
+from spark_enet.sources.columns.coding import Raw
+from spark_enet.sources.columns.validation import Columns
+from spark_enet.sources.parquet.deletions import Deletions
+from spark_enet.sources.parquet.filters import Condition
+from spark_enet.sources.parquet.page_checksums import PYARROW_VERIFIES, verify
+
+WHOLE_GROUP_BYTES = 160 << 20  # a column at a time is twice as fast as batches of rows, but holds the row group
+BATCH_BYTES = 32 << 20
+READ_BUFFER_BYTES = 32 << 20  # shared among the columns, so that a huge row group is streamed
+_DELTA_TEXT = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
+_PASSING = re.compile("AWS Error|curl|HDFS|google::|Azure|[Tt]ime(d )?out|[Cc]onnection")
+# Spark checksums the pages that it writes, and its INT96 timestamps span more years than nanoseconds can.
+_AS_SPARK_READS = {
+    "coerce_int96_timestamp_unit": "us",
+    **({"page_checksum_verification": True} if PYARROW_VERIFIES else {}),
+}
+
+
+def kind_of(data_type: pa.DataType) -> str:
+    kinds = pa.types
+    if kinds.is_dictionary(data_type):
+        return kind_of(data_type.value_type)
+    numeric = (kinds.is_integer, kinds.is_floating, kinds.is_decimal, kinds.is_boolean, kinds.is_null)
+    if any(test(data_type) for test in numeric):
+        return schema.NUMBER
+    if any(test(data_type) for test in (kinds.is_list, kinds.is_large_list, kinds.is_fixed_size_list)):
+        return schema.ARRAY if kind_of(data_type.value_type) == schema.NUMBER else schema.OTHER
+    if kinds.is_struct(data_type) and [field.name for field in data_type] == ["type", "size", "indices", "values"]:
+        return schema.VECTOR
+    return schema.TEXT if kinds.is_string(data_type) or kinds.is_large_string(data_type) else schema.OTHER
+
+
+@contextmanager
+def opened(
+    filesystem: fs.FileSystem,
+    path: str,
+    buffer_size: int = 0,
+    dictionaries: Sequence[str] = (),
+    size: int | None = None,
+) -> Iterator[pq.ParquetFile]:
+    """A `size` is what Spark has listed. Spark can then read the file itself, so no fault is worth a retry."""
+    try:
+        with filesystem.open_input_file(path) as file:
+            if size not in (None, file.size()):
+                raise Unreadable(f"{path} has {file.size():,} bytes, where Spark listed {size:,}")
+            options = {"buffer_size": buffer_size, "pre_buffer": False, **_AS_SPARK_READS}
+            parquet = pq.ParquetFile(file, **options)
+            if dictionaries := _readable_as_dictionaries(parquet.metadata, dictionaries):
+                parquet = pq.ParquetFile(file, metadata=parquet.metadata, read_dictionary=dictionaries, **options)
+            yield parquet
+    except FileNotFoundError:
+        raise Unreadable(
+            f"{path} was listed on the driver but cannot be found now. The table changed during the fit, or the "
+            "executors do not share that filesystem."
+        ) from None
+    except (pa.ArrowException, OSError) as error:
+        passing = getattr(error, "errno", None) or isinstance(error, MemoryError) or _PASSING.search(str(error))
+        if passing and size is None:
+            raise  # Spark retries the task
+        raise Unreadable(f"{path} is not a readable Parquet file: {first_line(error)}") from None
+
+
+def _readable_as_dictionaries(metadata: pq.FileMetaData, names: Sequence[str]) -> list[str]:
+    """pyarrow cannot give a dictionary of text that is in a delta encoding, as Parquet's second version writes it."""
+    if not names:
+        return []
+    groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
+    leaves = {metadata.schema.column(at).path: at for at in range(metadata.num_columns)}
+    return [
+        name
+        for name in names
+        if name in leaves and all(_DELTA_TEXT.isdisjoint(group.column(leaves[name]).encodings) for group in groups)
+    ]
+
+
+def _missing(table: Mapping[str, pa.Array], names: Sequence[str], rows: int) -> Array:
+    """The rows in which any of these columns is null or NaN."""
+    missing = np.zeros(rows, dtype=bool)
+    for values in map(table.__getitem__, names):
+        if pa.types.is_floating(values.type):
+            missing |= np.isnan(values.to_numpy(zero_copy_only=False))
+        elif values.null_count:
+            missing |= values.is_null().to_numpy(zero_copy_only=False)
+    return missing
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Row groups of one file. `respelled` holds the names that the file has under other names, or lacks.
+
+    `lengths` are those of all its row groups. Each row that is not `deleted` is read with the chance `fraction`.
+    """
+
+    path: str
+    row_groups: tuple[int, ...]
+    partition: Mapping[str, pa.Scalar]
+    respelled: Mapping[str, str | None]
+    lengths: tuple[int, ...]
+    size: int | None = None
+    deleted: Deletions | None = None
+    fraction: float = 1.0
+
+
+@dataclass(frozen=True)
+class ParquetReader:
+    """Task number i reads `splits[i]`.
+
+    A vector of features may be `assembled` from columns; if `strict`, none of those may be missing. Rows are dropped
+    unless they meet the `condition`, and have all the columns in `present`.
+    """
+
+    filesystem: fs.FileSystem
+    splits: Sequence[Sequence[Piece]]
+    columns: Columns
+    row_bytes: int
+    condition: Condition | None = None
+    assembled: Sequence[str] = ()
+    strict: bool = False
+    present: Sequence[str] = ()
+    trim: bool = False
+    seed: int = 0
+    count_only: bool = False  # read the filter's columns alone, and give blocks without features
+
+    @property
+    def filters(self) -> bool:
+        return self.condition is not None or bool(self.present)
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+        for split in [number for batch in batches for number in batch.column(0).to_pylist()]:
+            yield from self.split_blocks(split)
+
+    def split_blocks(self, split: int) -> Iterator[Block]:
+        rng = stream(self.seed, "sample", split)
+        tables, roles = (table for piece in self.splits[split] for table in self.read(piece, rng)), self.columns.roles
+        if self.count_only or not roles.categorical:
+            return resized(block for table in tables for block in self._blocks(table))
+        numbers, categories = [*roles.numbers, *roles.scalars], roles.categories
+        pieces = (
+            Raw([arrow.floats(table[name]) for name in numbers], [table[name] for name in categories])
+            for table in tables
+        )
+        return self.columns.coded(pieces, trim=self.trim)
+
+    def read(self, piece: Piece, rng: np.random.Generator) -> Iterator[dict[str, pa.Array]]:
+        roles, types = self.columns.roles, {f.name: f.type for f in (self.condition.fields if self.condition else ())}
+        wanted = dict.fromkeys(
+            [*types, *self.present, *(() if self.count_only else (*(self.assembled or roles.features), *roles.scalars))]
+        )
+        spelling = {name: piece.respelled.get(name, name) for name in wanted if name not in piece.partition}
+        stored = [name for name in dict.fromkeys(spelling.values()) if name is not None]
+        buffer_size = max(READ_BUFFER_BYTES // max(len(stored), 32), 4096)
+        dictionaries = [
+            own for name, own in spelling.items() if own and name in roles.categorical and name not in types
+        ]
+        with opened(self.filesystem, piece.path, buffer_size, dictionaries, piece.size) as file:
+            if tuple(file.metadata.row_group(at).num_rows for at in range(file.num_row_groups)) != piece.lengths:
+                raise Unreadable(f"{piece.path} has changed since the driver read its footer, or is another file here.")
+            masks = piece.deleted and piece.deleted.kept(piece.lengths)
+            for group in piece.row_groups:
+                if not PYARROW_VERIFIES:
+                    self._verify(piece.path, file.metadata.row_group(group), set(stored))
+                for rows, read in self._batches(
+                    file, group, stored, piece.fraction, rng, masks[group] if masks else None
+                ):
+                    # As in Spark, a column that a file lacks is null there.
+                    table = {name: read[own] for name, own in spelling.items() if own and read[own].type != pa.null()}
+                    table |= {name: pa.nulls(rows, types.get(name)) for name in spelling if name not in table}
+                    table |= {name: pa.repeat(value, rows) for name, value in piece.partition.items() if name in wanted}
+                    if rows and self._filter(table, rows):
+                        yield table
+                    table.clear()  # let go of this row group before the next is read
+                    read.clear()
+
+    def _filter(self, table: dict[str, pa.Array], rows: int) -> int:
+        """In place. Gives the number of rows left."""
+        kept = None
+        if self.condition is not None:
+            kept = pa.table(table).filter(self.condition.expression)
+        elif (missing := _missing(table, self.present, rows)).any():
+            kept = pa.table(table).filter(pa.array(~missing))
+        if kept is not None:
+            table.update({name: _whole(kept[name]) for name in table})
+        rows = rows if kept is None else kept.num_rows
+        if self.strict and not self.count_only and _missing(table, self.assembled, rows).any():
+            raise Unreadable("the VectorAssembler meets a null or NaN")
+        return rows
+
+    def _verify(self, path: str, group: pq.RowGroupMetaData, names: set[str]) -> None:
+        nested = tuple(f"{name}." for name in names)
+        with self.filesystem.open_input_file(path) as file:
+            for chunk in map(group.column, range(group.num_columns)):
+                if chunk.path_in_schema in names or chunk.path_in_schema.startswith(nested):
+                    verify(file, chunk)
+
+    def _batches(
+        self,
+        file: pq.ParquetFile,
+        group: int,
+        names: list[str],
+        fraction: float,
+        rng: np.random.Generator,
+        kept: Array | None,
+    ) -> Iterator[tuple[int, dict[str, pa.Array]]]:
+        """A row group's sampled rows, and how many they are."""
+        rows, row_bytes = file.metadata.row_group(group).num_rows, self.row_bytes - 8
+
+        def choose(start: int, count: int) -> pa.Array | None:
+            chosen = None if kept is None else kept[start : start + count]
+            if fraction < 1:
+                chosen = (rng.random(count) < fraction) & (True if chosen is None else chosen)
+            return None if chosen is None else pa.array(np.flatnonzero(chosen))
+
+        def require(found: int) -> None:
+            if found != rows:  # no checksum covers the footer, or a page's header
+                raise pa.ArrowInvalid(f"a row group of {rows:,} rows gave {found:,}")
+
+        def taken(values: pa.Array, chosen: pa.Array | None) -> pa.Array:
+            return values if chosen is None else values.take(chosen)
+
+        if (self.assembled or not self.columns.roles.vector) and rows * max(
+            row_bytes * fraction, 32
+        ) <= WHOLE_GROUP_BYTES:
+            chosen = choose(0, rows)
+            if chosen is None or len(chosen):
+                read = {}
+                for name in names:
+                    values = _whole(file.read_row_group(group, [name], use_threads=False)[name])
+                    require(len(values))
+                    read[name] = taken(values, chosen)
+                yield rows if chosen is None else len(chosen), read
+            return
+        found = 0
+        for batch in file.iter_batches(max(BATCH_BYTES // (row_bytes + 64), 1), [group], names, use_threads=False):
+            found, batch = found + batch.num_rows, taken(batch, choose(found, batch.num_rows))
+            yield batch.num_rows, dict(zip(batch.schema.names, batch.columns, strict=True))
+        require(found)
+
+    def _blocks(self, table: Mapping[str, pa.Array]) -> Iterator[Block]:
+        roles, features = self.columns.roles, self.columns.features
+        if self.count_only:
+            rows = len(next(iter(table.values())))
+            yield Block(np.zeros((rows, 0)), np.zeros(rows))
+            return
+        scalars = [arrow.floats(table[name]) for name in roles.scalars]
+        if roles.vector and not self.assembled:
+            values = table[roles.features[0]]
+            if pa.types.is_struct(values.type):
+                _, size, indices, entries = values.flatten()
+                x = arrow.vector_matrix(size, indices, entries, features, self.columns.fills)
+            else:
+                x = arrow.list_matrix(values.cast(pa.list_(pa.float64()), safe=False), features)
+            yield self.columns.block(x, arrow.column_matrix(scalars, slice(None)))
+            return
+        columns, step = (
+            [arrow.floats(table[name]) for name in self.assembled or roles.features],
+            block_rows(features.width),
+        )
+        for start in range(0, len(scalars[0]), step):
+            yield self.columns.packed(arrow.column_matrix([*columns, *scalars], slice(start, start + step)))
+
+
+class CountRows:
+    task_bytes = 0
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[int]:
+        yield sum(map(len, blocks))
+
+    def merge(self, parts: Iterable[int]) -> int:
+        return sum(parts)

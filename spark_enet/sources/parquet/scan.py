@@ -1,0 +1,104 @@
+"""Scans of Parquet files whose footers are known: which task reads which row groups."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from spark_enet.core.data.matrices import Density
+from spark_enet.runtime.private import classic_context
+from spark_enet.runtime.session import cores
+from spark_enet.sources.base import Parts, Reading, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
+from spark_enet.sources.columns.validation import Columns
+from spark_enet.sources.parquet.reader import CountRows, ParquetReader, Piece
+from spark_enet.sources.spark.runner import run_splits
+
+LEAST_TASKS = 4
+OPEN_COST_BYTES = 1 << 20
+DRIVER_BYTES, DRIVER_THREADS = 640 << 20, 4  # a pilot's row groups, if no more than this, are not worth a job
+
+
+@dataclass(frozen=True)
+class Footer:
+    piece: Piece
+    rows: list[int]  # of each row group
+    values: int  # of a vector or array column
+
+
+def split(footers: Sequence[Footer], row_bytes: int, most_bytes: float) -> list[list[Piece]]:
+    """Tasks of about equal size. They depend on the files alone, so a seed gives one model on any cluster."""
+    total = sum(OPEN_COST_BYTES + row_bytes * sum(footer.rows) for footer in footers)
+    tasks = LEAST_TASKS * -(-total // (LEAST_TASKS * most_bytes))
+    splits: dict[int, list[Piece]] = {}
+    position = 0
+    for footer in footers:
+        position += OPEN_COST_BYTES
+        groups: dict[int, list[int]] = {}
+        for group, rows in enumerate(footer.rows):
+            if rows:
+                groups.setdefault(int((position + rows * row_bytes / 2) * tasks / total), []).append(group)
+                position += rows * row_bytes
+        for task, numbers in groups.items():
+            splits.setdefault(task, []).append(replace(footer.piece, row_groups=tuple(numbers)))
+    return list(splits.values()) or [[]]
+
+
+@dataclass(frozen=True)
+class BoundParquet:
+    spark: SparkSession
+    reader: ParquetReader
+    footers: Sequence[Footer]
+    density: Density
+    how: Reading
+    can_prune_columns = True
+
+    @property
+    def columns(self) -> Columns:
+        return self.reader.columns
+
+    @property
+    def cores(self) -> int:
+        return cores(self.spark)
+
+    def _groups(self) -> list[tuple[Piece, int, int]]:
+        return [(each.piece, group, rows) for each in self.footers for group, rows in enumerate(each.rows) if rows]
+
+    def reading(self, columns: Columns) -> "BoundParquet":
+        return replace(self, reader=replace(self.reader, columns=columns))
+
+    def parts(self) -> Parts:
+        rows = [rows for _, _, rows in self._groups()]
+        return Parts(len(rows), None if self.reader.filters else rows, len(self.reader.splits))
+
+    def count(self) -> RowCount:
+        if not self.reader.filters:
+            return RowCount(sum(sum(footer.rows) for footer in self.footers), scanned=False)
+        counting = replace(self, reader=replace(self.reader, count_only=True))
+        return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
+
+    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
+        if sample is None:
+            return run_splits(self.spark, self.reader, job, stage)
+        if sample.parts is None:
+            splits = [[replace(piece, fraction=sample.fraction) for piece in split] for split in self.reader.splits]
+            return run_splits(self.spark, replace(self.reader, splits=splits, seed=sample.seed), job, stage)
+        groups = self._groups()
+        chosen = [(*groups[part], fraction) for part, fraction in sample.parts.items()]
+        splits = [[replace(piece, row_groups=(group,), fraction=fraction)] for piece, group, _, fraction in chosen]
+        reader = replace(self.reader, splits=splits, seed=sample.seed)
+        nbytes = self.reader.row_bytes * sum(rows for _, _, rows, _ in chosen)
+        near = classic_context(self.spark) is not None  # a Connect client may be far from the files
+        return _here(reader, job) if near and nbytes <= DRIVER_BYTES else run_splits(self.spark, reader, job, stage)
+
+
+def _here(reader: ParquetReader, job: Scan[T]) -> Scanned[T]:
+    """The same tasks, in the driver's threads."""
+
+    def task(split: int) -> list[Any]:
+        return list(run_task(job, split, reader.split_blocks(split), reader.columns))
+
+    with ThreadPoolExecutor(DRIVER_THREADS) as pool:
+        return merge_messages(job, chain.from_iterable(pool.map(task, range(len(reader.splits)))))

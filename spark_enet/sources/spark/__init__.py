@@ -1,0 +1,1 @@
+"""DataFrames as a source, and running any scan as a Spark job."""

@@ -1,0 +1,73 @@
+"""The columns of a DataFrame that a fit needs, packed into one array a row; and what Spark's plan for them shows."""
+
+import re
+from functools import cached_property
+from itertools import dropwhile
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_enet import sql
+from spark_enet.runtime.private import plan_nodes
+from spark_enet.sources.columns import schema
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.spark.partitions import Partitions, partitions
+
+_ROW_BY_ROW = re.compile(r"== Physical Plan|(AdaptiveSparkPlan|Project|Filter|Sample|Generate|ColumnarToRow)\b")
+_STORED = re.compile(r"(FileScan|InMemoryTableScan|Scan In-memory|Range|LocalTableScan)\b")
+_PYTHON = re.compile(r"!?\w*(Python|Pandas|Arrow)|.*\.\.\. \d+ more characters")  # a plan's text may be cut short
+
+
+class PackedFrame:
+    """`kind` is that of the features: NUMBER for plain columns. Spark plans it once, when it is first needed."""
+
+    def __init__(self, frame: DataFrame, roles: Roles, kind: str) -> None:
+        self.frame, self.roles, self.kind = frame, roles, kind
+        self.partitions: Partitions | None = None
+
+    @cached_property
+    def rows(self) -> DataFrame:
+        return self.pack(self.frame)
+
+    @cached_property
+    def _nodes(self) -> list[str]:
+        return plan_nodes(self.rows)
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether the plan may hand batches of rows to a function of the user's."""
+        return not self._nodes or any(map(_PYTHON.match, self._nodes))
+
+    @property
+    def can_prune_columns(self) -> bool:
+        """Whether fewer columns are sure to give the same rows.
+
+        A shuffle orders its rows by the columns that it carries, and a sample or limit above it depends on that.
+        """
+        return bool(_STORED.match(next(dropwhile(_ROW_BY_ROW.match, self._nodes), "")))
+
+    def find_partitions(self) -> Partitions:
+        if self.partitions is None:
+            self.partitions = partitions(self.frame, self.pack, self.rows)
+        return self.partitions
+
+    def pack(self, frame: DataFrame) -> DataFrame:
+        """A column `values` of doubles. For vectors and arrays the scalars come before it, and for plain columns the
+        bytes of the categories come after it.
+        """
+        roles = self.roles
+        scalars = [sql.SPARK.as_double(sql.name(column)) for column in roles.scalars]
+        if self.kind == schema.NUMBER:
+            numbers = ", ".join([*(sql.SPARK.as_double(sql.name(column)) for column in roles.numbers), *scalars])
+            texts = (sql.SPARK.as_text(sql.name(column)) for column in roles.categories)
+            levels = (f"CAST({text} AS BINARY) AS level{at}" for at, text in enumerate(texts))  # it may not be UTF-8
+            return frame.selectExpr(f"array({numbers}) AS values", *levels)
+        named = [F.expr(scalar).alias(f"scalar{index}") for index, scalar in enumerate(scalars)]
+        column = F.col(sql.name(roles.features[0]))
+        if self.kind == schema.ARRAY:
+            return frame.select(*named, column.cast("array<double>").alias("values"))
+        # Spark's Arrow writer is slow on a second, mostly null array, so sparse indices ride behind the values.
+        vector = F.unwrap_udt(column)
+        size, stored = vector["size"], vector["values"]
+        entries = F.when(size.isNull(), stored).otherwise(F.concat(stored, vector["indices"].cast("array<double>")))
+        return frame.select(*named, F.coalesce(size, F.lit(-1)).alias("size"), entries.alias("values"))

@@ -1,0 +1,89 @@
+"""Run a scan as a Spark job, and bring its merged result to the driver."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import replace
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_enet.runtime.private import arrow_batches, classic_context
+from spark_enet.runtime.session import batches_sized_for, named_stage
+from spark_enet.sources.base import Scan, Scanned, T, merge_messages
+from spark_enet.sources.columns.validation import Columns
+from spark_enet.sources.parquet.reader import ParquetReader
+from spark_enet.sources.spark import shipping, worker
+from spark_enet.sources.spark.partitions import Step
+
+DIRECT_TASKS, DIRECT_BYTES = 16, 128 << 20  # this few Gram matrices are not worth a stage to merge them
+WIDE_BYTES = 1 << 20  # larger ones are merged by many tasks before one
+MERGERS = 16
+
+
+@contextmanager
+def shipped(spark: SparkSession, task: Any) -> Iterator[Callable[[Any], Iterator[Any]]]:
+    """`task` as a function of a partition: in a broadcast variable on classic Spark, in the closure on Connect."""
+    context = classic_context(spark)
+    if context is None:
+        yield shipping.entry_point(shipping.parcel(task))
+        return
+    broadcast = context.broadcast(shipping.parcel(task))
+    yield shipping.entry_point(broadcast)
+    broadcast.destroy()  # after a failure, tasks may still be reading it: Spark's cleaner takes it later
+
+
+def run_scan(
+    spark: SparkSession,
+    over_rows: Callable[[Step], DataFrame],
+    reader: worker.Reader,
+    columns: Columns,
+    job: Scan[T],
+    stage: str,
+    tasks: int | None = None,
+) -> Scanned[T]:
+    """`over_rows` takes a step over the rows that are to be scanned."""
+    with named_stage(spark, stage), ExitStack() as stack:
+
+        def mapped(source: DataFrame, task: Any) -> DataFrame:
+            return source.mapInArrow(stack.enter_context(shipped(spark, task)), worker.SCHEMA)
+
+        results = over_rows(lambda rows: mapped(rows, worker.ScanTask(job, reader, columns)))
+        for mergers in _merge_levels(job.task_bytes, tasks):  # a shuffle of results, never of the table
+            ordered = results.repartition(mergers, "task").sortWithinPartitions("task", "message", "chunk")
+            results = mapped(ordered, worker.MergeTask(job))
+        rows = list(_collect(results))
+    return _merged(job, rows)
+
+
+def run_splits(spark: SparkSession, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
+    """For tasks that read their own files. A plain RDD, where there is one, starts sooner and copies results less."""
+    tasks, numbers = len(reader.splits), None
+    with suppress(Exception):
+        numbers = classic_context(spark).parallelize(range(tasks), tasks)
+    if numbers is None or _merge_levels(job.task_bytes, tasks):
+        # The only batches of any size are the pieces of Gram matrices on their way to be merged.
+        with batches_sized_for(spark, worker.CHUNK_BYTES) if job.task_bytes else nullcontext():
+            splits = spark.range(0, tasks, 1, tasks)
+            return run_scan(spark, lambda step: step(splits), reader, reader.columns, job, stage, tasks)
+    with named_stage(spark, stage), shipped(spark, worker.SplitTask(job, reader.split_blocks, reader.columns)) as task:
+        rows = numbers.mapPartitions(task).collect()
+    return _merged(job, rows)
+
+
+def _merged(job: Scan[T], rows: list[tuple[int, int, int, Any]]) -> Scanned[T]:
+    rows.sort(key=lambda row: row[:3], reverse=True)
+    driver_bytes = sum(len(row[3]) for row in rows)
+    in_order = (rows.pop() for _ in range(len(rows)))  # each task's bytes are freed once they are decoded
+    return replace(merge_messages(job, worker.decode(in_order)), driver_bytes=driver_bytes)
+
+
+def _merge_levels(task_bytes: int, tasks: int | None) -> list[int]:
+    if not task_bytes or (tasks and task_bytes * tasks <= (DIRECT_BYTES if tasks <= DIRECT_TASKS else WIDE_BYTES)):
+        return []
+    return [MERGERS, 1] if task_bytes > WIDE_BYTES and (tasks is None or tasks > MERGERS) else [1]
+
+
+def _collect(results: DataFrame) -> Iterator[tuple[int, int, int, Any]]:
+    """As Arrow, which the driver's JVM passes on task by task where collect() would hold everything twice."""
+    batches = arrow_batches(results)
+    return (tuple(row) for row in results.collect()) if batches is None else worker.rows_of(batches)

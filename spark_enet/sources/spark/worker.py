@@ -1,0 +1,112 @@
+"""What runs inside a Spark task. Results leave it as pickled messages, cut into rows of bytes."""
+
+import gc
+import pickle
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.threads import blas_threads
+from spark_enet.errors import InputError
+from spark_enet.sources.base import Scan, merge_messages, run_task
+from spark_enet.sources.columns.validation import Columns
+
+SCHEMA = "task long, message long, chunk long, payload binary"
+CHUNK_BYTES = 64 << 10  # the JVM copies a row several times, and small ones stay in cache
+CHUNKS_A_BATCH = 64
+_SPARK_ARCHIVE = re.compile(r"pyspark\.zip|py4j-[^/]*\.zip|spark-core[^/]*\.jar")
+
+Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[Block]]
+
+
+def encode(task: int, messages: Iterable[Any]) -> Iterator[pa.RecordBatch]:
+    for number, message in enumerate(messages):
+        payload = pa.py_buffer(pickle.dumps(message, protocol=5))
+        for start in range(0, payload.size, CHUNKS_A_BATCH * CHUNK_BYTES):
+            piece = payload[start : start + CHUNKS_A_BATCH * CHUNK_BYTES]
+            offsets = np.append(np.arange(0, piece.size, CHUNK_BYTES), piece.size).astype(np.int32)
+            count = len(offsets) - 1
+            keys = [np.full(count, task), np.full(count, number), start // CHUNK_BYTES + np.arange(count)]
+            chunks = pa.Array.from_buffers(pa.binary(), count, [None, pa.py_buffer(offsets), piece])
+            columns = [*(pa.array(key, pa.int64()) for key in keys), chunks]
+            yield pa.RecordBatch.from_arrays(columns, names=["task", "message", "chunk", "payload"])
+
+
+def rows_of(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, int, int, Any]]:
+    for batch in batches:
+        keys = (batch.column(index).to_pylist() for index in range(3))
+        yield from zip(*keys, (value.as_buffer() for value in batch.column(3)), strict=True)
+
+
+def decode(rows: Iterable[tuple[int, int, int, Any]]) -> Iterator[Any]:
+    """Rows must come in order of task, message and chunk, which makes every sum repeatable."""
+    for _, chunks in groupby(rows, key=lambda row: row[:2]):
+        yield pickle.loads(b"".join(row[3] for row in chunks))
+
+
+@cache
+def _freeze_imports() -> None:
+    gc.collect()  # so that no garbage of the worker's other jobs is kept for good
+    gc.freeze()
+
+
+def _spare_next_task() -> None:
+    """Between tasks a reused worker runs a full garbage collection, and every cached importer of Spark's archives
+    rereads its index. That is most of a short task's time, and neither has anything to find.
+    docs/deployment.md tells users so.
+    """
+    _freeze_imports()
+    for path in [path for path in sys.path_importer_cache if _SPARK_ARCHIVE.search(path)]:
+        del sys.path_importer_cache[path]
+
+
+@dataclass(frozen=True)
+class ScanTask:
+    job: Scan[Any]
+    reader: Reader
+    columns: Columns
+
+    def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        with blas_threads(cores):
+            yield from encode(task, run_task(self.job, task, self.reader(batches), self.columns))
+        _spare_next_task()
+
+
+@dataclass(frozen=True)
+class SplitTask:
+    """A task that needs only its number, and so can leave Arrow out: its rows of bytes are tuples."""
+
+    job: Scan[Any]
+    blocks: Callable[[int], Iterator[Block]]
+    columns: Columns
+
+    def __call__(self, task: int, cores: int, numbers: Iterable[int]) -> Iterator[tuple[int, int, int, bytes]]:
+        [split] = numbers
+        with blas_threads(cores):
+            for number, message in enumerate(run_task(self.job, split, self.blocks(split), self.columns)):
+                payload = pickle.dumps(message, protocol=5)
+                for start in range(0, len(payload), 4 * CHUNK_BYTES):
+                    yield split, number, start, payload[start : start + 4 * CHUNK_BYTES]
+        _spare_next_task()
+
+
+@dataclass(frozen=True)
+class MergeTask:
+    job: Scan[Any]
+
+    def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        with blas_threads(cores):
+            try:
+                merged = merge_messages(self.job, decode(rows_of(batches)))
+                messages = [merged.result, merged.tally]
+            except InputError as error:
+                messages = [error]
+        yield from encode(task, messages)
