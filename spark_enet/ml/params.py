@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml.param import Param, Params
 
+from spark_enet.core.model.losses import LOSSES
 from spark_enet.core.model.objective import CONVENTIONS, Objective, Strength
 from spark_enet.errors import InputError, nearest
 from spark_enet.ml.converters import (
@@ -64,7 +65,7 @@ FITTING = (
     _D("referenceLevels", reference_levels, None, "each categorical column's level to leave out, or 'most frequent'"),
     _D("regParam", number(0), 0.0, "the strength of the penalty"),
     _D("elasticNetParam", number(0, 1), 0.0, "the penalty's mix, from 0 (ridge) to 1 (lasso)"),
-    _D("loss", one_of("squaredError", "huber"), Objective.loss, "squaredError, or huber, which resists outliers"),
+    _D("loss", one_of(*LOSSES), Objective.loss, "squaredError, or huber, which resists outliers"),
     _D("epsilon", number(1, above=True), Objective.epsilon, "where the Huber loss turns linear, in units of its scale"),
     _D("penaltyFactors", per_feature(), None, "a factor on each feature's penalty, as a list or by name; 0 is none"),
     _D("lowerBoundsOnCoefficients", per_feature(-math.inf), None, "one lower bound for all, a list, or by name"),

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.model.objective import Scaling, Strength, residual_vector
+from spark_enet.core.model.objective import Strength
+from spark_enet.core.model.scaling import Scaling, residual_vector
 from spark_enet.core.problems.inference import Step
 from spark_enet.core.solvers.certificate import Point
 from spark_enet.core.solvers.newton import Solution
@@ -36,7 +37,7 @@ class Estimate:
 def fit_sketch(scanner: Scanner, statistics: Statistics, strengths: Sequence[Strength]) -> list[Estimate]:
     with scanner.stage("fit"):
         surrogate, probes, start = statistics.surrogate, statistics.sampling.probes, None
-        if probes.pilot and not statistics.precise and statistics.plan.settings.objective.exact_l1:
+        if probes.pilot and not statistics.by_qr and statistics.plan.settings.objective.exact_l1:
             start = surrogate.scaling.theta(probes.pilot[0])
         loss, estimates = surrogate.loss, []
         for strength, found in zip(strengths, surrogate.fit(strengths, start), strict=True):

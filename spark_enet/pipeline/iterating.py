@@ -10,10 +10,11 @@ import numpy as np
 
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.moments import gram_is_sparse
 from spark_enet.core.data.typical_labels import LARGEST_LABEL, TypicalLabels
-from spark_enet.core.model.objective import Scaling, Strength
+from spark_enet.core.gram.forms import sums_sparsely
+from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.inference import Errors, noise_variances
 from spark_enet.core.problems.sample_loss import (
     ExpansionPoint,
@@ -30,7 +31,7 @@ from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.certificate import Point, stationarity
 from spark_enet.core.solvers.loss_sums import LossSums, Measure, QuadraticModel
 from spark_enet.core.solvers.newton import Solution
-from spark_enet.core.solvers.proximal_newton import Loss, Minimum
+from spark_enet.core.solvers.proximal_newton import LossFunction, Minimum
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import InputError
 from spark_enet.pipeline.estimate import Estimate
@@ -104,16 +105,14 @@ class Problem:
         return SampleLoss(self.draws, self.scaling, self.fence, expansion, ridge)
 
     @cached_property
-    def landscape(self) -> Loss:
+    def landscape(self) -> LossFunction:
         return self.by_scan if self.draws is None else self.sample(self.expansion)
 
     def sums(self, point: Parameters, damping: float | None = None) -> LossSums:
         scanner, loss, width = self.scanner, self.scaling.objective.huber, self.table.width
         assert loss is not None
         nbytes = (
-            0
-            if damping is None
-            else Covariances(width, sparse=gram_is_sparse(width, scanner.source.density)).task_bytes
+            0 if damping is None else Covariances(width, sparse=sums_sparsely(width, scanner.source.density)).task_bytes
         )
         measure = Measure(loss, self.scaling.about_origin(point), self.scaling.origin, self.fence, damping)
         sums, moments = scanner.scan(Remeasure(measure, nbytes, scanner.folds, self.subset), "refine") or (None, None)

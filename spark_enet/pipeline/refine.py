@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.model.objective import Scaling, residual_vector
+from spark_enet.core.model.scaling import Scaling, residual_vector
 from spark_enet.core.problems.correction import Anchors
 from spark_enet.core.problems.inference import Step
 from spark_enet.core.problems.surrogate import corrected_loss, guard

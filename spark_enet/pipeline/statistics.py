@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.folds import FoldMoments, Folds, fold_grams
+from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.model.objective import Scaling
+from spark_enet.core.gram.by_fold import fold_covariances
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.surrogate import Surrogate, guard_damping
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.pipeline.plan.settings import Plan
@@ -41,7 +42,7 @@ class Sampling:
 class Statistics:
     """Exact moments: the whole covariance, or its products with probes beside `draws`. `rows` is the whole table.
 
-    If `precise`, covariances come with their roots. `sampled` is what a precise scan of every row has replaced.
+    If `by_qr`, covariances come with their roots. `sampled` is what a scan by QR of every row has replaced.
     """
 
     plan: Plan
@@ -51,7 +52,7 @@ class Statistics:
     draws: Draws | None = None
     rows: Block | None = None
     sampling: Sampling = Sampling()
-    precise: bool = False
+    by_qr: bool = False
     sampled: Statistics | None = None
     measured: Measured | None = None  # what `sampling.measures` asked for
 
@@ -77,7 +78,7 @@ class Statistics:
     def sketch_moments(self) -> FoldMoments:
         if self.exact or self.draws is None:
             return FoldMoments()
-        return fold_grams(self.draws.rows, self.folds, precise=self.precise)
+        return fold_covariances(self.draws.rows, self.folds, by_qr=self.by_qr)
 
     def surrogate_without(self, fold: int | None) -> Surrogate:
         """The loss of the other folds, in which this one's labels have no part."""

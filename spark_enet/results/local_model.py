@@ -18,7 +18,7 @@ from spark_enet.results.encoding import Features
 from spark_enet.store import local
 
 if TYPE_CHECKING:
-    from spark_enet.core.model.objective import Scaling
+    from spark_enet.core.model.scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False)

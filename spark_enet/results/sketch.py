@@ -14,14 +14,14 @@ import pyarrow as pa
 from scipy import sparse
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.folds import gram_moments
 from spark_enet.core.data.matrices import dense, is_dense
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.data.typical_labels import TypicalLabels
-from spark_enet.core.gram.conditioning import loses_digits
-from spark_enet.core.model.objective import Objective, Scaling, Strength
+from spark_enet.core.gram.by_fold import covariance_of
+from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Constraints
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.sample_loss import ExpansionPoint, SampleLoss, cold_start, descend, fitted, ridge_of
 from spark_enet.core.problems.surrogate import SHORT, Surrogate, corrected_loss
 from spark_enet.core.sampling.draws import Draws
@@ -89,9 +89,9 @@ class Sketch:
     def _refit(self, strength: Strength) -> LocalModel:
         rows = self.draws.rows
         if len(rows) == self.table.rows and self.damping is None and (self.draws.expected == 1).all():
-            surrogate = Surrogate.exact(gram_moments(rows), self.objective)  # which may be too wide to sketch
+            surrogate = Surrogate.exact(covariance_of(rows), self.objective)  # which may be too wide to sketch
         else:
-            surrogate = Surrogate.sketched(self.table, gram_moments(rows), self.objective, self.draws, self.damping)
+            surrogate = Surrogate.sketched(self.table, covariance_of(rows), self.objective, self.draws, self.damping)
         if self.objective.huber:
             return self._refit_iterated(surrogate, strength)
         if self.guard_everywhere and self.damping and surrogate.anchors:
@@ -100,10 +100,10 @@ class Sketch:
             surrogate = replace(
                 surrogate, loss=loss, guard=np.sqrt(self.damping) * np.eye(rows.width, rows.width * matters)
             )
-        if loses_digits(surrogate.plain, surrogate.scaling.penalty(strength), surrogate.scaling.used):
+        if surrogate.plain.loses_digits(surrogate.scaling.penalty(strength), surrogate.scaling.used):
             # The totals have lost them too, so the rows are fitted alone.
             surrogate = Surrogate.sketched(
-                self.table, gram_moments(rows, precise=True), self.objective, self.draws, None
+                self.table, covariance_of(rows, by_qr=True), self.objective, self.draws, None
             )
         [solution] = surrogate.fit([strength])
         self._warn_unless(solution.converged)

@@ -9,17 +9,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any
 from zlib import crc32
 
 import numpy as np
 
-from spark_enet.core.data.blocks import GRAM_BLOCK_ROWS, Block
-from spark_enet.core.data.centered import AnyCentered, rough_center
-from spark_enet.core.data.matrices import Array, Density, Matrix, Mixed, is_dense
-from spark_enet.core.data.moments import Accumulator, Moments, RootAccumulator, combine, gram_is_sparse
-from spark_enet.core.data.sparse_moments import SparseAccumulator
-from spark_enet.limits import DENSE_FEATURES
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.matrices import Array, Matrix, Mixed, is_dense
+from spark_enet.core.data.moments import Moments, combine
 
 
 def _mix(bits: Array) -> Array:
@@ -118,51 +114,3 @@ class FoldMoments:
 
     def of(self, subset: Subset) -> Moments | None:
         return self.present().get(subset.fold) if subset.held_out else self.total(without=subset.fold)  # type: ignore[arg-type]
-
-
-class FoldSums:
-    """Adds blocks up into FoldMoments: Gram matrices, their roots if `precise`, or else products with `probes`.
-
-    Each fold is centred on its own first rows. About a shared center, a column that is constant in a fold would be
-    left with a variance of rounding errors, which standardizing turns into a feature.
-    """
-
-    def __init__(
-        self, probes: Array | None, folds: Folds | None, *, precise: bool = False, sparse: bool = False
-    ) -> None:
-        """Gram matrices are sparse where that is quicker, or if `sparse`."""
-        self.probes, self.precise, self.sparse = probes, precise, sparse
-        self.sums: list[Any] = [None] * (folds.count if folds else 1)
-
-    def add(self, block: Block, centered: AnyCentered | None = None, projected: Array | None = None) -> None:
-        """The caller may have the block about a center that suits the whole table, and its products with the probes."""
-        if centered is not None and len(self.sums) == 1:
-            self.sums[0] = self.sums[0] or Accumulator(centered.center, self.probes)
-            return self.sums[0].add(block, centered, projected)
-        for fold in range(len(self.sums)):
-            if len(rows := block if len(self.sums) == 1 else block.take(np.flatnonzero(block.fold == fold))):
-                self.sums[fold] = self.sums[fold] or self._start(rows)
-                self.sums[fold].add(rows)
-
-    def _start(self, first: Block) -> Accumulator | RootAccumulator | SparseAccumulator:
-        if self.precise:
-            return RootAccumulator(rough_center(first))
-        must = self.sparse or first.width > DENSE_FEATURES
-        if self.probes is None and (must or gram_is_sparse(first.width, Density.of(first.x))):
-            return SparseAccumulator(first)
-        return Accumulator(rough_center(first), self.probes)
-
-    def finish(self) -> FoldMoments:
-        return FoldMoments([None if sums is None else sums.finish() for sums in self.sums])
-
-
-def fold_grams(rows: Block, folds: Folds | None, *, precise: bool = False) -> FoldMoments:
-    """The covariances of rows that are in memory."""
-    sums = FoldSums(None, folds, precise=precise)
-    for block in rows.split(GRAM_BLOCK_ROWS * len(sums.sums)):
-        sums.add(block)
-    return sums.finish()
-
-
-def gram_moments(rows: Block, *, precise: bool = False) -> Moments:
-    return fold_grams(rows, None, precise=precise).present()[0]

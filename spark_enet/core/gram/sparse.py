@@ -1,69 +1,68 @@
-"""A least-squares loss whose p by p matrix is never formed, and conjugate gradients in place of its factors."""
+"""A Gram matrix that is never made dense, and conjugate gradients in place of its factors."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from spark_enet.core.data.matrices import Array, Matrix
-from spark_enet.core.data.moments import Moments
+from spark_enet.core.data.matrices import Array, Matrix, spread
 from spark_enet.core.data.sparse_moments import SparseMoments
+from spark_enet.core.gram.base import Gram
+from spark_enet.core.gram.dense import DenseGram
+from spark_enet.core.gram.sparse_inverse import inverse_diagonal
 from spark_enet.core.linalg import Factor
-from spark_enet.core.model.objective import Loss, Scaling, residual_vector
+from spark_enet.core.model.penalty import Penalty
+from spark_enet.core.model.scaling import Scaling, residual_vector
+from spark_enet.core.streams import stream
 from spark_enet.limits import DENSE_FEATURES
 
-SMALL_WIDTH = 1000  # up to here a factorization takes no time
-MOST_STEPS = 500
 NOISE = 1e-12  # sums over a sparse matrix's rows are sequential, and less accurate than BLAS's
-
-
-def exact_loss(scaling: Scaling, table: Moments) -> Loss:
-    width = table.width
-    is_sparse = isinstance(table, SparseMoments) and width > SMALL_WIDTH and 4 * table.products.nnz < width**2
-    return SparseLoss.of(scaling, table) if is_sparse or width > DENSE_FEATURES else scaling.loss(table)  # type: ignore[arg-type]
+MOST_STEPS = 500  # of conjugate gradients
+RIDGE = 1e-11  # for the inverse; it moves only the variances of coefficients that the data leaves open
+OPEN = 1e-6  # a larger entry in a null vector marks such a coefficient
 
 
 @dataclass(frozen=True)
-class SparseLoss(Loss):
-    """A = D (U + U') D + diag(extra) + shift shift' - drift drift' - less less', for the upper triangle U in `matrix`.
+class SparseGram(Gram):
+    """A = D (U + U') D + diag(extra) + shift shift' - drift drift' - eliminated eliminated'.
 
-    The `numbers` are the centred columns, which are the ones that may be nearly collinear.
+    U is the sparse upper triangle `matrix`, and D is diag(`inverse`). The vectors have p + 1 entries. `linear` is added
+    to the gradient. The `numbers` are the centred columns, which are the ones that may be nearly collinear.
     """
 
     matrix: Matrix
-    inverse: Array  # D
+    inverse: Array
     extra: Array
     shift: Array
     drift: Array
     numbers: Array
-    less: Array
-    linear: Array  # added to the gradient
+    eliminated: Array
+    linear: Array
 
     @classmethod
-    def of(cls, scaling: Scaling, table: SparseMoments) -> SparseLoss:
+    def of(cls, scaling: Scaling, table: SparseMoments) -> SparseGram:
         inverse = scaling.inverse
-        extra = np.append(~scaling.used, 0.0) - table.products.diagonal() * inverse**2
-        numbers = np.append((table.center[:-1] != 0) & scaling.used, False)
         return cls(
-            table.products,
-            inverse,
-            extra,
-            (table.mean - scaling.origin) * inverse,
-            table.drift * inverse,
-            numbers,
-            0 * inverse,
-            0 * inverse,
+            matrix=table.products,
+            inverse=inverse,
+            extra=np.append(~scaling.used, 0.0) - table.products.diagonal() * inverse**2,
+            shift=(table.mean - scaling.origin) * inverse,
+            drift=table.drift * inverse,
+            numbers=np.append((table.center[:-1] != 0) & scaling.used, False),
+            eliminated=np.zeros_like(inverse),
+            linear=np.zeros_like(inverse),
         )
 
     def times(self, vector: Array) -> Array:
+        """A @ vector."""
         scaled = vector * self.inverse
         product = self.matrix @ scaled
         product += self._lower @ scaled
         product *= self.inverse
-        product -= self.less * (self.less @ vector)
+        product -= self.eliminated * (self.eliminated @ vector)
         return product + self.extra * vector + self.shift * (self.shift @ vector) - self.drift * (self.drift @ vector)
 
     @cached_property
@@ -72,14 +71,11 @@ class SparseLoss(Loss):
 
     @cached_property
     def diagonal(self) -> Array:
-        return 2 * self.matrix.diagonal() * self.inverse**2 + self.extra + self.shift**2 - self.drift**2 - self.less**2
+        stored = 2 * self.matrix.diagonal() * self.inverse**2
+        return stored + self.extra + self.shift**2 - self.drift**2 - self.eliminated**2
 
     def gradient(self, theta: Array) -> Array:
         return (self.linear - self.times(residual_vector(theta)))[:-1]
-
-    def tilted(self, theta: Array, gradient: Array, less: Array) -> Loss:
-        flatter = replace(self, less=np.append(less, 0.0))
-        return replace(flatter, linear=np.append(gradient - flatter.gradient(theta), 0.0))
 
     def squares(self, vectors: Array) -> Array:
         if vectors.ndim > 1:
@@ -90,52 +86,89 @@ class SparseLoss(Loss):
     def gradient_noise(self, theta: Array) -> float:
         return NOISE * (1.0 + float(np.abs(theta).max(initial=0.0)))
 
-    def only(self, keep: Array) -> SparseLoss:
+    def tilted(self, theta: Array, gradient: Array, eliminated: Array) -> SparseGram:
+        flatter = replace(self, eliminated=np.append(eliminated, 0.0))
+        return replace(flatter, linear=np.append(gradient - flatter.gradient(theta), 0.0))
+
+    def only(self, keep: Array) -> SparseGram:
         """The loss of some of the features."""
         kept = np.flatnonzero(np.append(keep, True))
-        vectors = {
-            name: getattr(self, name)[kept]
-            for name in ("inverse", "extra", "shift", "drift", "numbers", "less", "linear")
-        }
-        return replace(self, matrix=self.matrix[kept][:, kept], **vectors)
+        names = ("inverse", "extra", "shift", "drift", "numbers", "eliminated", "linear")
+        return replace(self, matrix=self.matrix[kept][:, kept], **{name: getattr(self, name)[kept] for name in names})
 
-    def dense(self) -> Loss:
+    def dense(self) -> DenseGram:
         matrix = (self.matrix + self._lower).toarray()
         matrix *= self.inverse
-        for start in range(0, len(matrix), 128):
+        for start in range(0, len(matrix), 128):  # in panels, so that no second p by p matrix is needed
             rows = slice(start, start + 128)
             matrix[rows] *= self.inverse[rows, None]
             matrix[rows] += np.outer(self.shift[rows], self.shift) - np.outer(self.drift[rows], self.drift)
-            matrix[rows] -= np.outer(self.less[rows], self.less)
+            matrix[rows] -= np.outer(self.eliminated[rows], self.eliminated)
         np.fill_diagonal(matrix, self.diagonal)
         matrix[-1, :-1] = matrix[:-1, -1] = matrix[-1, :-1] - self.linear[:-1]
-        return Loss(matrix)
+        return DenseGram(matrix)
 
     @cached_property
-    def of_numbers(self) -> Loss:
+    def _of_numbers(self) -> DenseGram:
         return self.only(self.numbers[:-1]).dense()
 
-    def factor(self, diagonal: Array | float, *, keep: Array | None = None, damp: bool = False) -> Any:
+    def factor(self, diagonal: Array | float, *, keep: Array | None = None, damp: bool = False) -> ConjugateGradients:
         width = len(self.inverse) - 1
-        return Iterative(self, np.broadcast_to(diagonal, width), np.ones(width, dtype=bool) if keep is None else keep)
+        keep = np.ones(width, dtype=bool) if keep is None else keep
+        return ConjugateGradients(self, np.broadcast_to(diagonal, width), keep)
+
+    def factor_numbers(self, ridge: Array, keep: Array | None = None) -> Factor:
+        numbers = self.numbers[:-1]
+        return self._of_numbers.factor(ridge[numbers], keep=None if keep is None else keep[numbers])
+
+    def loses_digits(self, penalty: Penalty, used: Array) -> bool:
+        numbers, qr_is_possible = self.numbers[:-1], len(used) <= DENSE_FEATURES
+        return qr_is_possible and self._of_numbers.loses_digits(penalty.only(numbers), used[numbers])
+
+    def inverse_diagonal(self, ridge: Array, last: Array) -> Array | None:
+        if (forms := inverse_diagonal(self._with_intercept(ridge + RIDGE), last)) is None:
+            return None
+        null = self.factor(ridge).null_part(stream(0, "null").standard_normal(len(ridge)))
+        is_open = np.abs(null) > OPEN
+        moves_last = abs(null[is_open] @ last[is_open]) > OPEN * np.linalg.norm(last[is_open])
+        return np.where(np.append(is_open, moves_last), np.nan, forms)
+
+    def _with_intercept(self, ridge: Array) -> Matrix:
+        """A sparse matrix from which eliminating the last row and column leaves the Hessian plus diag(ridge).
+
+        With an intercept, that row is the intercept's. Taking it out first would make the levels' block dense.
+        """
+        width, scale = len(ridge), sparse.diags(self.inverse[:-1])
+        half, drift = scale @ self.matrix[:width, :width] @ scale, self.drift[:-1]
+        if self.shift.any():  # without one, the numbers go back from their center to zero
+            center = (self.shift - self.drift)[:-1] * self.numbers[:-1]
+            at = np.flatnonzero(center)
+            half = half + spread(np.outer(drift + center / 2, center[at]), at, width)
+            drift = np.zeros_like(drift)
+        features, border = half + half.T + sparse.diags(self.extra[:-1] + ridge), sparse.csr_matrix(drift)
+        return sparse.bmat([[features, border.T], [border, sparse.eye(1)]], "csr")
 
 
-class Iterative:
-    """Solves with gram + diag(ridge) on the features `keep`. A singular system gets about its shortest solution."""
+class ConjugateGradients:
+    """Solves with the Hessian plus diag(ridge) on the features `keep`.
 
-    def __init__(self, loss: SparseLoss, ridge: Array, keep: Array) -> None:
-        numbers = loss.numbers[:-1]
-        self.block: Factor = loss.of_numbers.factor(ridge[numbers], keep=keep[numbers])
+    A singular system gets about its shortest solution. The preconditioner is the numbers' own factor, and
+    the diagonal for the levels.
+    """
+
+    def __init__(self, gram: SparseGram, ridge: Array, keep: Array) -> None:
+        numbers = gram.numbers[:-1]
+        self.block = gram.factor_numbers(ridge, keep)
         self.numbers, self.ridge, self.steps = np.flatnonzero(numbers[keep]), ridge[keep], 0
-        self.jacobi = 1.0 / np.maximum(loss.diagonal[:-1] + ridge, NOISE)[keep]
+        self.jacobi = 1.0 / np.maximum(gram.diagonal[:-1] + ridge, NOISE)[keep]
         few = 3 * np.count_nonzero(keep) < len(keep)  # then a copy of their part pays
-        self.loss = loss.only(keep) if few else loss
+        self.gram = gram.only(keep) if few else gram
         self.at = np.arange(len(self.ridge)) if few else np.flatnonzero(keep)
 
     def times(self, vector: Array) -> Array:
-        full = np.zeros(len(self.loss.inverse))
+        full = np.zeros(len(self.gram.inverse))
         full[self.at] = vector
-        return self.loss.times(full)[self.at] + self.ridge * vector
+        return self.gram.times(full)[self.at] + self.ridge * vector
 
     def _preconditioned(self, residual: Array) -> Array:
         scaled = residual * self.jacobi
@@ -160,7 +193,7 @@ class Iterative:
             residual -= size / curvature * product
         return solution
 
-    def unresolved(self, vector: Array) -> Array:
+    def null_part(self, vector: Array) -> Array:
         """The vector's part in the null space; or in directions too flat to tell from it."""
         if (self.ridge > NOISE).all():
             return 0 * vector

@@ -9,7 +9,7 @@ from spark_enet.core.data.matrices import Array
 
 
 def alpha_abs(x: Array, alpha: Array | float) -> Array:
-    """(log(1 + e^-ax) + log(1 + e^ax)) / a, written so that no exponent is positive."""
+    """The paper's smooth |x|, (log(1 + e^-ax) + log(1 + e^ax)) / a, written so that no exponent is positive."""
     return np.abs(x) + 2.0 * np.log1p(np.exp(-alpha * np.abs(x))) / alpha
 
 
@@ -68,22 +68,22 @@ class Penalty:
         """Which coefficients are held neither at zero by a kink, nor at a bound."""
         return ((theta != 0) | (self.l1 == 0) | (not self.exact)) & ~self.at_bound(theta)
 
-    def steepest(self, theta: Array, gradient: Array) -> Array:
-        """The objective's shortest subgradient, from the gradient of the loss and the ridge."""
-        middle, play = gradient + self.gradient(theta) - self.l2 * theta, self.l1 * (theta == 0) * self.exact
-        low, high = (
-            np.where(theta <= self.lower, -np.inf, middle - play),
-            np.where(theta >= self.upper, np.inf, middle + play),
-        )
+    def least_norm_subgradient(self, theta: Array, gradient: Array) -> Array:
+        """Of the objective, given the gradient of the loss and the ridge. It is zero at the optimum."""
+        middle = gradient + self.gradient(theta) - self.l2 * theta
+        radius = self.l1 * (theta == 0) if self.exact else 0.0
+        low = np.where(theta <= self.lower, -np.inf, middle - radius)
+        high = np.where(theta >= self.upper, np.inf, middle + radius)
         return np.clip(0.0, low, high)
 
-    def piece(self, theta: Array, slope: Array) -> tuple[Array, Array]:
-        """The limits within which there is no kink, for a move from theta down the `slope`."""
-        side = np.where(theta != 0, np.sign(theta), -np.sign(slope)) * (self.l1 > 0) * self.exact
+    def orthant(self, theta: Array, slope: Array) -> tuple[Array, Array]:
+        """The lower and upper limits within which there is no kink, for a move from theta down the `slope`."""
+        has_kink = (self.l1 > 0) & self.exact
+        side = np.where(theta != 0, np.sign(theta), -np.sign(slope)) * has_kink
         return self.within(np.where(side > 0, 0.0, -np.inf)), self.within(np.where(side < 0, 0.0, np.inf))
 
-    def nearest(self, point: Array, curvature: Array) -> Array:
-        """What minimises the true L1 part plus curvature (theta - point)^2 / 2, within the bounds."""
+    def prox(self, point: Array, curvature: Array) -> Array:
+        """argmin of l1 |theta| + curvature (theta - point)^2 / 2 within the bounds: the soft threshold, clipped."""
         return self.within(point - np.clip(point, -self.l1 / curvature, self.l1 / curvature))
 
     def conjugate(self, slope: Array) -> float:

@@ -20,7 +20,8 @@ from scipy.linalg import blas
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.model.objective import Loss, Scaling
+from spark_enet.core.gram.dense import DenseGram
+from spark_enet.core.model.scaling import Scaling
 
 NEGLIGIBLE = 1e-12
 
@@ -58,7 +59,7 @@ class Anchors:
         return matrix - self.vectors @ (self.products.T @ matrix)
 
 
-def corrected(sketch: Loss, anchors: Anchors) -> Loss:
+def corrected(sketch: DenseGram, anchors: Anchors) -> DenseGram:
     """A+, as a symmetric update S + U (AV)' + (AV) U' of low rank."""
     vectors, products = anchors.vectors, anchors.products
     if not vectors.size:
@@ -66,4 +67,4 @@ def corrected(sketch: Loss, anchors: Anchors) -> Loss:
     estimated = sketch.matrix @ vectors
     update = 0.5 * products @ (np.eye(vectors.shape[1]) + vectors.T @ estimated) - estimated
     left, right = np.hstack([update, products]), np.hstack([products, update])
-    return Loss(blas.dgemm(1.0, left, right, 1.0, sketch.matrix.T, trans_b=1).T)
+    return DenseGram(blas.dgemm(1.0, left, right, 1.0, sketch.matrix.T, trans_b=1).T)

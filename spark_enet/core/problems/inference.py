@@ -6,10 +6,8 @@ import numpy as np
 from scipy.special import chndtrix, ndtri
 
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.gram.sparse import SparseLoss
-from spark_enet.core.gram.sparse_inverse import inverse_forms
+from spark_enet.core.gram.dense import DenseGram
 from spark_enet.core.linalg import Factor
-from spark_enet.core.model.objective import Loss
 from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.problems.correction import Anchors
 from spark_enet.core.problems.surrogate import Surrogate
@@ -27,7 +25,7 @@ class Step:
     The sketch's error enters through its product with `vector`: the residual, or the move from a measured point.
     """
 
-    loss: Loss
+    loss: DenseGram
     anchors: Anchors | None
     guard: Array
     vector: Array
@@ -58,12 +56,12 @@ class SamplingError:
         if not self.step.guard.size:
             return 0.5 * float(self._variances(self._roots).sum())
         roots = self._embed(_trace_directions(self.step.loss.factor(self.curvature, keep=self.free)))[:-1]
-        pulls = self.step.loss.gram @ roots + self.curvature[:, None] * roots
+        pulls = self.step.loss.hessian @ roots + self.curvature[:, None] * roots
         return 0.5 * float(self._variances(self._embed(self.hessian.solve(pulls[self.free]))).sum())
 
     def variances(self) -> Array:
         """Of each coefficient, then of the intercept. A zero gets the variance it would have if it were let free."""
-        scaling, gram = self.surrogate.scaling, self.guarded.gram
+        scaling, gram = self.surrogate.scaling, self.guarded.hessian
         targets = np.column_stack([np.eye(len(self.theta)), (scaling.origin * scaling.inverse)[:-1]])
         held = np.flatnonzero(~self.free & scaling.used)
         targets[:, held] = -gram[:, held]
@@ -92,7 +90,7 @@ class SamplingError:
             passed, mixes = self._embed(self.plain_hessian.solve(step.guard[self.free])), step.guard.T @ directions[:-1]
         sums, squares = np.zeros((2, count))
         with_known = np.zeros((columns.shape[1] - count, columns.shape[1]))
-        scaling, variance_share, start = self.surrogate.scaling, draws.variance_share, 0
+        scaling, finite_population_correction, start = self.surrogate.scaling, draws.finite_population_correction, 0
         groups = [columns, self._roots, passed, remainder[:, None], step.vector[:, None]]
         for block, products in scaling.project(draws.rows, np.hstack(groups)):
             pulls, whitened, guarded, left, whole = np.hsplit(products, np.cumsum([g.shape[1] for g in groups[:-1]]))
@@ -101,7 +99,7 @@ class SamplingError:
             pulls *= share * left
             if self.plain_hessian is not None:
                 pulls += (guarded * (share * whole)) @ mixes
-            chance = variance_share[start : start + len(block)]
+            chance = finite_population_correction[start : start + len(block)]
             sums += np.sum(pulls[:, :count], axis=0)
             with_known += (pulls[:, count:].T * chance) @ pulls
             squares += chance @ np.square(pulls[:, :count])
@@ -152,21 +150,9 @@ def noise_variances(
     scaling, table, held = surrogate.scaling, surrogate.loss, penalty.at_bound(theta)
     means = (scaling.origin * scaling.inverse)[:-1]
     ridge = penalty.l2 + HOLDING * held
-    variances = (
-        inverse_forms(table, ridge, means) if isinstance(table, SparseLoss) else _inverse_forms(table, ridge, means)
-    )
+    variances = table.inverse_diagonal(ridge, means)
     if variances is None:
         return None
     variances[-1] += 1.0
     variances[:-1][~scaling.used | held] = np.nan
     return variances * (2.0 * max(loss, 0.0) / degrees_of_freedom if degrees_of_freedom > 0 else np.nan)
-
-
-def _inverse_forms(loss: Loss, ridge: Array, last: Array) -> Array:
-    hessian, targets = loss.factor(ridge), np.column_stack([np.eye(len(ridge)), last])
-    forms = np.sum(hessian.whiten(targets) ** 2, axis=0)
-    if hessian.nullity:
-        solved = hessian.solve(targets)
-        lost = np.abs(loss.gram @ solved + ridge[:, None] * solved - targets).max(axis=0)
-        forms[lost > 1e-6 * np.maximum(np.abs(targets).max(axis=0), 1.0)] = np.nan
-    return forms

@@ -17,10 +17,12 @@ from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.data.typical_labels import TypicalLabels
+from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
-from spark_enet.core.model.objective import Scaling, Strength
+from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Penalty
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.surrogate import Surrogate, missed_columns
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.loss_sums import (
@@ -35,7 +37,7 @@ from spark_enet.core.solvers.proximal_newton import (
     COLD_DAMPING,
     LEAST_DAMPING,
     WARM_DAMPING,
-    Loss,
+    LossFunction,
     Minimum,
     proximal_newton,
 )
@@ -75,7 +77,7 @@ def restarted(found: Minimum) -> Parameters:
     return replace(found.parameters, scale=RESTART_SCALE) if found.collapsed else found.parameters
 
 
-def descend(loss: Loss, scaling: Scaling, strength: Strength, start: Parameters, *, warm: bool) -> Minimum:
+def descend(loss: LossFunction, scaling: Scaling, strength: Strength, start: Parameters, *, warm: bool) -> Minimum:
     return proximal_newton(loss, scaling, strength, start, WARM_DAMPING if warm else COLD_DAMPING)
 
 
@@ -135,7 +137,9 @@ class SampleLoss:
         hessian = Factor.of(self.hessian(self._rows(center, 1.0))[:-1, :-1], 0.0)
         directions = np.vstack([roots := hessian.trace_directions(DIRECTIONS, stream(0, "tether")), 0 * roots[:1]])
         sizes = np.concatenate([np.sum(products**2, axis=1) for products in self.times(directions)])
-        leverage = sizes * weights * self.draws.rows.weights / self.scaling.weight * self.draws.variance_share
+        leverage = (
+            sizes * weights * self.draws.rows.weights / self.scaling.weight * self.draws.finite_population_correction
+        )
         stiffness = np.minimum(leverage, 1.0) * weights / (center.scale * self.scaling.scale[-1])
         return list(map(ProximalTerm, np.split(stiffness, cuts), np.split(self._predictions(center), cuts)))
 
@@ -181,7 +185,7 @@ class SampleLoss:
             scaling, origin=np.append(scaling.origin[:-1], 0.0), inverse=np.append(scaling.inverse[:-1], 1.0)
         )
         means = (moments.mean - about.origin) * about.inverse * scaling.objective.fit_intercept
-        matrix = np.insert(about.loss(moments).matrix, -1, means, axis=0)
+        matrix = np.insert(dense_gram_of(about, moments).matrix, -1, means, axis=0)
         return np.insert(matrix, -1, np.insert(means, -1, 1.0), axis=1) * (moments.weight / scaling.weight)
 
 
@@ -234,5 +238,5 @@ class SampleError:
             leverage = (share * inside)[rows] * np.sum(products[:, count:] ** 2, axis=1) / self.point.scale
             pulls = np.outer(scale_derivative[rows], directions[-1]) - psi[rows, None] * products[:, :count]
             pulls *= (share[rows] / (1.0 - np.minimum(leverage, 0.9)))[:, None]
-            sums, squares = sums + pulls.sum(axis=0), squares + draws.variance_share[rows] @ pulls**2
+            sums, squares = sums + pulls.sum(axis=0), squares + draws.finite_population_correction[rows] @ pulls**2
         return np.maximum(squares - sums**2 / len(draws), 0.0) if draws.replacement else squares

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import Array, dense
-from spark_enet.core.model.objective import Scaling
+from spark_enet.core.model.scaling import Scaling
 
 SMALL_TABLE_BYTES = 256 << 10
 RANK_CUTOFF = 1e-12

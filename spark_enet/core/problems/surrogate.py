@@ -10,9 +10,11 @@ import numpy as np
 from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.gram.sparse import exact_loss
+from spark_enet.core.gram.dense import DenseGram
+from spark_enet.core.gram.forms import dense_gram_of, gram_of
 from spark_enet.core.linalg import flat_directions
-from spark_enet.core.model.objective import Loss, Objective, Scaling, Strength
+from spark_enet.core.model.objective import Objective, Strength
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.correction import Anchors, corrected
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.newton import Solution
@@ -39,40 +41,40 @@ def guard_damping(scaling: Scaling, draws: Draws, pilot_size: int) -> float:
     return DAMPING * left_to_chance * width / (max(pilot_size, width) * len(draws))
 
 
-def sketch_loss(scaling: Scaling, table: Moments, sample: Moments | None) -> Loss:
+def sketch_loss(scaling: Scaling, table: Moments, sample: Moments | None) -> DenseGram:
     """The inverse-probability estimate of the table's loss."""
     if sample is None:
-        return Loss(np.diag(np.append(~scaling.used, 0.0)))
-    return scaling.loss(sample, table.weight)
+        return DenseGram(np.diag(np.append(~scaling.used, 0.0)))
+    return dense_gram_of(scaling, sample, table.weight)
 
 
-def missed_columns(sketch: Loss, scaling: Scaling, table: Moments, share: float = MISSED) -> Array:
+def missed_columns(sketch: DenseGram, scaling: Scaling, table: Moments, share: float = MISSED) -> Array:
     """Indices into (x, y)."""
     return np.flatnonzero(sketch.matrix.diagonal() < share * scaling.diagonal(table))
 
 
-def corrected_loss(sketch: Loss, scaling: Scaling, table: Moments, anchors: Anchors, share: float) -> Loss:
+def corrected_loss(sketch: DenseGram, scaling: Scaling, table: Moments, anchors: Anchors, share: float) -> DenseGram:
     """The corrected loss. A missed column first gets its exact variance, or its exact gradient would overshoot.
 
     Only raising the diagonal is safe: rescaling every column to its exact variance blows up on collinear data.
     """
     if len(missed := missed_columns(sketch, scaling, table, share)):
-        sketch = Loss(sketch.matrix.copy())
+        sketch = DenseGram(sketch.matrix.copy())
         sketch.matrix[missed, missed] = scaling.diagonal(table)[missed]
     return corrected(sketch, anchors)
 
 
-def guard(sketch: Loss, scaling: Scaling, draws: Draws, anchors: Anchors, damping: float) -> Array:
+def guard(sketch: DenseGram, scaling: Scaling, draws: Draws, anchors: Anchors, damping: float) -> Array:
     """Directions of length sqrt(damping): those flat enough for it to matter, in which few rows or none were drawn.
 
     A direction that is flat in every row, as between near-twin columns, is estimated as well as any other.
     """
-    values, vectors = flat_directions(sketch.gram, FLAT * damping)
+    values, vectors = flat_directions(sketch.hessian, FLAT * damping)
     if np.abs(anchors.products[:-1].T @ vectors[:, values == 0]).max(initial=0.0) < 1e-10:
         values, vectors = values[values > 0], vectors[:, values > 0]  # the table is as flat there as the sketch
     if not len(values):
         return vectors
-    variances, by_chance = np.zeros(len(values)), draws.rows.weights**2 * draws.variance_share
+    variances, by_chance = np.zeros(len(values)), draws.rows.weights**2 * draws.finite_population_correction
     for block, products in scaling.project(replace(draws.rows, w=by_chance), vectors):
         variances += block.weights @ np.square(np.square(products))
     return np.sqrt(damping) * vectors[:, THIN_ROWS * variances >= (values * scaling.weight) ** 2]
@@ -86,8 +88,8 @@ class Surrogate:
     """
 
     scaling: Scaling
-    plain: Loss
-    loss: Loss
+    plain: DenseGram
+    loss: DenseGram
     guard: Array
     anchors: Anchors | None = None
     mended_below: float = MISSED
@@ -95,7 +97,7 @@ class Surrogate:
     @classmethod
     def exact(cls, table: Moments, objective: Objective) -> Surrogate:
         scaling = Scaling.of(table, objective)
-        loss = exact_loss(scaling, table)
+        loss = gram_of(scaling, table)
         return cls(scaling, loss, loss, np.zeros((table.width, 0)))
 
     @classmethod

@@ -206,7 +206,7 @@ class Draws:
         return Draws(self.rows.take(rows), self.probability[rows], self.expected[rows], self.replacement)
 
     @property
-    def variance_share(self) -> Array:
+    def finite_population_correction(self) -> Array:
         """The finite-population factor: a row that is certain to be drawn adds no variance."""
         return np.ones(len(self)) if self.replacement else 1.0 - self.expected
 

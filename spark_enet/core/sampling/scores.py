@@ -13,7 +13,7 @@ from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import AnyCentered, Centered
 from spark_enet.core.data.matrices import Array, Matrix, Mixed, is_dense, spread
 from spark_enet.core.linalg import Factor, flat_directions, random_frame
-from spark_enet.core.model.objective import Scaling, residual_vector
+from spark_enet.core.model.scaling import Scaling, residual_vector
 
 # The columns of a score matrix. A row's probability mixes the three, each divided by its own total.
 RESIDUAL, LEVERAGE, UNIFORM = range(3)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.model.objective import Loss
+from spark_enet.core.gram.dense import DenseGram
 from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.solvers.newton import Solution
 
 ROUNDING = 1e-14
 
 
-def active_set(loss: Loss, penalty: Penalty, start: Array, max_iter: int, tol: float) -> Solution:
+def active_set(loss: DenseGram, penalty: Penalty, start: Array, max_iter: int, tol: float) -> Solution:
     """Minimise loss + penalty. With the signs of theta fixed, that is a quadratic, which Newton solves at once.
 
     A step lets in, by coordinate descent, the zeros that break |g_j| <= l1_j, then moves to the minimum for the
@@ -23,15 +23,15 @@ def active_set(loss: Loss, penalty: Penalty, start: Array, max_iter: int, tol: f
         gradient = loss.gradient(theta) + penalty.l2 * theta
         free = penalty.free(theta)
         noise = loss.gradient_noise(theta)
-        slope = np.abs(penalty.steepest(theta, gradient))
+        slope = np.abs(penalty.least_norm_subgradient(theta, gradient))
         excess = np.where(free, 0.0, slope - noise)
         entering = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
         unbalanced = slope[free].max(initial=0.0)
         if not len(entering) and unbalanced <= noise:
             return Solution(theta, step, True)
-        _descend(loss.gram, penalty, theta, gradient, entering)
+        _descend(loss.hessian, penalty, theta, gradient, entering)
         for _ in range(min(len(theta) // 200, 10)):  # at this width a sweep is far cheaper than a factorization
-            _descend(loss.gram, penalty, theta, gradient, np.arange(len(theta)))
+            _descend(loss.hessian, penalty, theta, gradient, np.arange(len(theta)))
         signs = _face(penalty, theta)
         theta = _minimize_on_face(loss, penalty, theta)
         settled = not len(entering) and unbalanced <= tol and np.array_equal(signs, _face(penalty, theta))
@@ -52,22 +52,22 @@ def _descend(gram: Array, penalty: Penalty, theta: Array, gradient: Array, coord
     for j in coordinates.tolist():
         if curvatures[j] <= ROUNDING:
             continue
-        pull = curvatures[j] * theta[j] - gradient[j]
-        new = min(max((pull - min(max(pull, -l1[j]), l1[j])) / curvatures[j], lower[j]), upper[j])
+        unpenalised = curvatures[j] * theta[j] - gradient[j]
+        new = min(max((unpenalised - min(max(unpenalised, -l1[j]), l1[j])) / curvatures[j], lower[j]), upper[j])
         if change := new - theta[j]:
             theta[j] = new
             gradient += change * gram[j]
             gradient[j] += change * penalty.l2[j]
 
 
-def _minimize_on_face(loss: Loss, penalty: Penalty, theta: Array) -> Array:
+def _minimize_on_face(loss: DenseGram, penalty: Penalty, theta: Array) -> Array:
     """Take Newton steps with the signs fixed, dropping the coefficients that reach a limit, until one step is whole."""
     while True:
         free = penalty.free(theta)
         gradient = loss.gradient(theta) + penalty.gradient(theta)
         direction = np.zeros_like(theta)
         direction[free] = -loss.factor(penalty.l2, keep=free, damp=True).solve(gradient[free])
-        limit = np.where(direction < 0, *penalty.piece(theta, 0 * theta))
+        limit = np.where(direction < 0, *penalty.orthant(theta, 0 * theta))
         crossing = np.where(direction < 0, theta + direction < limit, theta + direction > limit)
         if not crossing.any():
             return theta + direction

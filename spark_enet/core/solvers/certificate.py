@@ -22,7 +22,7 @@ class Point:
 
 def stationarity(point: Point, penalty: Penalty) -> Array:
     """The objective's gradient or, at a kink, its shortest subgradient."""
-    return penalty.steepest(point.theta, point.gradient + penalty.l2 * point.theta)
+    return penalty.least_norm_subgradient(point.theta, point.gradient + penalty.l2 * point.theta)
 
 
 def duality_gap(point: Point, penalty: Penalty, used: Array) -> float | None:

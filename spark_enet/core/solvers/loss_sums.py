@@ -9,12 +9,12 @@ import numpy as np
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import AnyCentered, Centered
-from spark_enet.core.data.folds import FoldSums
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
-from spark_enet.core.model.losses import Huber
-from spark_enet.core.model.objective import Scaling
+from spark_enet.core.gram.by_fold import FoldAccumulator
+from spark_enet.core.model.losses import Loss
 from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.scaling import Scaling
 
 LARGEST_U = 1e140  # a residual over the scale; its square is still finite
 LEAST_CURVATURE = 1e-9  # of a row, so that the Hessian is singular only where the features are collinear
@@ -96,7 +96,7 @@ class Measure:
     curvature, so 0 gives Newton's method and 1 gives iteratively reweighted least squares.
     """
 
-    loss: Huber
+    loss: Loss
     parameters: Parameters
     origin: Array
     fence: tuple[float, float]
@@ -137,7 +137,7 @@ class LossAccumulator:
     """Adds blocks up into LossSums."""
 
     def __init__(self, measure: Measure) -> None:
-        self.measure, self.hessian = measure, FoldSums(None, None)
+        self.measure, self.hessian = measure, FoldAccumulator(None, None)
         self.sums: LossSums | None = None
 
     def add(self, block: Block, centered: AnyCentered | None = None, proximal: ProximalTerm | None = None) -> None:

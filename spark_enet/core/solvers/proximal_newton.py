@@ -12,14 +12,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_enet.core.gram.sparse import exact_loss
-from spark_enet.core.model.objective import Scaling, Strength
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.gram.base import Gram
+from spark_enet.core.gram.forms import dense_gram_of, gram_of
+from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Penalty
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.solvers.loss_sums import QuadraticModel
 from spark_enet.core.solvers.solve import minimize
 
-Loss = Callable[[Parameters, float | None], QuadraticModel]  # at a point, and with its Hessian if given a damping
+LossFunction = Callable[
+    [Parameters, float | None], QuadraticModel
+]  # at a point, and with its Hessian if given a damping
 
 COLD_DAMPING, WARM_DAMPING, LEAST_DAMPING = 1.0, 0.02, 1e-5
 RESOLVED_DIGITS = 1e5  # the least scale over the rounding of a gradient, so that psi keeps five digits
@@ -60,9 +66,7 @@ class _Subproblem:
         self.step_size = point.scale * scaling.weight / moments.weight  # s / c
         origin = moments.mean if scaling.objective.fit_intercept else np.zeros_like(moments.mean)
         centred = replace(scaling, origin=origin, inverse=np.append(scaling.inverse[:-1], 1.0))
-        self.form = exact_loss(centred, moments) if model.ridge is None else centred.loss(moments)
-        if model.ridge is not None and model.ridge.size:
-            self.form.matrix[:-1, :-1] += self.step_size * model.ridge @ model.ridge.T
+        self.form = _curvature(centred, moments, None if model.ridge is None else self.step_size**0.5 * model.ridge)
         self.mean_x = (origin - scaling.origin)[:-1] * scaling.inverse[:-1]
         self.mean_u = origin[-1]
         zero = np.zeros_like(point.coefficients)
@@ -89,11 +93,11 @@ class _Subproblem:
         gradient = self.theta_gradient + self.covariance_xu * (scale - self.point.scale)
         return self._with_intercept(self._solve(gradient, np.zeros_like(gradient)), scale)
 
-    def _solve(self, gradient: np.ndarray, eliminated: np.ndarray) -> np.ndarray:
+    def _solve(self, gradient: Array, eliminated: Array) -> Array:
         theta = self.point.coefficients
         return minimize(self.form.tilted(theta, gradient, eliminated), self._scaling, self._strength, theta).theta
 
-    def _with_intercept(self, theta: np.ndarray, scale: float) -> Parameters:
+    def _with_intercept(self, theta: Array, scale: float) -> Parameters:
         point = self.point
         mean_move = self.mean_x @ (theta - point.coefficients) + self.mean_u * (scale - point.scale)
         return Parameters(theta, point.intercept - self.step_size * self.model.gradient.intercept - mean_move, scale)
@@ -104,15 +108,28 @@ class _Subproblem:
         return -(self.model.gradient @ (end - self.point) + penalty_change)
 
 
+def _curvature(scaling: Scaling, moments: Moments, ridge: Array | None) -> Gram:
+    if ridge is None:
+        return gram_of(scaling, moments)
+    dense = dense_gram_of(scaling, moments)
+    if ridge.size:
+        dense.matrix[:-1, :-1] += ridge @ ridge.T
+    return dense
+
+
 def optimality_violation(point: Parameters, gradient: Parameters, penalty: Penalty, *, scale_is_held: bool) -> float:
     """The largest entry of the objective's least-norm subgradient. A scale at its lower limit may want to fall."""
     theta = point.coefficients
-    on_theta = np.abs(penalty.steepest(theta, gradient.coefficients + penalty.l2 * theta)).max(initial=0.0)
+    on_theta = np.abs(penalty.least_norm_subgradient(theta, gradient.coefficients + penalty.l2 * theta)).max(
+        initial=0.0
+    )
     on_scale = max(-gradient.scale, 0.0) if scale_is_held else abs(gradient.scale)
     return float(max(on_theta, abs(gradient.intercept), on_scale))
 
 
-def proximal_newton(loss: Loss, scaling: Scaling, strength: Strength, start: Parameters, damping: float) -> Minimum:
+def proximal_newton(
+    loss: LossFunction, scaling: Scaling, strength: Strength, start: Parameters, damping: float
+) -> Minimum:
     """The damping rises after a step that had to be shortened, and falls after a whole one.
 
     It has converged when the optimality conditions hold to `tol`, and a further step promises under tol^2 of the scale.
@@ -158,7 +175,7 @@ def _newton_step(subproblem: _Subproblem, damping: float) -> Parameters:
 
 
 def _backtrack(
-    loss: Loss, subproblem: _Subproblem, end: Parameters, damping: float
+    loss: LossFunction, subproblem: _Subproblem, end: Parameters, damping: float
 ) -> tuple[Parameters, QuadraticModel, float] | None:
     """The first of ever shorter steps that gains enough: its end, the model there, and that model's damping."""
     point, here, penalty = subproblem.point, subproblem.model, subproblem.penalty

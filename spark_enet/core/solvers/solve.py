@@ -6,8 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.gram.sparse import SparseLoss
-from spark_enet.core.model.objective import Loss, Scaling, Strength
+from spark_enet.core.gram.base import Gram
+from spark_enet.core.gram.dense import DenseGram
+from spark_enet.core.gram.sparse import SparseGram
+from spark_enet.core.model.objective import Objective, Strength
+from spark_enet.core.model.penalty import Penalty
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.solvers.active_set import active_set
 from spark_enet.core.solvers.newton import Solution, newton
 from spark_enet.core.solvers.projected_newton import projected_newton
@@ -17,29 +21,42 @@ PATIENCE = 3000  # products with a sparse matrix, after which factors are tried 
 WARM_START_TOL = 1e-2  # the smooth fit only has to bring the L1 finish near
 
 
-def minimize(loss: Loss, scaling: Scaling, strength: Strength, start: Array | None = None) -> Solution:
-    """Damped Newton on the smooth penalty, then the finish on true L1; from a warm start, the finish alone."""
+def minimize(gram: Gram, scaling: Scaling, strength: Strength, start: Array | None = None) -> Solution:
+    """Minimise a least-squares loss plus the penalty, by the solver that suits the loss's form.
+
+    A sparse loss goes to conjugate gradients, and is factored after all if they are slow or the L1 penalty is smooth.
+    """
     objective, penalty = scaling.objective, scaling.penalty(strength)
+    if isinstance(gram, DenseGram):
+        return _by_factors(gram, penalty, objective, start)
+    assert isinstance(gram, SparseGram)
     zero = np.zeros_like(penalty.l1)
-    if isinstance(loss, SparseLoss) and (penalty.has_kinks or not penalty.has_l1):
-        patience = PATIENCE if len(zero) <= DENSE_FEATURES else np.inf
-        first = start if start is not None and penalty.l2.all() | penalty.has_l1 else zero
-        found = projected_newton(loss, penalty, first, objective.max_iter, objective.tol, patience)
-        if found.converged or len(zero) > DENSE_FEATURES:
-            return found
-        loss = loss.dense()
+    if penalty.has_l1 and not penalty.has_kinks:
+        return newton(gram, penalty, zero if start is None else start, objective.max_iter, objective.tol)
+    can_factor = len(zero) <= DENSE_FEATURES
+    is_unique = penalty.l2.all() or penalty.has_l1  # otherwise a start would stay in the null space
+    first = start if start is not None and is_unique else zero
+    found = projected_newton(
+        gram, penalty, first, objective.max_iter, objective.tol, PATIENCE if can_factor else np.inf
+    )
+    return found if found.converged or not can_factor else _by_factors(gram.dense(), penalty, objective, start)
+
+
+def _by_factors(gram: DenseGram, penalty: Penalty, objective: Objective, start: Array | None) -> Solution:
+    """Damped Newton on the smooth penalty, then the active set on the true one; from a warm start, that alone."""
+    zero = np.zeros_like(penalty.l1)
     if not penalty.has_kinks:  # a quadratic gains nothing from a start, which would stay in its null space
         start = start if start is not None and penalty.has_l1 else zero
-        return newton(loss, penalty, start, objective.max_iter, objective.tol)
+        return newton(gram, penalty, start, objective.max_iter, objective.tol)
     steps = 0
     if start is None:
-        smooth = newton(loss, replace(penalty, exact=False), zero, objective.max_iter, WARM_START_TOL)
+        smooth = newton(gram, replace(penalty, exact=False), zero, objective.max_iter, WARM_START_TOL)
         start, steps = smooth.theta, smooth.steps
-    finish = active_set(loss, penalty, start, objective.max_iter, objective.tol)
+    finish = active_set(gram, penalty, start, objective.max_iter, objective.tol)
     return replace(finish, steps=steps + finish.steps)
 
 
-def path(loss: Loss, scaling: Scaling, strengths: Sequence[Strength], start: Array | None = None) -> list[Solution]:
+def path(loss: Gram, scaling: Scaling, strengths: Sequence[Strength], start: Array | None = None) -> list[Solution]:
     """A solution for each strength, from the strongest down, each started from its neighbour's."""
     solutions = {}
     for index, _ in sorted(enumerate(strengths), key=lambda pair: (-pair[1].elastic_net_param, -pair[1].reg_param)):

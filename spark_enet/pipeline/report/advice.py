@@ -6,10 +6,9 @@ from math import ceil, floor, log10
 import numpy as np
 
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.moments import gram_nanoseconds
 from spark_enet.core.data.typical_labels import LARGEST_LABEL
-from spark_enet.core.gram.sparse import SparseLoss
-from spark_enet.core.gram.sparse_inverse import OPEN
+from spark_enet.core.gram.forms import gram_nanoseconds
+from spark_enet.core.gram.sparse import OPEN, SparseGram
 from spark_enet.core.linalg import Factor
 from spark_enet.core.problems.surrogate import missed_columns
 from spark_enet.core.streams import stream
@@ -60,11 +59,11 @@ def warnings(found: Diagnostics, features: Features, statistics: Statistics, est
                 "missed rare or extreme rows, and its error bars cannot show that. Use refinePasses=3, "
                 f"sketchSize={_round_up(min(4 * found.sketch_size, found.rows))} or method='exact'."
             )
-    if not penalty.has_l1 and isinstance(loss := surrogate.loss, SparseLoss):
+    if not penalty.has_l1 and isinstance(loss := surrogate.loss, SparseGram):
         yield from _open_levels(loss, penalty.l2, features, scaling.sd[:-1])
     elif not penalty.has_l1 and (found.exact or not penalty.l2.any()):
         whole_groups = len(features.levels) - len(features.reference)
-        yield from _ill_posed(surrogate.loss.factor(penalty.l2, keep=free), statistics.precise, whole_groups)
+        yield from _ill_posed(surrogate.loss.factor_numbers(penalty.l2, free), statistics.by_qr, whole_groups)
     ignored = np.flatnonzero(~scaling.used & (scaling.origin != table.mean)[:-1])
     if len(ignored):
         yield AccuracyWarning(
@@ -88,16 +87,16 @@ def of_robust_fit(estimate: Estimate, tally: Tally) -> Iterator[Warning]:
         )
 
 
-def _open_levels(loss: SparseLoss, ridge: Array, features: Features, sd: Array) -> Iterator[Warning]:
+def _open_levels(loss: SparseGram, ridge: Array, features: Features, sd: Array) -> Iterator[Warning]:
     """For a sparse Gram matrix, whose rank is not known: whether a random vector has a part in its null space."""
-    if numbers := list(_ill_posed(loss.of_numbers.factor(ridge[loss.numbers[:-1]]), False, 0)):
+    if numbers := list(_ill_posed(loss.factor_numbers(ridge), False, 0)):
         yield from numbers
         return
     vector = stream(0, "null").standard_normal(features.width)
     for column, span in ({} if features.vector else features.spans()).items():
         if column in features.levels and column not in features.reference and sd[span].any():  # expected to be null
             vector[span] -= sd[span] * (sd[span] @ vector[span]) / (sd[span] @ sd[span])
-    null = np.abs(loss.factor(ridge).unresolved(vector))
+    null = np.abs(loss.factor(ridge).null_part(vector))
     if null.max() > 1000 * OPEN:
         yield AccuracyWarning(
             f"The features are collinear, as when levels occur only together, so some coefficients are not unique: "
@@ -106,15 +105,15 @@ def _open_levels(loss: SparseLoss, ridge: Array, features: Features, sd: Array) 
         )
 
 
-def _ill_posed(hessian: Factor, precise: bool, categories: int) -> Iterator[Warning]:
-    digits = 16 - ceil(log10(hessian.condition) / (2 if precise else 1))
+def _ill_posed(hessian: Factor, by_qr: bool, categories: int) -> Iterator[Warning]:
+    digits = 16 - ceil(log10(hessian.condition) / (2 if by_qr else 1))
     if hessian.nullity > categories:  # each one-hot group adds up to the intercept, as expected
         yield AccuracyWarning(
             f"The features are collinear to within rounding (rank {hessian.rank} of {hessian.rank + hessian.nullity}), "
             "so some coefficients are not unique: these are the shortest that fit. Drop the redundant columns, centre "
             "any that are raised to a power, or set regParam above 0."
         )
-    elif digits < FEWEST_DIGITS + precise:  # the estimate for a root is the less cautious
+    elif digits < FEWEST_DIGITS + by_qr:  # the estimate for a root is the less cautious
         yield AccuracyWarning(
             f"The features are ill-conditioned (condition number {hessian.condition:.0e}), so coefficients may have as "
             f"few as {max(0, digits)} correct digits. Centre any that are raised to a power, or set regParam above 0."
@@ -152,7 +151,7 @@ def notes(found: Diagnostics, statistics: Statistics, source: Source) -> Iterato
             "The parts that the pilot read were not typical of the table, which may be sorted or unevenly split, so it "
             "was scanned again from a sample of all its rows. Accuracy is not affected."
         )
-    if statistics.precise and statistics.exact and statistics.rows is None:
+    if statistics.by_qr and statistics.exact and statistics.rows is None:
         yield (
             "The features are so nearly collinear that their Gram matrix loses the digits that the fit needs, so one "
             "more scan fitted every row by QR. Centring them, or taking their differences, would save it."

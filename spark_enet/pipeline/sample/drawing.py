@@ -5,9 +5,9 @@ from dataclasses import astuple, replace
 import numpy as np
 
 from spark_enet.core.data.blocks import Block, gather
-from spark_enet.core.data.folds import FoldMoments, fold_grams
-from spark_enet.core.data.moments import gram_is_sparse
-from spark_enet.core.gram.conditioning import loses_digits
+from spark_enet.core.data.folds import FoldMoments
+from spark_enet.core.gram.by_fold import fold_covariances
+from spark_enet.core.gram.forms import sums_sparsely
 from spark_enet.core.sampling.draws import Draws, by_priority, redesign, thin
 from spark_enet.core.streams import stream
 from spark_enet.errors import SparkEnetError
@@ -79,7 +79,7 @@ def every_row(scanner: Scanner, plan: Plan) -> Statistics:
 def _grams(scanner: Scanner) -> PartialCovariances:
     """A table that may be over the budget, and that takes many rounds of tasks, is tried on one part first."""
     source, wide = scanner.source, scanner.width > DENSE_FEATURES
-    job = Covariances(scanner.width, scanner.folds, sparse=wide or gram_is_sparse(scanner.width, source.density))
+    job = Covariances(scanner.width, scanner.folds, sparse=sums_sparsely(scanner.width, source.density))
     if wide and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.cores:
         scanner.scan(job, "trial", Sample(1.0, 0, {scanner.parts.count // 2: 1.0}))
     return scanner.scan(job, "exact scan")
@@ -95,7 +95,7 @@ def whole_table(scanner: Scanner, plan: Plan, rows: Block | None = None) -> Stat
             return every_row(scanner, plan)
         rows = gather(pieces, np.arange(found))
     with scanner.stage("fit"):
-        moments = fold_grams(rows, scanner.folds)
+        moments = fold_covariances(rows, scanner.folds)
     return Statistics(plan, scanner.folds, moments, scanner.checked(moments.total()), Draws.all_of(rows), rows)
 
 
@@ -104,13 +104,13 @@ def keep_digits(scanner: Scanner, statistics: Statistics, grid: Grid) -> Statist
     with scanner.stage("fit"):
         surrogate = statistics.surrogate
         scaling, weakest = surrogate.scaling, min(grid.strengths(statistics.table), key=astuple)
-        if not loses_digits(surrogate.plain, scaling.penalty(weakest), scaling.used):
+        if not surrogate.plain.loses_digits(scaling.penalty(weakest), scaling.used):
             return statistics
         if not (statistics.exact or statistics.corrected or statistics.plan.settings.refine_passes):  # rows alone count
-            return replace(statistics, precise=True)
+            return replace(statistics, by_qr=True)
     grams = PartialCovariances(FoldMoments(), [statistics.rows]) if statistics.rows is not None else None
-    grams = grams or scanner.scan(Covariances(scanner.width, scanner.folds, precise=True), "precise scan")
+    grams = grams or scanner.scan(Covariances(scanner.width, scanner.folds, by_qr=True), "precise scan")
     with scanner.stage("fit"):
-        moments = grams.finish(scanner.folds, precise=True)
+        moments = grams.finish(scanner.folds, by_qr=True)
     sampled = None if statistics.exact else replace(statistics)  # a copy, without the cached matrices
-    return replace(statistics, by_fold=moments, table=scanner.checked(moments.total()), precise=True, sampled=sampled)
+    return replace(statistics, by_fold=moments, table=scanner.checked(moments.total()), by_qr=True, sampled=sampled)

@@ -7,8 +7,8 @@ from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.linalg import Factor
-from spark_enet.core.model.objective import Scaling
 from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.sample.probes import PILOT_RESIDUAL
 from spark_enet.pipeline.scanner import Scanner

@@ -6,11 +6,13 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.folds import FoldMoments, Subset, fold_grams, gram_moments
+from spark_enet.core.data.folds import FoldMoments, Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.data.typical_labels import TypicalLabels
-from spark_enet.core.model.objective import UNPENALISED, Objective, Scaling, Strength
+from spark_enet.core.gram.by_fold import covariance_of, fold_covariances
+from spark_enet.core.model.objective import UNPENALISED, Objective, Strength
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.sample_loss import SampleLoss, cold_start, descend
 from spark_enet.core.problems.surrogate import Surrogate
 from spark_enet.core.sampling.draws import Draws
@@ -44,7 +46,7 @@ def fit_pilot(scanner: Scanner, plan: Plan, pilot: Pilot, grid: Grid) -> PilotFi
     """A pilot that is an earlier scan's sketch is fitted as one, with that scan's exact totals."""
     settings, earlier = plan.settings, pilot.earlier
     with scanner.stage("pilot fit"):
-        moments = earlier.sketch_moments if earlier else fold_grams(pilot.rows, scanner.folds)
+        moments = earlier.sketch_moments if earlier else fold_covariances(pilot.rows, scanner.folds)
         total = scanner.checked(moments.total())
         if not settings.fits_pilot:
             return PilotFit(total)
@@ -54,7 +56,7 @@ def fit_pilot(scanner: Scanner, plan: Plan, pilot: Pilot, grid: Grid) -> PilotFi
                 return earlier.surrogate if fold is None else earlier.surrogate_without(fold)
             training = total if fold is None else moments.total(without=fold)
             return Surrogate.exact(
-                training or gram_moments(replace(pilot.rows, y=0 * pilot.rows.y)), settings.objective
+                training or covariance_of(replace(pilot.rows, y=0 * pilot.rows.y)), settings.objective
             )
 
         ordered = sorted(set(grid.strengths(total)), key=astuple)
@@ -77,7 +79,7 @@ def _iterated(rows: Block, moments: FoldMoments, folds: range, weakest: Strength
         own, table = rows if subset.is_whole else rows.take(np.flatnonzero(subset.holds(rows))), moments.of(subset)
         if table is None:  # the pilot has no row of another fold
             own = replace(rows, y=0 * rows.y)
-            table = gram_moments(own)
+            table = covariance_of(own)
         labels = TypicalLabels.of(own.y, own.weights)
         scaling = Scaling.of(labels.for_scaling(table), objective)
         start = cold_start(Surrogate.exact(table, objective), table, labels, weakest)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.model.objective import residual_vector
+from spark_enet.core.model.scaling import residual_vector
 
 LABEL, PILOT_RESIDUAL = 0, 1  # columns of `Probes.matrix`; the second only if the pilot was fitted
 

@@ -6,11 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from spark_enet.core.data.centered import Centered
-from spark_enet.core.data.folds import gram_moments
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
+from spark_enet.core.gram.by_fold import covariance_of
+from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
-from spark_enet.core.model.objective import Scaling, residual_vector
+from spark_enet.core.model.scaling import Scaling, residual_vector
 from spark_enet.core.sampling.draws import Design
 from spark_enet.core.sampling.scores import (
     LEVERAGE,
@@ -75,7 +76,7 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
         scaling = Scaling.of(fit.typical.for_scaling(moments) if fit.typical else moments, settings.objective)
         theta = np.zeros(width) if label_free else scaling.theta(fit.coefficients[0])
         curvature = 0.0 * theta if label_free else replace(scaling.penalty(fit.weakest), exact=False).curvature(theta)
-        gram = scaling.loss(moments).gram
+        gram = dense_gram_of(scaling, moments).hessian
         return scaling, theta, pilot_hessian(gram, curvature, len(rows)) if from_pilot else Factor.of(gram, curvature)
 
     scaling, theta, hessian = hessian_of(moments)
@@ -84,7 +85,7 @@ def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_fr
     if own.any():
         # What the pilot saw in one row may be that row alone, not N / C0 like it. So it counts k rows as k - 1.
         kept = np.where(own < ALONE, 1.0 - own, 0.0)
-        moments = gram_moments(replace(rows, w=rows.weights * kept).take(kept > 0))
+        moments = covariance_of(replace(rows, w=rows.weights * kept).take(kept > 0))
         scaling, theta, hessian = hessian_of(moments)
     lopt = settings.method == "lopt"
     helpful = settings.corrects and width <= SOFT_WIDTH and width**2 > SOFT_EXCESS * pilot.size * plan.sketch_size

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from spark_enet.core.data.blocks import Block, stack
-from spark_enet.core.data.folds import FoldMoments, Folds, FoldSums, fold_grams, with_folds
+from spark_enet.core.data.folds import FoldMoments, Folds, with_folds
 from spark_enet.core.data.matrices import Array, csr, moved
 from spark_enet.core.data.sparse_moments import SparseMoments
+from spark_enet.core.gram.by_fold import FoldAccumulator, fold_covariances
 
 SPARSE_GRAM_BYTES = 32 << 20  # a guess at a task's
 TINY_BYTES = 32 << 10  # a table this small reaches the driver as rows, which can be solved more accurately
@@ -21,8 +22,8 @@ class PartialCovariances:
     moments: FoldMoments
     rows: list[Block]
 
-    def finish(self, folds: Folds | None, *, precise: bool = False) -> FoldMoments:
-        return self.moments + fold_grams(stack(self.rows), folds, precise=precise) if self.rows else self.moments
+    def finish(self, folds: Folds | None, *, by_qr: bool = False) -> FoldMoments:
+        return self.moments + fold_covariances(stack(self.rows), folds, by_qr=by_qr) if self.rows else self.moments
 
     def moved(self, positions: Array, width: int) -> PartialCovariances:
         """Sparse ones, with the features at new `positions`; -1 drops one."""
@@ -38,7 +39,7 @@ class Covariances:
 
     width: int
     folds: Folds | None = None
-    precise: bool = False
+    by_qr: bool = False
     sparse: bool = False
 
     @property
@@ -50,7 +51,11 @@ class Covariances:
         yield self.merge(PartialCovariances(FoldMoments(), [block]) for block in with_folds(blocks, self.folds))
 
     def merge(self, parts: Iterable[PartialCovariances]) -> PartialCovariances:
-        sums, moments, nbytes = FoldSums(None, self.folds, precise=self.precise, sparse=self.sparse), FoldMoments(), 0
+        sums, moments, nbytes = (
+            FoldAccumulator(None, self.folds, by_qr=self.by_qr, sparse=self.sparse),
+            FoldMoments(),
+            0,
+        )
         held: list[Block] = []
         for part in parts:
             moments += part.moments

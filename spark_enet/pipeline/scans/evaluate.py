@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.folds import gram_moments
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
+from spark_enet.core.gram.by_fold import covariance_of
 
 PREDICTION, RESIDUAL, ABSOLUTE, LABEL = range(4)
 
@@ -44,7 +44,7 @@ class Evaluate:
         residual = block.y - prediction
         deviance = np.sqrt(block.weights) * residual
         columns = Block(np.array([prediction, residual, np.abs(residual)]).T, block.y, block.w)
-        return Residuals(gram_moments(columns), float(deviance.min()), float(deviance.max()))
+        return Residuals(covariance_of(columns), float(deviance.min()), float(deviance.max()))
 
     def merge(self, parts: Iterable[Residuals | None]) -> Residuals | None:
         return combine(parts)

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_enet.core.data.accumulators import Accumulator
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import AnyCentered, Centered
-from spark_enet.core.data.folds import Folds, FoldSums, Subset, with_folds
+from spark_enet.core.data.folds import Folds, Subset, with_folds
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.moments import Accumulator, Moments, combine
+from spark_enet.core.data.moments import Moments, combine
+from spark_enet.core.gram.by_fold import FoldAccumulator
 from spark_enet.core.solvers.loss_sums import LossAccumulator, LossSums, Measure
 
 Measures = Mapping[int | None, Measure]  # at the pilot's fit of all rows, under None; and at that without each fold
@@ -75,7 +77,7 @@ class Probe:
     task_bytes = 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Moments | None]:
-        sums = FoldSums(self.probes, None)
+        sums = FoldAccumulator(self.probes, None)
         for block in blocks:
             sums.add(block)
         yield sums.finish().total()

@@ -7,9 +7,10 @@ import numpy as np
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import Centered, rough_center
-from spark_enet.core.data.folds import FoldMoments, Folds, FoldSums, with_folds
+from spark_enet.core.data.folds import FoldMoments, Folds, with_folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import combine
+from spark_enet.core.gram.by_fold import FoldAccumulator
 from spark_enet.core.sampling.draws import Candidates, Design, Emitter
 from spark_enet.core.sampling.scores import Scorer, uniform_scores
 from spark_enet.core.streams import stream
@@ -39,7 +40,7 @@ class Score:
     task_bytes = 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
-        sums, scorer, center = FoldSums(self.probes, self.folds), self.scorer, self.center
+        sums, scorer, center = FoldAccumulator(self.probes, self.folds), self.scorer, self.center
         score = uniform_scores if scorer is None else scorer.for_task()
         measured: Measured | None = None
         emitter = Emitter(self.design, stream(self.seed, self.stage, partition))

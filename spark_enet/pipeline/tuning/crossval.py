@@ -8,7 +8,8 @@ import numpy as np
 
 from spark_enet.core.data.folds import Folds
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.moments import Moments, gram_is_sparse
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.gram.forms import sums_sparsely
 from spark_enet.core.model.objective import UNPENALISED, Strength
 from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError
 from spark_enet.limits import DENSE_FEATURES
@@ -29,11 +30,7 @@ MOST_GRAM_BYTES = 2 << 30  # all folds together
 class CrossValidation(Grid):
     def __init__(self, search: Search, settings: Settings, source: Source) -> None:
         columns, width = source.columns, source.columns.features.width
-        if (
-            (needed := 8 * search.folds * width**2) > MOST_GRAM_BYTES
-            and not gram_is_sparse(width, source.density)
-            and width <= DENSE_FEATURES
-        ):
+        if (needed := 8 * search.folds * width**2) > MOST_GRAM_BYTES and not sums_sparsely(width, source.density):
             raise InputError(
                 f"numFolds={search.folds} at {width:,} features needs {needed >> 20:,} MB of Gram matrices, and "
                 f"the limit is {MOST_GRAM_BYTES >> 20:,} MB. Use fewer folds or fewer features."

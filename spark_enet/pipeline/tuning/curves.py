@@ -13,9 +13,10 @@ import numpy as np
 
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.gram.sparse import exact_loss
-from spark_enet.core.model.objective import UNPENALISED, Strength, residual_vector
+from spark_enet.core.gram.forms import gram_of
+from spark_enet.core.model.objective import UNPENALISED, Strength
 from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.scaling import residual_vector
 from spark_enet.core.problems.correction import Anchors
 from spark_enet.core.problems.sample_loss import restarted
 from spark_enet.core.problems.surrogate import corrected_loss, sketch_loss
@@ -65,9 +66,7 @@ class Curve:
         self.converged &= all(found.converged for found in solutions)
         scaling = replace(scaling, inverse=np.append(scaling.inverse[:-1], 1.0 / scaling.scale[-1]))  # y may vary here
         loss = (
-            exact_loss(scaling, held_out)
-            if statistics.exact
-            else sketch_loss(scaling, held_out, self.sketch.each[fold])
+            gram_of(scaling, held_out) if statistics.exact else sketch_loss(scaling, held_out, self.sketch.each[fold])
         )
         if statistics.corrected:
             held_out = held_out.select(statistics.sampling.probes.without(fold))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.model.objective import UNPENALISED, Objective, Scaling, Strength, residual_vector
+from spark_enet.core.model.objective import UNPENALISED, Objective, Strength
+from spark_enet.core.model.scaling import Scaling, residual_vector
 from spark_enet.core.solvers.certificate import Point, stationarity
 from spark_enet.pipeline.sample.probes import LABEL
 

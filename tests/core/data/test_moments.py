@@ -3,11 +3,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from spark_enet.core.data.accumulators import Accumulator
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import rough_center
-from spark_enet.core.data.moments import Accumulator, combine
+from spark_enet.core.data.moments import combine
 from spark_enet.core.data.sparse_moments import SparseAccumulator
-from spark_enet.core.model.objective import Loss
+from spark_enet.core.gram.dense import DenseGram
 from spark_enet.core.problems.correction import Anchors, corrected
 
 
@@ -35,7 +36,7 @@ def test_the_corrected_loss_is_exact_at_its_anchors_and_never_negative(seed, dra
     z, vectors = rng.standard_normal((200, 8)), rng.standard_normal((8, 2))
     vectors = np.column_stack([vectors, vectors.sum(axis=1)])
     table, sketch = z.T @ z / 200, z[:drawn].T @ z[:drawn] / drawn
-    mended = corrected(Loss(sketch), Anchors.of(vectors, table @ vectors)).matrix
+    mended = corrected(DenseGram(sketch), Anchors.of(vectors, table @ vectors)).matrix
     np.testing.assert_allclose(mended @ vectors, table @ vectors, atol=1e-9)
     assert np.linalg.eigvalsh(mended).min() > -1e-10
 

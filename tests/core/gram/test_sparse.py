@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from spark_enet import InputError, Sketch, SparkEnetError, SubsampledElasticNetCV, limits
-from spark_enet.core.gram import sparse as sparse_loss
+from spark_enet.core.gram import forms
 from spark_enet.core.solvers import solve
 from tests.support import assert_close, beta, estimate, fit, kkt_violation, one_hot, reference, zipf_table
 
@@ -17,7 +17,7 @@ from tests.support import assert_close, beta, estimate, fit, kkt_violation, one_
 @pytest.fixture
 def never_dense(monkeypatch):
     """Small tables take the route of wide ones, with no factorization to fall back on."""
-    monkeypatch.setattr(sparse_loss, "DENSE_FEATURES", 0)
+    monkeypatch.setattr(forms, "DENSE_FEATURES", 0)
     monkeypatch.setattr(solve, "DENSE_FEATURES", 0)
 
 
@@ -46,7 +46,7 @@ def test_the_sparse_solver_gives_the_dense_ones_fit_and_errors(monkeypatch, para
     x, y = zipf_table(5000, [200, 30])
     x, w = one_hot(x - [0, 1e6 - 5, 0, 0], drop=True), np.random.default_rng(1).lognormal(size=5000)
     dense = fit(x.toarray(), y, w, method="exact", **params)
-    for module in (sparse_loss, solve):
+    for module in (forms, solve):
         monkeypatch.setattr(module, "DENSE_FEATURES", 0)
     model = fit(x, y, w, method="exact", **params)
     assert_close(estimate(model), estimate(dense), 1e-6)
@@ -94,7 +94,7 @@ def test_tuning_gives_the_dense_curve(monkeypatch):
     }
     source = {"folds": np.arange(4000) % 5}
     dense = fit(one_hot(x).toarray(), y, source=source, **params).summary.tuning
-    for module in (sparse_loss, solve):
+    for module in (forms, solve):
         monkeypatch.setattr(module, "DENSE_FEATURES", 0)
     for model in (
         fit(one_hot(x), y, source=source, **params),

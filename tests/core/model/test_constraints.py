@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear
 
 from spark_enet import InputError, SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel
 from spark_enet.cli.main import main
-from spark_enet.core.gram import sparse as sparse_loss
+from spark_enet.core.gram import forms
 from spark_enet.core.solvers import solve
 from tests.support import assert_close, beta, columns, estimate, fit, regression, write_parquet, zipf_table
 
@@ -65,9 +65,8 @@ def test_the_optimality_conditions_hold(monkeypatch, seed, reg, mix, by_gradient
     factors = rng.choice([0, 0.5, 1, 4], 40)
     lower = rng.choice([-np.inf, -0.1, 0, 0.05], 40)
     upper = np.maximum(rng.choice([np.inf, 0.2, 0, -0.03], 40), lower)
-    for module in (sparse_loss, solve):
+    for module in (forms, solve):
         monkeypatch.setattr(module, "DENSE_FEATURES", 0 if by_gradients else 10_000)
-    monkeypatch.setattr("spark_enet.core.data.folds.DENSE_FEATURES", 0 if by_gradients else 10_000)
     given = {"penaltyFactors": factors, "lowerBoundsOnCoefficients": lower, "upperBoundsOnCoefficients": upper}
     model = fit(sparse.csr_matrix(x), y, method="exact", regParam=reg, elasticNetParam=mix, **given)
     found, sd = beta(model), x.std(axis=0)

@@ -10,7 +10,7 @@ from sklearn.linear_model import HuberRegressor
 
 from jobs.paper import data
 from spark_enet import LinearRegression, LinearRegressionModel, ParquetSource, Sketch, SubsampledElasticNetCV
-from spark_enet.core.gram import sparse as sparse_loss
+from spark_enet.core.gram import forms
 from spark_enet.core.solvers import solve
 from tests.support import (
     assert_close,
@@ -197,7 +197,7 @@ def test_categories_dense_sparse_and_on_spark(spark, tmp_path, monkeypatch):
     )
     path = write_parquet(tmp_path, table, [2000, 2000])
     models = [estimator.fit(ParquetSource(spark, path)), estimator.setDirectRead(False).fit(spark.read.parquet(path))]
-    for module in (sparse_loss, solve):
+    for module in (forms, solve):
         monkeypatch.setattr(module, "DENSE_FEATURES", 0)
     models.append(fit(x, y, categoricalCols=["x2", "x3"], method="exact", **params))
     for model in models:
