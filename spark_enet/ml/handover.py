@@ -7,7 +7,7 @@ import numpy as np
 from pyspark.ml.regression import LinearRegression
 
 from spark_enet import sql
-from spark_enet.core.problems.inference import Errors
+from spark_enet.core.problems.estimate import Errors
 from spark_enet.errors import TooWide, logger
 from spark_enet.ml.params import ElasticNetParams
 from spark_enet.results.encoding import Features

@@ -95,25 +95,9 @@ class Scanner:
     def no_rows(self) -> InputError:
         tally = self.tally
         if tally.skipped or tally.weightless:
+            where = f" Such values are in {by_column(+tally.blamed)}." if +tally.blamed else ""
             return InputError(
                 f"No row is left to fit: {tally.skipped:,} were skipped for a null, NaN or infinite value, and "
-                f"{tally.weightless:,} have weight zero."
-                + f" Such values are in {by_column(+tally.blamed)}."
-                * bool(+tally.blamed)
+                f"{tally.weightless:,} have weight zero.{where}"
             )
         return InputError("The table is empty: there are no rows to fit. Check its path and any filter.")
-
-
-def require_same(before: Moments, now: Moments | None, who: str, way_out: str) -> None:
-    slack = 1e-9 * np.sqrt(before.variance) + 1e-13 * np.abs(before.mean)
-    if (
-        now is None
-        or before.rows != now.rows
-        or not (np.abs(before.mean - now.mean) <= slack).all()
-        or not np.isclose(before.weight, now.weight, rtol=1e-10, atol=0)
-    ):
-        raise InputError(
-            f"The input changed between scans ({before.rows:,} rows, then {now.rows if now else 0:,}, or other "
-            "values), "
-            f"and {who} needs the same rows each time. Write it to a table or checkpoint it, or {way_out}."
-        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.model.objective import Strength
-from spark_enet.core.problems.inference import Errors
+from spark_enet.core.problems.estimate import Errors
 from spark_enet.results import document
 from spark_enet.results.local_model import LocalModel
 from spark_enet.results.sketch import Sketch

@@ -18,7 +18,7 @@ from spark_enet.results.encoding import Features
 from spark_enet.store import local
 
 if TYPE_CHECKING:
-    from spark_enet.core.model.scaling import Scaling
+    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +26,6 @@ class LocalModel:
     features: Features
     coefficients: NDArray[np.float64]
     intercept: float
-
-    @classmethod
-    def from_theta(cls, features: Features, scaling: Scaling, theta: NDArray[np.float64]) -> LocalModel:
-        coefficients = scaling.coefficients(theta)
-        return cls(features, coefficients, scaling.intercept(coefficients))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> LocalModel:

@@ -6,6 +6,7 @@ import warnings
 import zipfile
 import zlib
 from dataclasses import asdict, astuple, dataclass, replace
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -14,18 +15,21 @@ import pyarrow as pa
 from scipy import sparse
 
 from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.folds import WHOLE
 from spark_enet.core.data.matrices import dense, is_dense
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.data.typical_labels import TypicalLabels
-from spark_enet.core.gram.by_fold import covariance_of
+from spark_enet.core.data.typical_labels import LabelSample, TypicalLabels
+from spark_enet.core.gram.by_fold import fold_covariances
 from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Constraints
-from spark_enet.core.model.scaling import Scaling
-from spark_enet.core.problems.sample_loss import ExpansionPoint, SampleLoss, cold_start, descend, fitted, ridge_of
-from spark_enet.core.problems.surrogate import SHORT, Surrogate, corrected_loss
+from spark_enet.core.problems.choice import problem_of
+from spark_enet.core.problems.least_squares.sketched import SketchedLeastSquares
+from spark_enet.core.problems.least_squares.surrogate import SHORT, Surrogate
+from spark_enet.core.problems.problem import Problem
+from spark_enet.core.problems.statistics import ExactStatistics, SampledStatistics
 from spark_enet.core.sampling.draws import Draws
-from spark_enet.core.solvers.loss_sums import LossSums
+from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossSums
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import ConvergenceWarning, InputError
 from spark_enet.results import document
@@ -36,12 +40,25 @@ from spark_enet.store import local
 _ROWS, _MOMENTS = ("x", "y", "weight", "probability", "expected"), ("mean", "variance", "products", "probes")
 
 
+class _FormatOneLeastSquares(SketchedLeastSquares):
+    """With the safeguards of format 1, so that such a sketch refits to the model that it was saved with."""
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        surrogate = Surrogate.of(self.statistics, self.scaling)
+        assert surrogate.secants is not None
+        weight, width = self.statistics.proximal_weight, self.statistics.table.width
+        matters = weight * surrogate.uncorrected.factor(0.0, damp=True).condition >= 0.01
+        directions = np.sqrt(weight) * np.eye(width, width if matters else 0)
+        return replace(surrogate, gram=surrogate.corrected(surrogate.secants, SHORT), proximal_directions=directions)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Sketch:
-    """Drawn rows with the table's exact totals. `damping` is the correction's guard, or None without the correction.
+    """Drawn rows with the table's exact totals. The fields keep the names that they are saved under.
 
-    A sketch of format 1 has `guard_everywhere`, so that it refits to the model that it was saved with. The Huber
-    loss is corrected at the `anchor`.
+    `damping` is the weight of the correction's proximal term, or None without the correction. A sketch of format 1 has
+    that term in every direction, `guard_everywhere`. The `anchor` is the point at which the Huber loss is corrected.
     """
 
     features: Features
@@ -83,47 +100,34 @@ class Sketch:
         mix = self.strength.elastic_net_param if elasticNetParam is None else elasticNetParam
         if not (0 <= reg < np.inf and 0 <= mix <= 1):
             raise InputError(f"regParam must be at least 0 and elasticNetParam from 0 to 1, not {reg!r} and {mix!r}.")
+        strength = Strength(reg, mix)
         with small_solves(self.features.width):
-            return self._refit(Strength(reg, mix))
-
-    def _refit(self, strength: Strength) -> LocalModel:
-        rows = self.draws.rows
-        if len(rows) == self.table.rows and self.damping is None and (self.draws.expected == 1).all():
-            surrogate = Surrogate.exact(covariance_of(rows), self.objective)  # which may be too wide to sketch
-        else:
-            surrogate = Surrogate.sketched(self.table, covariance_of(rows), self.objective, self.draws, self.damping)
-        if self.objective.huber:
-            return self._refit_iterated(surrogate, strength)
-        if self.guard_everywhere and self.damping and surrogate.anchors:
-            matters = self.damping * surrogate.plain.factor(0.0, damp=True).condition >= 0.01
-            loss = corrected_loss(surrogate.plain, surrogate.scaling, self.table, surrogate.anchors, SHORT)
-            surrogate = replace(
-                surrogate, loss=loss, guard=np.sqrt(self.damping) * np.eye(rows.width, rows.width * matters)
-            )
-        if surrogate.plain.loses_digits(surrogate.scaling.penalty(strength), surrogate.scaling.used):
-            # The totals have lost them too, so the rows are fitted alone.
-            surrogate = Surrogate.sketched(
-                self.table, covariance_of(rows, by_qr=True), self.objective, self.draws, None
-            )
-        [solution] = surrogate.fit([strength])
-        self._warn_unless(solution.converged)
-        return LocalModel.from_theta(self.features, surrogate.scaling, solution.theta)
-
-    def _refit_iterated(self, squares: Surrogate, strength: Strength) -> LocalModel:
-        typical, expansion = TypicalLabels.of(self.draws.rows.y, self.draws.rows.weights), self.anchor
-        scaling = Scaling.of(typical.for_scaling(self.table), self.objective)
-        ridge = ridge_of(squares, self.table) if expansion else None
-        sample = SampleLoss(self.draws, scaling, typical.fence, expansion, ridge)
-        start = sample.center if expansion else cold_start(squares, self.table, typical, strength)
-        found = descend(sample, scaling, strength, start, warm=expansion is not None)
-        self._warn_unless(found.converged)
-        parameters = fitted(found, scaling, typical)
+            problem = self._problem()
+            if problem.loses_digits(strength):
+                problem = problem_of(problem.statistics.with_qr(), self.objective)
+            [minimum] = problem.path([strength])
+            parameters = problem.in_data_units(minimum)
+        if not minimum.converged:
+            message = f"The refit had not converged after maxIter={self.objective.max_iter} steps."
+            warnings.warn(ConvergenceWarning(message), stacklevel=2)
         return LocalModel(self.features, parameters.coefficients, float(parameters.intercept))
 
-    def _warn_unless(self, converged: bool) -> None:
-        if not converged:
-            message = f"The refit had not converged after maxIter={self.objective.max_iter} steps."
-            warnings.warn(ConvergenceWarning(message), stacklevel=4)
+    def _problem(self) -> Problem[Any]:
+        rows = self.draws.rows
+        if len(rows) == self.table.rows and self.damping is None and (self.draws.expected == 1).all():
+            return problem_of(ExactStatistics.of_rows(rows), self.objective)  # which may be too wide to sketch
+        statistics = SampledStatistics(
+            table=self.table,
+            labels=LabelSample.all_of(rows),
+            draws=self.draws,
+            drawn_by_fold=fold_covariances(rows, None),
+            corrected=self.damping is not None,
+            proximal_weight=self.damping or 0.0,
+            expansions={} if self.anchor is None else {WHOLE: self.anchor},
+        )
+        if self.guard_everywhere and self.damping:
+            return _FormatOneLeastSquares(statistics, self.objective)
+        return problem_of(statistics, self.objective)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write one NumPy .npz file, on this machine's filesystem."""
@@ -188,7 +192,8 @@ class Sketch:
                 beta, psi, origin = arrays["anchor"].reshape(3, features.width + 1)
                 intercept, scale, weight, inliers, value, on_scale = document.finite_vector(header["anchor"], 6)
                 sums = LossSums(weight, inliers, value, on_scale, psi, origin)
-                anchor = ExpansionPoint(Parameters(beta[:-1], intercept, scale), sums)
+                fence = TypicalLabels.of(LabelSample(y, w)).fence
+                anchor = ExpansionPoint(Parameters(beta[:-1], intercept, scale), sums, fence)
             moments = [arrays[key] for key in _MOMENTS]
             shaped = x.shape == (len(y), features.width) and all(len(m) == features.width + 1 for m in moments)
             if not shaped or not all(np.isfinite(array).all() for array in arrays.values()):

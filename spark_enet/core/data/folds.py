@@ -94,7 +94,15 @@ class Subset:
 
     def holds(self, rows: Block) -> Array:
         """Which of the rows are in it."""
-        return np.ones(len(rows), dtype=bool) if self.is_whole else np.equal(rows.fold, self.fold) == self.held_out  # type: ignore[arg-type]
+        if self.fold is None or rows.fold is None:
+            return np.ones(len(rows), dtype=bool)
+        return (rows.fold == self.fold) == self.held_out
+
+    def of(self, rows: Block) -> Block:
+        return rows if self.is_whole else rows.take(np.flatnonzero(self.holds(rows)))
+
+
+WHOLE = Subset()
 
 
 @dataclass(frozen=True)
@@ -109,8 +117,8 @@ class FoldMoments:
     def present(self) -> dict[int, Moments]:
         return {fold: moments for fold, moments in enumerate(self.each) if moments is not None}
 
-    def total(self, without: int | None = None) -> Moments | None:
-        return combine(moments for fold, moments in enumerate(self.each) if fold != without)
+    def total(self) -> Moments | None:
+        return combine(self.each)
 
     def of(self, subset: Subset) -> Moments | None:
-        return self.present().get(subset.fold) if subset.held_out else self.total(without=subset.fold)  # type: ignore[arg-type]
+        return combine(moments for fold, moments in enumerate(self.each) if (fold == subset.fold) == subset.held_out)

@@ -30,9 +30,13 @@ class LabelSample:
     weights: Array
 
     @classmethod
+    def all_of(cls, rows: Block) -> LabelSample:
+        return cls(rows.y.copy(), rows.weights.copy())
+
+    @classmethod
     def of(cls, block: Block) -> LabelSample:
         if len(block) <= SAMPLE_SIZE:
-            return cls(block.y.copy(), block.weights.copy())
+            return cls.all_of(block)
         rows = (np.arange(SAMPLE_SIZE) * _GOLDEN_RATIO % 1 * len(block)).astype(int)
         weights = np.ones(SAMPLE_SIZE) if block.w is None else block.w[rows]
         return cls(block.y[rows], weights * (len(block) / SAMPLE_SIZE))
@@ -54,11 +58,12 @@ class TypicalLabels:
     spread: float
 
     @classmethod
-    def of(cls, labels: Array, weights: Array) -> TypicalLabels:
+    def of(cls, sample: LabelSample) -> TypicalLabels:
         """Most labels may equal the median, so only the others count for the spread.
 
         Outliers may be half of those, so it is twice their lower quartile.
         """
+        labels, weights = sample.labels, sample.weights
         median = float(_quantiles(labels, weights, 0.5))
         distances = np.abs(labels - median)
         if not (differ := distances > 0).any():

@@ -49,10 +49,6 @@ class Objective:
     def row_loss(self) -> Loss:
         return LOSSES[self.loss](self.epsilon)
 
-    @property
-    def huber(self) -> Loss | None:
-        return None if self.row_loss.is_quadratic else self.row_loss
-
     def for_effective_rows(self, rows: float) -> Objective:
         """For a table whose weights are worth W^2 / sum(w^2) even ones.
 
@@ -61,3 +57,9 @@ class Objective:
         if self.row_loss.is_quadratic or rows <= 1:
             return replace(self, spread=1.0)
         return replace(self, spread=(1.0 - 1.0 / rows) ** -0.5)
+
+    def for_share(self, share: float) -> Objective:
+        """For a part of that table with this share of its weight. That is exact for even weights."""
+        if self.spread == 1:
+            return self
+        return self.for_effective_rows(share / (1.0 - self.spread**-2))

@@ -104,3 +104,7 @@ class Constraints:
     factors: Array
     lower: Array
     upper: Array
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())

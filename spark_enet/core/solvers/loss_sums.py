@@ -25,13 +25,15 @@ class QuadraticModel:
     """The standardized loss near a point: its value, its gradient and, if it was asked for, its Hessian.
 
     `hessian` holds the moments of (x, u) under the rows' curvatures, and `ridge` @ ridge' adds to the coefficients'
-    part of it. `value` leaves out the constant `beyond_fence`. `inliers` is the mean of rho''.
+    part of it. `value` leaves out the constant `beyond_fence`. `inliers` is the mean of rho'', and
+    `psi_square` that of psi^2.
     """
 
     value: float
     beyond_fence: float
     gradient: Parameters
     inliers: float
+    psi_square: float
     hessian: Moments | None
     ridge: Array | None = None
 
@@ -50,10 +52,11 @@ class LossSums:
     psi: Array
     origin: Array
     beyond_fence: float = 0.0
+    psi_square: float = 0.0
     hessian: Moments | None = None
 
     def __add__(self, other: LossSums) -> LossSums:
-        names = ("weight", "inliers", "value", "scale_derivative", "psi", "beyond_fence")
+        names = ("weight", "inliers", "value", "scale_derivative", "psi", "beyond_fence", "psi_square")
         sums = {name: getattr(self, name) + getattr(other, name) for name in names}
         return replace(self, hessian=combine([self.hessian, other.hessian]), **sums)
 
@@ -62,10 +65,21 @@ class LossSums:
         on_ones = self.psi[-1]
         on_features = (self.psi[:-1] + (self.origin - scaling.origin)[:-1] * on_ones) * scaling.inverse[:-1]
         on_intercept = on_ones if scaling.objective.fit_intercept else 0.0
-        gradient = Parameters(-on_features, -on_intercept, self.scale_derivative) * (1.0 / scaling.weight)
-        unit = scaling.scale[-1] * scaling.weight
+        on_scale = self.scale_derivative if scaling.objective.row_loss.has_scale else 0.0
+        gradient = Parameters(-on_features, -on_intercept, on_scale) * (1.0 / scaling.weight)
+        unit = scaling.label_unit * scaling.weight
         inliers = self.inliers / self.weight
-        return QuadraticModel(self.value / unit, self.beyond_fence / unit, gradient, inliers, self.hessian)
+        psi_square = self.psi_square / scaling.weight
+        return QuadraticModel(self.value / unit, self.beyond_fence / unit, gradient, inliers, psi_square, self.hessian)
+
+
+@dataclass(frozen=True)
+class ExpansionPoint:
+    """Parameters in the data's units, with the table's exact sums there. `Measure` explains the fence."""
+
+    parameters: Parameters
+    sums: LossSums
+    fence: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -102,6 +116,11 @@ class Measure:
     fence: tuple[float, float]
     damping: float | None = None
 
+    @property
+    def in_data_units(self) -> Parameters:
+        """The same model for the rows as they are."""
+        return self.parameters.about(-self.origin)
+
     def row_terms(self, block: Block, centered: AnyCentered) -> RowTerms:
         """The loss of a row is s rho(u) = psi r + s (rho - u psi)."""
         loss, scale = self.loss, self.parameters.scale
@@ -123,8 +142,8 @@ class Measure:
         psi[:, -1] = on_ones
         inliers = w @ self.loss.curvature(terms.u)
         plain = zip(w.sum(axis=1), inliers, w @ terms.value, w @ terms.scale_derivative, psi, strict=True)
-        beyond = w @ terms.beyond_fence
-        return [LossSums(*each, self.origin, far) for each, far in zip(plain, beyond, strict=True)]
+        others = zip(w @ terms.beyond_fence, w @ self.loss.psi(terms.u) ** 2, strict=True)
+        return [LossSums(*each, self.origin, *more) for each, more in zip(plain, others, strict=True)]
 
 
 def predictions(parameters: Parameters, origin: Array, centered: AnyCentered) -> Array:
@@ -154,7 +173,8 @@ class LossAccumulator:
             damped = newtons + measure.damping * (measure.loss.irls_weight(terms.u) - newtons)
             curvature = np.maximum(damped, LEAST_CURVATURE) + (0.0 if proximal is None else proximal.stiffness * scale)
             # Only the loss's own curvature couples the coefficients to the scale.
-            self.hessian.add(Block(block.x, terms.u * newtons / curvature, block.weights * curvature))
+            coupling = terms.u * newtons / curvature if measure.loss.has_scale else np.zeros(len(block))
+            self.hessian.add(Block(block.x, coupling, block.weights * curvature))
 
     def finish(self) -> LossSums | None:
         return self.sums and replace(self.sums, hessian=self.hessian.finish().total())

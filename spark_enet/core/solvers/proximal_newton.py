@@ -21,11 +21,11 @@ from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.solvers.loss_sums import QuadraticModel
+from spark_enet.core.solvers.minimum import Minimum
 from spark_enet.core.solvers.solve import minimize
 
-LossFunction = Callable[
-    [Parameters, float | None], QuadraticModel
-]  # at a point, and with its Hessian if given a damping
+# From a point, and a damping if the Hessian is wanted too, to the loss there.
+LossFunction = Callable[[Parameters, float | None], QuadraticModel]
 
 COLD_DAMPING, WARM_DAMPING, LEAST_DAMPING = 1.0, 0.02, 1e-5
 RESOLVED_DIGITS = 1e5  # the least scale over the rounding of a gradient, so that psi keeps five digits
@@ -34,21 +34,27 @@ CENTRING = 100.0  # the scale stays above this many times what the coefficients 
 SUFFICIENT_DECREASE = 0.25
 SHORTEST_STEP = 1e-12
 VALUE_ROUNDING = 1e-13
+RESTART_SCALE = 0.1  # from a collapsed scale the coefficients could hardly move
 
 
 @dataclass(frozen=True)
-class Minimum:
+class SmoothMinimum(Minimum):
     """`model` was measured at `parameters`, or within the tolerance of them. `history` has each step's objective.
 
     It has `converged` if the optimality conditions hold. It has `collapsed` if the best scale is zero, or too small to
     resolve; `parameters` then has the limit of the coefficients, and the least scale that was tried.
     """
 
-    parameters: Parameters
     model: QuadraticModel
     history: list[float]
-    converged: bool
-    collapsed: bool = False
+    collapsed: bool
+
+    @classmethod
+    def at(
+        cls, point: Parameters, model: QuadraticModel, history: list[float], *, converged: bool, collapsed: bool
+    ) -> SmoothMinimum:
+        warm_start = replace(point, scale=RESTART_SCALE) if collapsed else point
+        return cls(point, len(history), converged, warm_start, model, history, collapsed)
 
 
 class _Subproblem:
@@ -74,7 +80,8 @@ class _Subproblem:
         gradient = model.gradient * self.step_size
         self.theta_gradient = gradient.coefficients - self.mean_x * gradient.intercept
         self.scale_gradient = gradient.scale - self.mean_u * gradient.intercept
-        self.least_scale = RESOLVED_DIGITS * self.form.gradient_noise(zero)
+        has_scale = scaling.objective.row_loss.has_scale
+        self.least_scale = RESOLVED_DIGITS * self.form.gradient_noise(zero) if has_scale else 0.0
         self.gradient_rounding = self.form.gradient_noise(point.coefficients) / min(point.scale, 1.0)
         # The solvers' tolerance is on moves in theta, and those that matter are in proportion to the scale.
         objective = replace(scaling.objective, tol=scaling.objective.tol * min(point.scale, 1.0))
@@ -120,16 +127,15 @@ def _curvature(scaling: Scaling, moments: Moments, ridge: Array | None) -> Gram:
 def optimality_violation(point: Parameters, gradient: Parameters, penalty: Penalty, *, scale_is_held: bool) -> float:
     """The largest entry of the objective's least-norm subgradient. A scale at its lower limit may want to fall."""
     theta = point.coefficients
-    on_theta = np.abs(penalty.least_norm_subgradient(theta, gradient.coefficients + penalty.l2 * theta)).max(
-        initial=0.0
-    )
+    subgradient = penalty.least_norm_subgradient(theta, gradient.coefficients + penalty.l2 * theta)
+    on_theta = np.abs(subgradient).max(initial=0.0)
     on_scale = max(-gradient.scale, 0.0) if scale_is_held else abs(gradient.scale)
     return float(max(on_theta, abs(gradient.intercept), on_scale))
 
 
 def proximal_newton(
     loss: LossFunction, scaling: Scaling, strength: Strength, start: Parameters, damping: float
-) -> Minimum:
+) -> SmoothMinimum:
     """The damping rises after a step that had to be shortened, and falls after a whole one.
 
     It has converged when the optimality conditions hold to `tol`, and a further step promises under tol^2 of the scale.
@@ -147,10 +153,11 @@ def proximal_newton(
         tolerance = max(tol, subproblem.gradient_rounding)
         optimal = optimality_violation(point, model.gradient, penalty, scale_is_held=collapsed) <= tolerance
         if optimal and collapsed:
-            return Minimum(_limit_at_zero_scale(subproblem), model, history, converged=True, collapsed=True)
+            return SmoothMinimum.at(_limit_at_zero_scale(subproblem), model, history, converged=True, collapsed=True)
         if optimal and gain <= tolerance**2 * point.scale:
             end = end if gain > 0 else point
-            return Minimum(end, replace(model, value=model.value + model.gradient @ (end - point)), history, True)
+            model = replace(model, value=model.value + model.gradient @ (end - point))
+            return SmoothMinimum.at(end, model, history, converged=True, collapsed=False)
         found = _backtrack(loss, subproblem, end, damping) if steps_left and gain > 0 else None
         if found is not None:
             point, model, damping = found
@@ -160,7 +167,7 @@ def proximal_newton(
             model = loss(point, damping)
         else:
             break
-    return Minimum(point, model, history, optimal, collapsed)
+    return SmoothMinimum.at(point, model, history, converged=optimal, collapsed=collapsed)
 
 
 def _newton_step(subproblem: _Subproblem, damping: float) -> Parameters:

@@ -1,6 +1,5 @@
 """One entry to the solvers."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -54,12 +53,3 @@ def _by_factors(gram: DenseGram, penalty: Penalty, objective: Objective, start: 
         start, steps = smooth.theta, smooth.steps
     finish = active_set(gram, penalty, start, objective.max_iter, objective.tol)
     return replace(finish, steps=steps + finish.steps)
-
-
-def path(loss: Gram, scaling: Scaling, strengths: Sequence[Strength], start: Array | None = None) -> list[Solution]:
-    """A solution for each strength, from the strongest down, each started from its neighbour's."""
-    solutions = {}
-    for index, _ in sorted(enumerate(strengths), key=lambda pair: (-pair[1].elastic_net_param, -pair[1].reg_param)):
-        solutions[index] = minimize(loss, scaling, strengths[index], start)
-        start = solutions[index].theta
-    return [solutions[index] for index in range(len(strengths))]

@@ -17,7 +17,7 @@ def planned(source: Source, settings: Settings) -> Plan:
     width, stored = source.columns.features.width, source.density.stored
     check_width(width, sparse=stored < width)
     settings = settings.for_columns(source.columns)
-    if not width or (settings.method == "auto" and not settings.objective.huber):
+    if not width or (settings.method == "auto" and settings.objective.row_loss.is_quadratic):
         return replace(settings, method="exact").plan(width, stored)
     if settings.method != "auto":
         return settings.plan(width, stored)

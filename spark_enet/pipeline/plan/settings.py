@@ -8,6 +8,7 @@ import numpy as np
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.model.objective import Objective
+from spark_enet.core.problems.problem import Passes
 from spark_enet.errors import InputError
 from spark_enet.limits import DENSE_FEATURES
 from spark_enet.pipeline.plan.per_feature import PerFeature
@@ -102,3 +103,7 @@ class Plan:
     score_rank: int
     reason: str | None = None
     refines_to_tol: bool = False
+
+    @property
+    def passes(self) -> Passes:
+        return Passes(self.settings.refine_passes, self.refines_to_tol)

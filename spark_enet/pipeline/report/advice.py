@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from math import ceil, floor, log10
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from spark_enet.core.data.typical_labels import LARGEST_LABEL
 from spark_enet.core.gram.forms import gram_nanoseconds
 from spark_enet.core.gram.sparse import OPEN, SparseGram
 from spark_enet.core.linalg import Factor
-from spark_enet.core.problems.surrogate import missed_columns
+from spark_enet.core.problems.estimate import Estimate
+from spark_enet.core.problems.problem import Problem
+from spark_enet.core.problems.statistics import ExactStatistics
 from spark_enet.core.streams import stream
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, by_column
-from spark_enet.pipeline.estimate import Estimate
-from spark_enet.pipeline.statistics import Statistics
+from spark_enet.pipeline.findings import Findings
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Diagnostics
 from spark_enet.sources.base import Source
@@ -24,47 +26,67 @@ TRUSTED_EXCESS = 0.01  # of the objective
 ADVISED_EXCESS = 0.002
 LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
 FEWEST_DIGITS = 6
+FEWEST_DIGITS_BY_QR = 7  # the estimate of those digits is the less cautious
 MANY_SKIPPED = 0.2
 CHEAP_GRAM_NANOSECONDS = 500  # a row: about 110 dense features, or ten numbers and a few categorical columns
 LARGE_SAMPLES = 0.2  # of the table
 
 
-def warnings(found: Diagnostics, features: Features, statistics: Statistics, estimate: Estimate) -> Iterator[Warning]:
-    surrogate, table, scaling = statistics.surrogate, statistics.table, statistics.surrogate.scaling
-    penalty = estimate.scaling(statistics).penalty(estimate.strength)
-    if (share := found.skipped_rows / (found.skipped_rows + found.rows)) >= MANY_SKIPPED:
-        yield AccuracyWarning(
-            f"{found.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
-            f"missing or infinite values are in {by_column(found.skipped_by)}."
-            + " Leave those columns out (--exclude), or set handleInvalid='impute' (--handle-invalid impute)."
-            * (not features.fills and not found.skipped_by.keys().isdisjoint(features.columns))
-        )
+def warnings(found: Diagnostics, features: Features, problem: Problem[Any], estimate: Estimate) -> Iterator[Warning]:
+    objective = problem.objective
+    free = estimate.penalty.free(estimate.theta) & estimate.scaling.used
+    yield from _many_skipped(found, features)
     if not found.converged:
         yield ConvergenceWarning(
-            f"The solver had not converged to tol={scaling.objective.tol:g} after maxIter="
-            f"{scaling.objective.max_iter} steps. Raise maxIter."
+            f"The solver had not converged to tol={objective.tol:g} after maxIter={objective.max_iter} steps. "
+            "Raise maxIter."
         )
-    free = penalty.free(estimate.point.theta) & scaling.used
     if not found.exact:
         yield from _sketch_too_small(found, int(free.sum()))
-        missed = missed_columns(surrogate.plain, scaling, table)
-        if found.corrected:  # exact gradients vouch for the label, and for the zeros
-            missed = missed[np.append(free, False)[missed]]
-        if estimate.iterated:  # outliers hold the label's variance, and do not matter
-            missed = missed[missed < features.width]
-        if len(missed) and not found.refine_passes:
-            name = features.describe(int(missed[0])) if missed[0] < features.width else "the label"
-            yield BlindSketchWarning(
-                f"The sketch holds under a fifth of the variance of {len(missed)} column(s), first {name}: it has "
-                "missed rare or extreme rows, and its error bars cannot show that. Use refinePasses=3, "
-                f"sketchSize={_round_up(min(4 * found.sketch_size, found.rows))} or method='exact'."
-            )
-    if not penalty.has_l1 and isinstance(loss := surrogate.loss, SparseGram):
-        yield from _open_levels(loss, penalty.l2, features, scaling.sd[:-1])
-    elif not penalty.has_l1 and (found.exact or not penalty.l2.any()):
+        yield from _missed_columns(found, features, problem.missed_columns(), free)
+    if not estimate.penalty.has_l1:
+        yield from _collinear(found, features, problem, estimate.penalty.l2, free)
+    yield from _constant_column(features, problem)
+
+
+def _many_skipped(found: Diagnostics, features: Features) -> Iterator[Warning]:
+    share = found.skipped_rows / (found.skipped_rows + found.rows)
+    if share < MANY_SKIPPED:
+        return
+    message = (
+        f"{found.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
+        f"missing or infinite values are in {by_column(found.skipped_by)}."
+    )
+    if not features.fills and not found.skipped_by.keys().isdisjoint(features.columns):
+        message += " Leave those columns out (--exclude), or set handleInvalid='impute' (--handle-invalid impute)."
+    yield AccuracyWarning(message)
+
+
+def _missed_columns(found: Diagnostics, features: Features, missed: Array, free: Array) -> Iterator[Warning]:
+    if found.corrected:  # exact gradients vouch for the label, and for the zeros
+        missed = missed[np.append(free, False)[missed]]
+    if len(missed) and not found.refine_passes:
+        name = features.describe(int(missed[0])) if missed[0] < features.width else "the label"
+        yield BlindSketchWarning(
+            f"The sketch holds under a fifth of the variance of {len(missed)} column(s), first {name}: it has "
+            "missed rare or extreme rows, and its error bars cannot show that. Use refinePasses=3, "
+            f"sketchSize={_round_up(min(4 * found.sketch_size, found.rows))} or method='exact'."
+        )
+
+
+def _collinear(
+    found: Diagnostics, features: Features, problem: Problem[Any], ridge: Array, free: Array
+) -> Iterator[Warning]:
+    if isinstance(problem.gram, SparseGram):
+        yield from _open_levels(problem.gram, ridge, features, problem.table_scaling.sd[:-1])
+    elif found.exact or not ridge.any():
         whole_groups = len(features.levels) - len(features.reference)
-        yield from _ill_posed(surrogate.loss.factor_numbers(penalty.l2, free), statistics.by_qr, whole_groups)
-    ignored = np.flatnonzero(~scaling.used & (scaling.origin != table.mean)[:-1])
+        yield from _ill_posed(problem.gram.factor_numbers(ridge, free), problem.statistics.uses_qr, whole_groups)
+
+
+def _constant_column(features: Features, problem: Problem[Any]) -> Iterator[Warning]:
+    scaling = problem.table_scaling
+    ignored = np.flatnonzero(~scaling.used & (scaling.origin != problem.statistics.table.mean)[:-1])
     if len(ignored):
         yield AccuracyWarning(
             f"Column {features.describe(int(ignored[0]))} is constant and gets a zero coefficient, as in Spark, so "
@@ -73,10 +95,10 @@ def warnings(found: Diagnostics, features: Features, statistics: Statistics, est
 
 
 def of_robust_fit(estimate: Estimate, tally: Tally) -> Iterator[Warning]:
-    found = estimate.iterated and estimate.iterated.minimum
-    if found and found.collapsed and found.model.inliers < 1 - 1e-9:
+    share = estimate.fitted_exactly
+    if share is not None and share < 1 - 1e-9:
         yield AccuracyWarning(
-            f"The model fits {found.model.inliers:.0%} of the rows exactly, as when most labels have one value. So "
+            f"The model fits {share:.0%} of the rows exactly, as when most labels have one value. So "
             "the Huber loss's scale is zero, the other rows all count as outliers, and the model predicts a median and "
             "not a mean. There are no standard errors or p-values. If those rows matter, use loss='squaredError'."
         )
@@ -113,7 +135,7 @@ def _ill_posed(hessian: Factor, by_qr: bool, categories: int) -> Iterator[Warnin
             "so some coefficients are not unique: these are the shortest that fit. Drop the redundant columns, centre "
             "any that are raised to a power, or set regParam above 0."
         )
-    elif digits < FEWEST_DIGITS + by_qr:  # the estimate for a root is the less cautious
+    elif digits < (FEWEST_DIGITS_BY_QR if by_qr else FEWEST_DIGITS):
         yield AccuracyWarning(
             f"The features are ill-conditioned (condition number {hessian.condition:.0e}), so coefficients may have as "
             f"few as {max(0, digits)} correct digits. Centre any that are raised to a power, or set regParam above 0."
@@ -128,7 +150,7 @@ def _sketch_too_small(found: Diagnostics, coefficients: int) -> Iterator[Warning
     if found.corrected:  # the excess falls as 1 / (C0 C)
         size = max((growth * found.pilot_size * found.sketch_size) ** 0.5, found.sketch_size, 25 * coefficients)
     else:
-        size = max(growth * found.sketch_size, 500 * coefficients * too_few)
+        size = max(growth * found.sketch_size, 500 * coefficients if too_few else 0)
     rows = _round_up(min(size, found.rows))
     estimate = f"its objective is about {found.relative_excess_loss:.1%} above the full fit's"
     yield (BlindSketchWarning if too_few else AccuracyWarning)(
@@ -144,25 +166,26 @@ def _round_up(size: float) -> int:
     return ceil(size / step) * step
 
 
-def notes(found: Diagnostics, statistics: Statistics, source: Source) -> Iterator[str]:
-    width, plan = source.columns.features.width, statistics.plan
-    if statistics.sampling.rescanned:
+def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[str]:
+    width, plan, statistics = source.columns.features.width, findings.plan, findings.statistics
+    has_every_row = isinstance(statistics, ExactStatistics) and statistics.rows is not None
+    if findings.rescanned:
         yield (
             "The parts that the pilot read were not typical of the table, which may be sorted or unevenly split, so it "
             "was scanned again from a sample of all its rows. Accuracy is not affected."
         )
-    if statistics.by_qr and statistics.exact and statistics.rows is None:
+    if statistics.uses_qr and not findings.is_sampled and not has_every_row:
         yield (
             "The features are so nearly collinear that their Gram matrix loses the digits that the fit needs, so one "
             "more scan fitted every row by QR. Centring them, or taking their differences, would save it."
         )
-    if found.exact and not statistics.exact and not plan.refines_to_tol:
+    if found.exact and findings.is_sampled and not plan.refines_to_tol:
         yield "The Huber loss's scale was zero in a sample, which then cannot be corrected. So every row was fitted."
     elif plan.reason:
         yield plan.reason
-    elif found.exact and found.method != "exact" and statistics.sampled is None:
+    elif has_every_row and found.method != "exact":
         yield "The table is no larger than the sketch, so it was fitted whole."
-    elif not found.exact and not plan.settings.objective.huber and _exact_is_cheaper(found, source):
+    elif not found.exact and plan.settings.objective.row_loss.is_quadratic and _exact_is_cheaper(found, source):
         yield (
             f"At {found.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
             "cheaper: it takes one scan and has no sampling error."

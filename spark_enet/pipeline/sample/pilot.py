@@ -2,42 +2,46 @@
 
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import Any
 
 import numpy as np
 
 from spark_enet.core.data.blocks import Block, gather
 from spark_enet.core.data.matrices import Array
+from spark_enet.core.problems.problem import Problem
 from spark_enet.core.sampling import clusters
-from spark_enet.core.sampling.draws import with_margin
+from spark_enet.core.sampling.design import with_margin
 from spark_enet.core.streams import stream
+from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.plan.settings import Plan
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect, Kept, Reservoir
-from spark_enet.pipeline.statistics import Statistics
 from spark_enet.sources.base import Sample
 
 RESERVOIR_BYTES = 32 << 20  # tasks of unknown lengths send this much, if their even shares come to less
 UNEVEN = 1.2  # parts differ in length, so each is asked for this much more than its even share
-FEW = 50
-LEAST_SKETCH = 0.25  # of the pilot's size, for a sketch to stand in for it
+FEW = 50  # usable rows; parts that hold fewer say nothing of the others
+LEAST_SKETCH = 0.25  # of the pilot's size, for a sketch to serve as one
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Draws that are weighted to stand for the table's estimated `table_rows` usable rows.
+    """`size` draws from the table's estimated `table_rows` usable rows.
+
+    The `sampling_weights` are Horvitz and Thompson's, and `rows.w` is those times the rows' own weights.
 
     If they come from some `parts` only, that is their number, and `task_rows` is set if the table's size was guessed
-    from those. If `complete` they are the table. `earlier` is the scan whose sketch they are.
+    from those. If `complete` they are the table. If they are the sketch of an `earlier` scan, that is its problem.
     """
 
     rows: Block
-    expansion: Array  # how many rows each stands for
+    sampling_weights: Array
     size: int
     table_rows: float
     parts: int = 0
     task_rows: float | None = None
     complete: bool = False
-    earlier: Statistics | None = None
+    earlier: Problem[Any] | None = None
 
 
 def known_rows(scanner: Scanner, plan: Plan) -> int | None:
@@ -53,13 +57,13 @@ def draw_pilot(scanner: Scanner, plan: Plan, rows: int | None) -> Pilot:
     return _from_known_sizes(scanner, plan, rows, by_parts=plan.settings.pilot_from == "partitions")
 
 
-def second_pilot(scanner: Scanner, plan: Plan, first: Statistics) -> Pilot:
+def second_pilot(scanner: Scanner, first: Findings) -> Pilot:
     """The sketch of a scan is a sound sample of the whole table, however poor the pilot that it was drawn by."""
-    draws = first.draws
-    assert draws is not None
-    if len(draws) < LEAST_SKETCH * plan.pilot_size:
-        return _from_known_sizes(scanner, plan, scanner.tally.read, by_parts=False)
-    return Pilot(draws.rows, 1.0 / draws.expected, len(draws), first.table.rows, earlier=first)
+    assert first.sampling is not None
+    draws = first.sampling.draws
+    if len(draws) < LEAST_SKETCH * first.plan.pilot_size:
+        return _from_known_sizes(scanner, first.plan, scanner.tally.read, by_parts=False)
+    return Pilot(draws.rows, 1.0 / draws.expected, len(draws), first.sampling.table.rows, earlier=first.problem)
 
 
 def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: bool) -> Pilot:
@@ -74,7 +78,7 @@ def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: b
         found = sum(map(len, pieces))
         if found >= size / 2 or sample is None:
             break
-        if sample.parts and found < FEW:  # these parts say nothing of the others
+        if sample.parts and found < FEW:
             sizes = None
         else:  # most rows are invalid or weightless
             fraction *= with_margin(size) / max(found, 1)
@@ -90,7 +94,7 @@ def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: b
 
 
 def _from_unknown_sizes(scanner: Scanner, plan: Plan) -> Pilot:
-    """The rows with the least keys. Where a long part sent less than its share, its rows stand for more."""
+    """The rows with the least keys. Where a long part sent less than its share, its rows get larger weights."""
     kept, share = _read_enough(scanner, plan)
     if not kept:
         raise scanner.no_rows()
@@ -138,6 +142,7 @@ def _copies(plan: Plan, found: int, table_rows: float, rng: np.random.Generator)
 
 
 def _weighted(rows: Block, copies: Array, chance: Array | float, table_rows: float) -> Pilot:
-    expansion = copies / chance
-    expansion *= table_rows / expansion.sum()
-    return Pilot(replace(rows, w=rows.weights * expansion), expansion, int(copies.sum()), table_rows)
+    """With the weights copies / chance, scaled to add up to the table's rows."""
+    weights = copies / chance
+    weights *= table_rows / weights.sum()
+    return Pilot(replace(rows, w=rows.weights * weights), weights, int(copies.sum()), table_rows)

@@ -1,36 +1,35 @@
 """From the pilot's fit to what is broadcast: the scores, the rate at which to emit rows, and the probes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.gram.by_fold import covariance_of
 from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
-from spark_enet.core.model.scaling import Scaling, residual_vector
-from spark_enet.core.sampling.draws import Design
-from spark_enet.core.sampling.scores import (
-    LEVERAGE,
-    RESIDUAL,
-    UNIFORM,
-    UNSEEN_ROWS,
-    Scorer,
-    high_leverages,
-    pilot_hessian,
-)
+from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.scaling import Scaling
+from spark_enet.core.problems.probes import Probes
+from spark_enet.core.problems.problem import PilotEstimate, Problem
+from spark_enet.core.sampling.design import Design
+from spark_enet.core.sampling.pilot_hessian import high_leverages, pilot_hessian
+from spark_enet.core.sampling.posp import LEVERAGE, RESIDUAL, UNIFORM
+from spark_enet.core.sampling.scores import Norms, Scorer
+from spark_enet.core.sampling.unseen import UNSEEN_ROWS
 from spark_enet.core.streams import stream
+from spark_enet.pipeline.findings import PilotRecord
 from spark_enet.pipeline.plan.settings import Plan
 from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.sample.pilot_fit import PilotFit
-from spark_enet.pipeline.sample.probes import Probes
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.covariances import Covariances
 from spark_enet.pipeline.scans.remeasure import Measures
-from spark_enet.pipeline.statistics import Sampling
 
 CALIBRATION_ROWS = 4000  # pilot rows scored to estimate the normalizer
 ALONE = 0.9  # a pilot row of more leverage than this is the only one of its kind
@@ -43,106 +42,162 @@ SOFT_EXCESS = 1e-5  # below this (p / C0) (p / C), the fit is close enough witho
 
 @dataclass(frozen=True)
 class Scoring:
+    """Without a `scorer` all rows score alike. If `from_parts`, the pilot may prove not to be typical."""
+
     scorer: Scorer | None
     design: Design
-    sampling: Sampling
-    provisional: bool = False  # the pilot may prove not to be typical
+    probes: Probes
+    pilot: PilotRecord = field(default_factory=PilotRecord)
+    from_parts: bool = False
     center: Array | None = None
-    measures: Measures | None = None
+    measures: Measures = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Hessian:
+    """M's `factor`, under the `scaling` of the `moments` that it came from.
+
+    If those are the pilot's, `high_leverages` has its rows' leverages where they stand out, and zero elsewhere.
+    """
+
+    moments: Moments
+    scaling: Scaling
+    factor: Factor
+    high_leverages: Array | None = None
 
 
 def uniform_scoring(plan: Plan, width: int, counted: int) -> Scoring:
     settings = plan.settings
     scores = np.eye(3)[:, [UNIFORM]]
     design = Design.estimate(plan.sketch_size, settings.replacement, settings.shares(label_free=True), scores, counted)
-    return Scoring(None, design, Sampling(Probes(np.zeros((width + 1, 0)))))
+    return Scoring(None, design, Probes(np.zeros((width + 1, 0))))
 
 
 def optimal_scoring(scanner: Scanner, plan: Plan, pilot: Pilot, fit: PilotFit) -> Scoring:
     """Scores from M at the pilot's estimate. Tuning uses leverage alone: residuals would leak held-out labels."""
-    moments, label_free = fit.moments, not fit.coefficients or scanner.folds is not None
-    if plan.settings.hessian == "full":
-        moments = scanner.checked(scanner.scan(Covariances(scanner.width), "hessian").finish(None).total())
+    settings, rng = plan.settings, stream(plan.settings.seed, "projection")
+    estimate = fit.estimate if scanner.folds is None else None
+    shares = settings.shares(label_free=estimate is None)
     with scanner.stage("pilot fit"):
-        return _scoring(plan, pilot, moments, fit, label_free)
+        if settings.hessian == "full":
+            table = scanner.checked(scanner.scan(Covariances(scanner.width), "hessian").finish(None).total())
+            hessian = _hessian(table, fit.problem, estimate)
+        else:
+            hessian = _hessian_from_pilot(pilot.rows, fit, estimate, rng)
+        scaling = hessian.scaling
+        norms = Norms.of(
+            scaling, hessian.factor, lopt=settings.method == "lopt", ranks=_ranks(plan, pilot, shares), rng=rng
+        )
+        scorer = Scorer.of(scaling, _standardized(estimate, scaling), norms)
+        if settings.hessian == "pilot":
+            scorer = scorer.with_unseen(np.flatnonzero(scaling.sd[:-1] == 0), hessian.moments.mean, pilot.rows)
+        return Scoring(
+            scorer,
+            _design(plan, pilot, scorer, shares, hessian.high_leverages),
+            _probes(plan, pilot, fit, hessian, rng),
+            _record(pilot, fit.estimate),
+            from_parts=pilot.parts > 0,
+            center=_center(hessian.moments),
+            measures=fit.measures,
+        )
 
 
-def _scoring(plan: Plan, pilot: Pilot, moments: Moments, fit: PilotFit, label_free: bool) -> Scoring:
-    settings, width, rows = plan.settings, moments.width, pilot.rows
-    rng, from_pilot = stream(settings.seed, "projection"), settings.hessian == "pilot"
-    shares, own = settings.shares(label_free=label_free), np.zeros(len(rows))
+def _standardized(estimate: PilotEstimate | None, scaling: Scaling) -> Parameters:
+    """Least squares needs no intercept or scale of its own: its fit passes through the origin."""
+    if estimate is None:
+        return Parameters(np.zeros(len(scaling.used)))
+    if estimate.measure is None:
+        return Parameters(scaling.theta(estimate.coefficients[0]))
+    return scaling.standardized(estimate.measure.in_data_units)
 
-    def hessian_of(moments: Moments) -> tuple[Scaling, Array, Factor]:
-        scaling = Scaling.of(fit.typical.for_scaling(moments) if fit.typical else moments, settings.objective)
-        theta = np.zeros(width) if label_free else scaling.theta(fit.coefficients[0])
-        curvature = 0.0 * theta if label_free else replace(scaling.penalty(fit.weakest), exact=False).curvature(theta)
-        gram = dense_gram_of(scaling, moments).hessian
-        return scaling, theta, pilot_hessian(gram, curvature, len(rows)) if from_pilot else Factor.of(gram, curvature)
 
-    scaling, theta, hessian = hessian_of(moments)
-    if from_pilot:
-        own = high_leverages(rows, scaling, hessian, rng)
-    if own.any():
-        # What the pilot saw in one row may be that row alone, not N / C0 like it. So it counts k rows as k - 1.
-        kept = np.where(own < ALONE, 1.0 - own, 0.0)
+def _hessian(
+    moments: Moments, problem: Problem[Any], estimate: PilotEstimate | None, pilot_rows: int | None = None
+) -> _Hessian:
+    """M = E[x x'] + the smooth penalty's curvature at the estimate, which is the paper's equation (13)."""
+    for_scaling = problem.for_scaling(moments)
+    scaling = Scaling.of(for_scaling, problem.objective)
+    gram, curvature = dense_gram_of(scaling, moments).hessian, np.zeros(moments.width)
+    if estimate is not None:
+        smooth_penalty = replace(scaling.penalty(estimate.strength), exact=False)
+        curvature = smooth_penalty.curvature(scaling.theta(estimate.coefficients[0]))
+    factor = Factor.of(gram, curvature) if pilot_rows is None else pilot_hessian(gram, curvature, pilot_rows)
+    return _Hessian(for_scaling, scaling, factor)
+
+
+def _hessian_from_pilot(
+    rows: Block, fit: PilotFit, estimate: PilotEstimate | None, rng: np.random.Generator
+) -> _Hessian:
+    """What the pilot saw in one row may be that row alone, and not N / C0 like it. So M counts k rare rows as k - 1."""
+    hessian = _hessian(fit.moments, fit.problem, estimate, len(rows))
+    leverages = high_leverages(rows, hessian.scaling, hessian.factor, rng)
+    if leverages.any():
+        kept = np.where(leverages < ALONE, 1.0 - leverages, 0.0)
         moments = covariance_of(replace(rows, w=rows.weights * kept).take(kept > 0))
-        scaling, theta, hessian = hessian_of(moments)
-    lopt = settings.method == "lopt"
-    helpful = settings.corrects and width <= SOFT_WIDTH and width**2 > SOFT_EXCESS * pilot.size * plan.sketch_size
+        hessian = _hessian(moments, fit.problem, estimate, len(rows))
+    return replace(hessian, high_leverages=leverages)
+
+
+def _samples_are_small(plan: Plan, pilot: Pilot) -> bool:
+    """Whether the corrected fit would gain by more work on each row."""
+    width = pilot.rows.width
+    return plan.settings.corrects and width <= SOFT_WIDTH and width**2 > SOFT_EXCESS * pilot.size * plan.sketch_size
+
+
+def _ranks(plan: Plan, pilot: Pilot, shares: Array) -> Array:
+    """How many random directions estimate the norm, and how many the leverage. A score with no share needs none."""
     ranks = plan.score_rank * (shares[[RESIDUAL, LEVERAGE]] > 0)
-    if ranks.all() and settings.score_rank is None and not helpful:
-        ranks = np.array(SHARED_RANKS)
-    scorer = Scorer.build(scaling, hessian, theta, lopt=lopt, ranks=ranks, rng=rng)
-    gradient = _gradient(fit, settings.objective.fit_intercept) if fit.coefficients and not fit.minimum else None
-    if fit.minimum is not None and (loss := settings.objective.huber) is not None:
-        own_scaling = Scaling.of(fit.moments, settings.objective)
-        point = scaling.standardized(own_scaling.in_data_units(fit.minimum.parameters))
-        scorer = replace(scorer, shift=point.intercept, clip=loss.epsilon * point.scale)
-        gradient = fit.minimum.model.gradient.coefficients * own_scaling.scale[:-1]
-    if from_pilot:
-        scorer = scorer.with_unseen(np.flatnonzero(scaling.sd[:-1] == 0), moments.mean, rows)
-    scores, expansion = _as_if_new(scorer, pilot, own, from_pilot)
-    design = Design.estimate(plan.sketch_size, settings.replacement, shares, scores, pilot.table_rows, expansion)
+    if ranks.all() and plan.settings.score_rank is None and not _samples_are_small(plan, pilot):
+        return np.array(SHARED_RANKS)
+    return ranks
+
+
+def _design(plan: Plan, pilot: Pilot, scorer: Scorer, shares: Array, leverages: Array | None) -> Design:
+    """The pilot's own scores estimate the normalizers. Unless some of its rows stand out, a part of it will do."""
+    rows = replace(pilot.rows, w=pilot.rows.weights / pilot.sampling_weights)
+    has_rare_rows = leverages is not None and leverages.any()
+    part = slice(None, None, 1 if has_rare_rows else max(len(rows) // CALIBRATION_ROWS, 1))
+    score, blocks = scorer.for_task(), rows.take(part).split(outputs=scorer.matrix.shape[1])
+    scores = np.hstack([score(block, Centered.of(block, scorer.origin)) for block in blocks])
+    if leverages is not None:
+        _leave_one_out(scores, leverages[part], mean_leverage=rows.width / len(rows))
+    size, weights = plan.sketch_size, pilot.sampling_weights[part]
+    design = Design.estimate(size, plan.settings.replacement, shares, scores, pilot.table_rows, weights)
     if pilot.parts:
-        design = design.hedged(rows.nbytes / len(rows) * plan.sketch_size, pilot.task_rows, pilot.parts)
-
-    soft = np.zeros((width + 1, min(SOFT_DIRECTIONS, width // 3) if helpful else 0))
-    if soft.size:
-        soft[:-1] = linalg.qr(hessian.solve(rng.standard_normal(soft[:-1].shape)), mode="economic")[0]
-    probes = Probes(soft * scaling.inverse[:, None], fit.coefficients, fit.by_fold)
-    sampling = Sampling(probes, pilot.size, fit.steps, pilot_gradient=gradient if pilot.parts else None)
-    sampling = replace(sampling, measures=fit.measures, collapsed=bool(fit.minimum and fit.minimum.collapsed))
-    center = _center(fit.typical.for_scaling(moments) if fit.typical else moments)
-    return Scoring(scorer, design, sampling, pilot.parts > 0, center, fit.measures)
+        return design.for_partial_pilot(rows.nbytes / len(rows) * size, pilot.task_rows, pilot.parts)
+    return design
 
 
-def _center(pilot: Moments) -> Array:
-    """Where no mean is far from zero, the scan spares itself the copy that centring takes."""
-    return pilot.mean * bool((pilot.mean**2 > NEAR_ZERO**2 * pilot.variance).any())
+def _leave_one_out(scores: Array, leverages: Array, mean_leverage: float) -> None:
+    """Raise the pilot's scores, in place, to those of rows that had no part in M or in the fit.
 
-
-def _gradient(fit: PilotFit, centred: bool) -> Array:
-    vector, mean = residual_vector(fit.coefficients[0]), fit.moments.mean
-    return fit.moments.probed(vector[:, None]).products[:, 0] + (not centred) * mean * (mean @ vector)
-
-
-def _as_if_new(scorer: Scorer, pilot: Pilot, own: Array, made_hessian: bool) -> tuple[Array, Array]:
-    """The pilot's scores, as a sample of the table's, and how many rows each stands for.
-
-    A row that had a part in the fit scores less than a new one.
+    A row of leverage h would have h / (1 - h) without itself. The fit has taken up the residual of a row that stands
+    out, so its residual score is put level with its leverage.
     """
-    rows, expansion = replace(pilot.rows, w=pilot.rows.weights / pilot.expansion), pilot.expansion
-    if not own.any():  # then a part of it will do
-        part = slice(None, None, max(len(rows) // CALIBRATION_ROWS, 1))
-        rows, own, expansion = rows.take(part), own[part], expansion[part]
-    score = scorer.for_task()
-    scores = np.hstack(
-        [score(block, Centered.of(block, scorer.origin)) for block in rows.split(outputs=scorer.matrix.shape[1])]
-    )
-    if made_hessian:
-        typical = min(rows.width / len(pilot.rows), 1.0 - UNSEEN_ROWS)
-        scores[LEVERAGE] /= 1.0 - np.where(own > 0, own * (own < ALONE), typical)
-        # The fit has taken up such a row's residual, so its residual score is put level with its leverage.
-        level = scores[RESIDUAL].sum() / max(scores[LEVERAGE].sum(), 1e-300)
-        scores[RESIDUAL] = np.maximum(scores[RESIDUAL], level * scores[LEVERAGE] * (own > 0))
-    return scores, expansion
+    stands_out = leverages > 0
+    in_hessian = np.where(leverages < ALONE, leverages, 0.0)
+    scores[LEVERAGE] /= 1.0 - np.where(stands_out, in_hessian, min(mean_leverage, 1.0 - UNSEEN_ROWS))
+    level = scores[RESIDUAL].sum() / max(scores[LEVERAGE].sum(), 1e-300)
+    scores[RESIDUAL, stands_out] = np.maximum(scores[RESIDUAL], level * scores[LEVERAGE])[stands_out]
+
+
+def _probes(plan: Plan, pilot: Pilot, fit: PilotFit, hessian: _Hessian, rng: np.random.Generator) -> Probes:
+    """The pilot's fits and, for small samples, the soft directions: those of little curvature, in which errors grow."""
+    width = pilot.rows.width
+    soft = np.zeros((width + 1, min(SOFT_DIRECTIONS, width // 3) if _samples_are_small(plan, pilot) else 0))
+    if soft.size:
+        soft[:-1] = linalg.qr(hessian.factor.solve(rng.standard_normal(soft[:-1].shape)), mode="economic")[0]
+    whole = () if fit.estimate is None else fit.estimate.coefficients
+    return Probes(soft * hessian.scaling.inverse[:, None], whole, [each.coefficients for each in fit.by_fold])
+
+
+def _record(pilot: Pilot, estimate: PilotEstimate | None) -> PilotRecord:
+    if estimate is None:
+        return PilotRecord(pilot.size)
+    return PilotRecord(pilot.size, estimate.steps, estimate.products if pilot.parts else None, estimate.collapsed)
+
+
+def _center(moments: Moments) -> Array:
+    """Where no mean is far from zero, the scan spares itself the copy that centring takes."""
+    is_far = moments.mean**2 > NEAR_ZERO**2 * moments.variance
+    return moments.mean if is_far.any() else np.zeros_like(moments.mean)

@@ -10,11 +10,11 @@ import numpy as np
 from spark_enet.core.data.accumulators import Accumulator
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import AnyCentered, Centered
-from spark_enet.core.data.folds import Folds, Subset, with_folds
+from spark_enet.core.data.folds import WHOLE, Folds, Subset, with_folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
-from spark_enet.core.solvers.loss_sums import LossAccumulator, LossSums, Measure
+from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossAccumulator, LossSums, Measure
 
 Measures = Mapping[int | None, Measure]  # at the pilot's fit of all rows, under None; and at that without each fold
 
@@ -29,7 +29,7 @@ class Measured:
     def of(cls, measures: Measures, block: Block, centered: AnyCentered) -> Measured:
         sums: dict[Subset, LossSums] = {}
         for fold, measure in measures.items():
-            subsets = [Subset()] if fold is None else [Subset(fold), Subset(fold, held_out=True)]
+            subsets = [WHOLE] if fold is None else [Subset(fold), Subset(fold, held_out=True)]
             weightings = [block.weights * subset.holds(block) for subset in subsets]
             sums.update(
                 zip(subsets, measure.sums(measure.row_terms(block, centered), centered, weightings), strict=True)
@@ -38,6 +38,14 @@ class Measured:
 
     def __add__(self, other: Measured) -> Measured:
         return Measured({subset: sums + other.sums[subset] for subset, sums in self.sums.items()})
+
+    def expansions(self, measures: Measures) -> dict[Subset, ExpansionPoint]:
+        """For each subset, the point at which its loss is now known exactly."""
+        points = {}
+        for subset, sums in self.sums.items():
+            measure = measures[subset.fold]
+            points[subset] = ExpansionPoint(measure.in_data_units, sums, measure.fence)
+        return points
 
 
 Remeasured = tuple[LossSums, Moments]
@@ -59,7 +67,7 @@ class Remeasure:
         loss, origin = LossAccumulator(self.measure), self.measure.origin
         means = Accumulator(origin, np.zeros((len(origin), 0)))
         for block in with_folds(blocks, None if self.subset.is_whole else self.folds):
-            if len(rows := block if self.subset.is_whole else block.take(np.flatnonzero(self.subset.holds(block)))):
+            if len(rows := self.subset.of(block)):
                 loss.add(rows, centered := Centered.of(rows, origin))
                 means.add(rows, centered)
         sums, moments = loss.finish(), means.finish()

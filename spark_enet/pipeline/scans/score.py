@@ -11,7 +11,8 @@ from spark_enet.core.data.folds import FoldMoments, Folds, with_folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
-from spark_enet.core.sampling.draws import Candidates, Design, Emitter
+from spark_enet.core.sampling.candidates import Candidates, Emitter
+from spark_enet.core.sampling.design import Design
 from spark_enet.core.sampling.scores import Scorer, uniform_scores
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.scans.collect import FLUSH_BYTES

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from spark_enet.core.data.folds import Folds
-from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.gram.forms import sums_sparsely
-from spark_enet.core.model.objective import UNPENALISED, Strength
+from spark_enet.core.model.objective import Strength
+from spark_enet.core.problems.null_model import NullModel
+from spark_enet.core.problems.problem import Problem
+from spark_enet.core.problems.statistics import Statistics
 from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError
 from spark_enet.limits import DENSE_FEATURES
 from spark_enet.pipeline.plan.settings import Settings
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.statistics import Statistics
-from spark_enet.pipeline.tuning.curves import Curve, IteratedCurve
+from spark_enet.pipeline.tuning.curves import Curve
 from spark_enet.pipeline.tuning.grid import Choice, Grid
 from spark_enet.pipeline.tuning.search import Search
 from spark_enet.results.fit import Tuning
 from spark_enet.sources.base import Source
 
-MOST_STRETCHES = 6
-PATH_FEATURES = 1000
+MOST_SPANS = 6  # of an open-ended path
+PATH_FEATURES = 1000  # of a wider model, the path keeps those with the largest effects
 MOST_GRAM_BYTES = 2 << 30  # all folds together
 
 
@@ -39,41 +41,58 @@ class CrossValidation(Grid):
         self.search, self.objective, self.hashed = search, settings.objective, columns.roles.fold is None
 
     def strengths(self, moments: Moments) -> Sequence[Strength]:
-        return [*self.search.strengths(moments, self.objective), *[UNPENALISED] * self.search.open_ended]
+        return self.search.first_strengths(NullModel.of_mean(moments, self.objective))
 
-    def choose(self, scanner: Scanner, statistics: Statistics) -> Choice:
-        if len(statistics.by_fold.present()) < 2:
+    def choose(self, scanner: Scanner, problem: Problem[Any]) -> Choice:
+        if len(problem.statistics.by_fold.present()) < 2:
             raise InputError(
                 "All rows fell into one fold, so there is nothing to validate on. Cross-validation needs more "
                 "distinct rows, or a foldCol with at least two values."
             )
         with scanner.stage("tune"):
-            curve = (IteratedCurve if self.objective.huber else Curve)(scanner, statistics)
-            table, objective, null = curve.table, statistics.plan.settings.objective, (None, 1.0)
-            if self.search.reg_params is None and (objective.huber or objective.constraints):
-                null = curve.null()  # type: ignore[assignment]
-            curve.extend([*self.search.strengths(table, objective, 1, *null), *[UNPENALISED] * self.search.open_ended])
-            for stretches in range(1, MOST_STRETCHES + 1):
-                curve.extend(strengths := self.search.strengths(table, objective, stretches, *null))
-                if not self.search.open_ended or curve.is_flat(strengths, self.search.step):
-                    break
-            errors = np.array([curve.errors[strength] for strength in strengths])
-            mean = errors @ curve.shares
-            bounded = np.array([curve.bounded[strength] for strength in strengths])
-            deviations = bounded - (bounded @ curve.shares)[:, None]
-            spread = np.sqrt(deviations**2 @ curve.shares / (len(curve.shares) - 1))
-            chosen = _choose(strengths, mean, spread, self.search.rule)
-            held_out = curve.mean_square(strengths[chosen])
-            thetas, shown = curve.path(strengths), None
-            if scanner.width > DENSE_FEATURES:
-                shown = sorted(np.argsort(-np.abs(thetas[chosen]), kind="stable")[:PATH_FEATURES].tolist())
-            path = [curve.scaling.coefficients(theta)[shown or slice(None)].tolist() for theta in thetas]
-        regs, mixes = [s.reg_param for s in strengths], [s.elastic_net_param for s in strengths]
-        tuning = Tuning(
-            regs, mixes, mean.tolist(), spread.tolist(), errors.tolist(), path, self.search.rule, chosen, shown
+            curve = Curve(problem)
+            strengths, is_complete = self._explore(curve)
+            tuning = self._tuning(curve, strengths)
+        chosen = strengths[tuning.chosen]
+        warnings = list(self._warnings(problem.statistics, curve))
+        return Choice(
+            [chosen], tuning, warnings, [] if is_complete else list(_edge_notes(tuning)), curve.mean_square(chosen)
         )
-        notes = [] if self.search.open_ended and stretches < MOST_STRETCHES else list(_edge_notes(tuning))
-        return Choice([strengths[chosen]], tuning, list(self._warnings(statistics, curve)), notes, held_out)
+
+    def _explore(self, curve: Curve) -> tuple[list[Strength], bool]:
+        """The strengths that were validated, and whether weaker ones are known to add nothing."""
+        search = self.search
+        null = curve.problem.null_model() if search.reg_params is None else None
+        curve.extend(search.first_strengths(null))
+        if not search.open_ended:
+            return search.strengths(null), False
+        for spans in range(1, MOST_SPANS + 1):
+            strengths = search.strengths(null, spans)
+            curve.extend(strengths)
+            if curve.is_flat(strengths, search.step):
+                return strengths, True
+        return strengths, False
+
+    def _tuning(self, curve: Curve, strengths: Sequence[Strength]) -> Tuning:
+        problem, shown = curve.problem, None
+        losses = [curve.loss(strength) for strength in strengths]
+        errors = [curve.standard_error(strength) for strength in strengths]
+        chosen = _choose(strengths, losses, errors, self.search.rule)
+        minima = problem.path(strengths)
+        if problem.statistics.table.width > DENSE_FEATURES:
+            sizes = np.abs(minima[chosen].parameters.coefficients)
+            shown = sorted(np.argsort(-sizes, kind="stable")[:PATH_FEATURES].tolist())
+        return Tuning(
+            reg_params=[strength.reg_param for strength in strengths],
+            elastic_net_params=[strength.elastic_net_param for strength in strengths],
+            mean_squared_errors=losses,
+            standard_errors=errors,
+            fold_errors=[curve.fold_losses(strength) for strength in strengths],
+            coefficients=[problem.in_data_units(each).coefficients[shown or slice(None)].tolist() for each in minima],
+            rule=self.search.rule,
+            chosen=chosen,
+            features=shown,
+        )
 
     def _warnings(self, statistics: Statistics, curve: Curve) -> Iterator[Warning]:
         if not curve.converged:
@@ -98,11 +117,11 @@ def _edge_notes(tuning: Tuning) -> Iterator[str]:
         )
 
 
-def _choose(strengths: Sequence[Strength], mean: Array, spread: Array, rule: str) -> int:
+def _choose(strengths: Sequence[Strength], mean: Sequence[float], errors: Sequence[float], rule: str) -> int:
     """The minimum or, at its mix, the strongest penalty within one standard error of it."""
     best = int(np.argmin(mean))
     if rule == "min":
         return best
     mix = strengths[best].elastic_net_param
-    close = [i for i, s in enumerate(strengths) if s.elastic_net_param == mix and mean[i] <= mean[best] + spread[best]]
+    close = [i for i, s in enumerate(strengths) if s.elastic_net_param == mix and mean[i] <= mean[best] + errors[best]]
     return max(close, key=lambda i: strengths[i].reg_param)

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from spark_enet.core.data.folds import Folds
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import Strength
+from spark_enet.core.problems.problem import Problem
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.statistics import Statistics
 from spark_enet.results.fit import Tuning
 
 
@@ -28,5 +29,5 @@ class Grid:
         """All that may be fitted. An automatic path depends on the data: the pilot's, and later the table's."""
         return self.given
 
-    def choose(self, scanner: Scanner, statistics: Statistics) -> Choice:
+    def choose(self, scanner: Scanner, problem: Problem[Any]) -> Choice:
         return Choice(self.given)

@@ -9,7 +9,7 @@ from spark_enet.core.data.centered import rough_center
 from spark_enet.core.data.moments import combine
 from spark_enet.core.data.sparse_moments import SparseAccumulator
 from spark_enet.core.gram.dense import DenseGram
-from spark_enet.core.problems.correction import Anchors, corrected
+from spark_enet.core.problems.least_squares.correction import SecantPairs, corrected
 
 
 @given(st.integers(0, 999), st.lists(st.integers(1, 40), min_size=1, max_size=5), st.booleans(), st.booleans())
@@ -36,7 +36,7 @@ def test_the_corrected_loss_is_exact_at_its_anchors_and_never_negative(seed, dra
     z, vectors = rng.standard_normal((200, 8)), rng.standard_normal((8, 2))
     vectors = np.column_stack([vectors, vectors.sum(axis=1)])
     table, sketch = z.T @ z / 200, z[:drawn].T @ z[:drawn] / drawn
-    mended = corrected(DenseGram(sketch), Anchors.of(vectors, table @ vectors)).matrix
+    mended = corrected(DenseGram(sketch), SecantPairs.of(vectors, table @ vectors)).matrix
     np.testing.assert_allclose(mended @ vectors, table @ vectors, atol=1e-9)
     assert np.linalg.eigvalsh(mended).min() > -1e-10
 

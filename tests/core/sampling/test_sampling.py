@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.sampling.draws import Candidates, Design, Emitter, redesign, thin
+from spark_enet.core.sampling.candidates import Candidates, Emitter
+from spark_enet.core.sampling.design import Design
+from spark_enet.core.sampling.thinning import redesign, thin
 from spark_enet.core.streams import stream
 
 ROWS = 400

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spark_enet import AccuracyWarning, ArraySource, InputError, SubsampledElasticNet, SubsampledElasticNetCV
-from spark_enet.core.problems.surrogate import Surrogate
+from spark_enet.core.problems.problem import Problem
 from tests.support import assert_close, beta, estimate, fit, reference, regression
 
 X, Y = regression(6000, 12, noise=6)
@@ -54,14 +54,14 @@ def test_the_one_standard_error_rule():
 
 @pytest.mark.parametrize("correction", [True, False])
 def test_held_out_labels_do_not_reach_a_folds_fit(monkeypatch, correction):
-    paths, original = [], Surrogate.fit
+    paths, original = [], Problem.path
 
     def recorded(self, *arguments):
-        solutions = original(self, *arguments)
-        paths.append([self.scaling.coefficients(solution.theta) for solution in solutions])
-        return solutions
+        minima = original(self, *arguments)
+        paths.append([self.in_data_units(minimum).coefficients for minimum in minima])
+        return minima
 
-    monkeypatch.setattr(Surrogate, "fit", recorded)
+    monkeypatch.setattr(Problem, "path", recorded)
     tune(correction=correction, **GRID, **SAMPLED)
     before = paths[-5:]  # after the pilot's fits come the three folds', the path and the choice
     paths.clear()

@@ -27,14 +27,14 @@ NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
-class Anchors:
-    """Standardized vectors V and their exact products A V, with V'AV = I."""
+class SecantPairs:
+    """Standardized vectors V and their exact products A V, with V'AV = I. Both are (p + 1) by k."""
 
     vectors: Array
     products: Array
 
     @classmethod
-    def of(cls, vectors: Array, products: Array) -> Anchors:
+    def of(cls, vectors: Array, products: Array) -> SecantPairs:
         """Drops vectors that depend on the others, or along which the table does not vary."""
         lengths = linalg.norm(vectors, axis=0)
         vectors, products = (m[:, lengths > 0] / lengths[lengths > 0] for m in (vectors, products))
@@ -47,21 +47,21 @@ class Anchors:
         return cls(vectors @ basis, products @ basis)
 
     @classmethod
-    def from_scan(cls, moments: Moments, scaling: Scaling) -> Anchors:
+    def from_scan(cls, moments: Moments, scaling: Scaling) -> SecantPairs:
         assert moments.probes is not None
         return cls.of(moments.probes * (scaling.scale * (scaling.inverse > 0))[:, None], scaling.products(moments))
 
-    def extended(self, vector: Array, product: Array) -> Anchors:
-        return Anchors.of(np.column_stack([self.vectors, vector]), np.column_stack([self.products, product]))
+    def extended(self, vector: Array, product: Array) -> SecantPairs:
+        return SecantPairs.of(np.column_stack([self.vectors, vector]), np.column_stack([self.products, product]))
 
     def project(self, matrix: Array) -> Array:
         """P @ matrix: z @ project(v) is the remainder of z @ v."""
         return matrix - self.vectors @ (self.products.T @ matrix)
 
 
-def corrected(sketch: DenseGram, anchors: Anchors) -> DenseGram:
+def corrected(sketch: DenseGram, secants: SecantPairs) -> DenseGram:
     """A+, as a symmetric update S + U (AV)' + (AV) U' of low rank."""
-    vectors, products = anchors.vectors, anchors.products
+    vectors, products = secants.vectors, secants.products
     if not vectors.size:
         return sketch
     estimated = sketch.matrix @ vectors

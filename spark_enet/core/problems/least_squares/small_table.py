@@ -1,4 +1,7 @@
-"""Least squares on a table small enough to hold, without squaring its condition number."""
+"""Least squares on a tiny table, solved again from its rows for the last digits.
+
+A Gram matrix squares the condition number. On NIST's Wampler sets that leaves six correct digits, fewer than Spark has.
+"""
 
 from dataclasses import dataclass
 
@@ -7,21 +10,28 @@ from scipy import linalg
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import Array, dense
+from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
 
-SMALL_TABLE_BYTES = 256 << 10
+MOST_BYTES, MOST_FEATURES = 256 << 10, 200  # up to here the second solve takes no time that a user would notice
 RANK_CUTOFF = 1e-12
 
 
 @dataclass(frozen=True)
 class AccurateFit:
-    coefficients: Array
-    intercept: float
-    loss: float  # standardized, as Loss.value gives it
+    parameters: Parameters  # in the data's units
+    loss: float  # standardized
+
+
+def is_small(rows: Block) -> bool:
+    return rows.nbytes <= MOST_BYTES and 0 < rows.width <= MOST_FEATURES
 
 
 def accurate_least_squares(rows: Block, scaling: Scaling, l2: Array) -> AccurateFit:
-    """Solve by SVD, then refine against residuals in extended precision, where the platform has it."""
+    """Minimise |y - X theta|^2 / 2 + l2 @ theta^2 / 2 by SVD.
+
+    Iterative refinement follows, with the residuals in extended precision where the platform has it.
+    """
     z = np.column_stack([dense(rows.x), rows.y]).astype(np.longdouble)
     share = rows.weights.astype(np.longdouble) / rows.weights.sum()
     origin = np.zeros_like(z[0])
@@ -40,4 +50,5 @@ def accurate_least_squares(rows: Block, scaling: Scaling, l2: Array) -> Accurate
         theta += root @ (root.T @ (x.T @ (y - x @ theta) - l2 * theta))
     coefficients = theta * scaling.inverse[:-1] / (scaling.inverse[-1] or 1.0)
     intercept = origin[-1] - origin[:-1] @ coefficients
-    return AccurateFit(coefficients.astype(float) + 0.0, float(intercept), float(0.5 * ((y - x @ theta) ** 2).sum()))
+    parameters = Parameters(coefficients.astype(float) + 0.0, float(intercept))
+    return AccurateFit(parameters, float(0.5 * ((y - x @ theta) ** 2).sum()))

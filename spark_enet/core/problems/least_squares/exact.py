@@ -1,0 +1,126 @@
+"""Least squares on a table whose whole covariance is known."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from spark_enet.core.data.centered import Centered
+from spark_enet.core.gram.base import Gram
+from spark_enet.core.gram.forms import gram_of
+from spark_enet.core.model.objective import Strength
+from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.scaling import Scaling, residual_vector
+from spark_enet.core.problems.estimate import Estimate, Noise
+from spark_enet.core.problems.least_squares.small_table import accurate_least_squares, is_small
+from spark_enet.core.problems.null_model import NullModel
+from spark_enet.core.problems.probes import PILOT_RESIDUAL
+from spark_enet.core.problems.problem import AtPilot, Passes, PilotEstimate, Problem, Validation
+from spark_enet.core.solvers.certificate import Point, duality_gap, stationarity
+from spark_enet.core.solvers.minimum import Minimum
+from spark_enet.core.solvers.solve import minimize
+
+
+class LeastSquares(Problem[Minimum]):
+    """The intercept is no unknown here: centring has taken it out."""
+
+    pilot_fits = 6
+    pilot_fits_a_fold = 3
+
+    @cached_property
+    def gram(self) -> Gram:
+        return self.gram_under(self.scaling)
+
+    def gram_under(self, scaling: Scaling) -> Gram:
+        """The loss of this problem's rows, in any coordinates."""
+        return gram_of(scaling, self.statistics.table)
+
+    @property
+    def uncorrected(self) -> Gram:
+        return self.gram
+
+    def solve(self, strength: Strength, start: Parameters | None) -> Minimum:
+        return self._minimum(self.gram, strength, start)
+
+    def _minimum(self, gram: Gram, strength: Strength, start: Parameters | None) -> Minimum:
+        found = minimize(gram, self.scaling, strength, None if start is None else start.coefficients)
+        return Minimum(Parameters(found.theta), found.steps, found.converged, Parameters(found.theta))
+
+    def in_data_units(self, minimum: Minimum) -> Parameters:
+        coefficients = self.scaling.coefficients(minimum.parameters.coefficients)
+        return Parameters(coefficients, self.scaling.intercept(coefficients))
+
+    def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
+        pairs = zip(strengths, self.path(strengths), strict=True)
+        return [self._exact_estimate(strength, minimum) for strength, minimum in pairs]
+
+    def _exact_estimate(self, strength: Strength, minimum: Minimum) -> Estimate:
+        """A tiny table with at most a ridge penalty is solved again, from its rows."""
+        point, penalty = self._point(minimum), self.scaling.penalty(strength)
+        draws, constraints = self.statistics.rows_in_hand(), self.objective.constraints
+        is_ridge = not penalty.has_l1 and (constraints is None or not constraints.has_bounds)
+        if draws is None or not is_small(draws.rows) or not is_ridge:
+            return self._certified(strength, minimum, point)
+        accurate = accurate_least_squares(draws.rows, self.scaling, penalty.l2)
+        point = replace(point, theta=self.scaling.theta(accurate.parameters.coefficients), loss=accurate.loss)
+        return replace(self._certified(strength, minimum, point), parameters=accurate.parameters)
+
+    def _point(self, minimum: Minimum) -> Point:
+        theta = minimum.parameters.coefficients
+        return Point(theta, self.gram.value(theta), self.gram.gradient(theta))
+
+    def _estimate(self, strength: Strength, minimum: Minimum, point: Point) -> Estimate:
+        """At `point`, which the `minimum` has led to."""
+        penalty, mean_square = self.scaling.penalty(strength), 2.0 * max(point.loss, 0.0)
+        minimum = replace(minimum, parameters=Parameters(point.theta))
+        return Estimate(
+            strength=strength,
+            scaling=self.scaling,
+            parameters=self.in_data_units(minimum),
+            minimum=minimum,
+            rows=self.statistics.table.rows,
+            objective=point.objective(penalty),
+            mean_square=mean_square * self.scaling.label_unit**2,
+            noise=Noise(self.gram, penalty.l2, mean_square),
+        )
+
+    def _certified(self, strength: Strength, minimum: Minimum, point: Point) -> Estimate:
+        """The same, where the point's loss and gradient are the table's own."""
+        penalty = self.scaling.penalty(strength)
+        return replace(
+            self._estimate(strength, minimum, point),
+            duality_gap=duality_gap(point, penalty, self.scaling.used),
+            gradient_norm=float(np.linalg.norm(stationarity(point, penalty))),
+        )
+
+    def loses_digits(self, weakest: Strength) -> bool:
+        return self.uncorrected.loses_digits(self.scaling.penalty(weakest), self.scaling.used)
+
+    def judge(self, training: Problem[Minimum], minima: Sequence[Minimum]) -> list[Validation]:
+        scaling = training.scaling
+        # A label that is constant in the training rows may vary in these.
+        scaling = replace(scaling, inverse=np.append(scaling.inverse[:-1], 1.0 / scaling.label_unit))
+        residuals = np.column_stack([residual_vector(each.parameters.coefficients) for each in minima])
+        errors = np.maximum(self.gram_under(scaling).squares(residuals), 0.0) * scaling.label_unit**2
+        return [Validation(error, error, error, each.converged) for error, each in zip(errors, minima, strict=True)]
+
+    def null_model(self) -> NullModel:
+        if self.objective.constraints is None:
+            return NullModel.of_mean(self.statistics.table, self.objective)
+        point = self._point(self.solve(self._endless_strength(), None))
+        return NullModel.at(self.scaling, point.theta, point.gradient)
+
+    def pilot_estimate(self, strengths: Sequence[Strength]) -> PilotEstimate:
+        minima = self.path(strengths)
+        coefficients = [self.in_data_units(each).coefficients for each in minima]
+        gradient = self.gram.gradient(minima[0].parameters.coefficients)
+        products = -gradient * self.scaling.scale[:-1] * self.scaling.label_unit
+        return PilotEstimate(coefficients, minima[0].steps, strengths[0], products)
+
+    def at_pilot(self) -> AtPilot:
+        table, draws, scaling = self.statistics.table, self.statistics.rows_in_hand(), self.scaling
+        assert draws is not None and table.probes is not None
+        vector = table.probes[:, [PILOT_RESIDUAL]]
+        residuals = [Centered.of(block, scaling.origin).project(vector)[0] for block in draws.rows.split()]
+        return AtPilot(np.concatenate(residuals), scaling.label_unit, scaling.products(table)[:-1, PILOT_RESIDUAL])

@@ -1,0 +1,197 @@
+"""A problem is an objective on what is known of a table. The pilot, tuning, the final fit and a refit each solve one.
+
+`choice.problem_of` makes the right kind: `LeastSquares`, `SketchedLeastSquares` or `SmoothLoss`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from spark_enet.core.data.folds import Subset
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.gram.base import Gram
+from spark_enet.core.model.objective import Objective, Strength
+from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.scaling import Scaling
+from spark_enet.core.problems.estimate import Estimate
+from spark_enet.core.problems.null_model import NullModel
+from spark_enet.core.problems.statistics import Statistics
+from spark_enet.core.solvers.loss_sums import LossSums, Measure
+from spark_enet.core.solvers.minimum import Minimum
+
+M = TypeVar("M", bound=Minimum)
+
+ENDLESS = 100.0  # a standardized L1 penalty that no gradient reaches
+
+
+class Scans(Protocol):
+    """Further passes over the table. Each makes sure that it has found the rows whose moments are `expected`."""
+
+    def products(self, probes: Array, expected: Moments) -> Moments:
+        """The table's covariance times these (p + 1) by k vectors."""
+
+    def loss_sums(self, measure: Measure, subset: Subset, expected: Moments) -> LossSums: ...
+
+
+@dataclass(frozen=True)
+class Passes:
+    """A sampled fit is refined by up to `count` further scans; and, if `until_tol`, until it is within `tol`."""
+
+    count: int = 0
+    until_tol: bool = False
+
+
+@dataclass(frozen=True)
+class Validation:
+    """One fit's means over held-out rows, in the label's units.
+
+    `bounded_loss` leaves out what an outlier's size adds to a robust `loss`. For least squares all three are equal.
+    """
+
+    loss: float
+    bounded_loss: float
+    mean_square: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class PilotEstimate:
+    """Coefficients in the data's units for some penalties, from the weakest up. The other fields are of the weakest.
+
+    `strength` is that penalty as least squares would have it, against a curvature of 1. `products` is the pilot's mean
+    of (x - origin) s psi(r / s), which is E[x r] for least squares. For any other loss, the scoring scan is to sum
+    `measure`; unless the scale has `collapsed`.
+    """
+
+    coefficients: Sequence[Array]
+    steps: int
+    strength: Strength
+    products: Array
+    measure: Measure | None = None
+    collapsed: bool = False
+
+
+@dataclass(frozen=True)
+class AtPilot:
+    """The table at the pilot's estimate, as the scoring scan measured it.
+
+    `residuals` is s psi(r / s) for each drawn row, in units of the label; `unit` is a usual size for one. `products` is
+    the table's mean of that times the standardized x. The gradients by the intercept and the scale are standardized.
+    """
+
+    residuals: Array
+    unit: float
+    products: Array
+    intercept_gradient: float = 0.0
+    scale_gradient: float = 0.0
+
+
+class Problem(ABC, Generic[M]):
+    """Without `scans`, all that the problem needs must be in its statistics."""
+
+    # How many penalties a pilot is fitted under, and how many without each fold. Each costs O(p) a row in the scan.
+    pilot_fits: ClassVar[int] = 1
+    pilot_fits_a_fold: ClassVar[int] = 1
+
+    def __init__(self, statistics: Statistics, objective: Objective, scans: Scans | None = None) -> None:
+        self.statistics, self.objective, self._scans = statistics, objective, scans
+
+    @property
+    def scans(self) -> Scans:
+        assert self._scans is not None
+        return self._scans
+
+    @cached_property
+    def table_scaling(self) -> Scaling:
+        """By the table's own means and standard deviations."""
+        return Scaling.of(self.statistics.table, self.objective)
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        """The coordinates in which this problem is solved."""
+        return Scaling.of(self.for_scaling(self.statistics.table), self.objective)
+
+    def for_scaling(self, moments: Moments) -> Moments:
+        """The moments to standardize by, given those of some of the table's rows."""
+        return moments
+
+    @property
+    @abstractmethod
+    def gram(self) -> Gram:
+        """The table's least-squares loss or its best estimate, under `table_scaling`."""
+
+    # A path of fits
+
+    def path(self, strengths: Sequence[Strength], start: Parameters | None = None) -> list[M]:
+        """A minimum for each strength. They are found from the strongest down, each started from its neighbour's."""
+        found = {}
+        for strength in sorted(set(strengths), key=lambda each: (-each.elastic_net_param, -each.reg_param)):
+            found[strength] = self.solve(strength, start)
+            start = found[strength].warm_start
+        return [found[strength] for strength in strengths]
+
+    @abstractmethod
+    def solve(self, strength: Strength, start: Parameters | None) -> M: ...
+
+    @abstractmethod
+    def in_data_units(self, minimum: M) -> Parameters: ...
+
+    @abstractmethod
+    def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
+        """The final fits, refined, and with what is known of their errors."""
+
+    def loses_digits(self, weakest: Strength) -> bool:
+        """Whether the fit under that penalty needs a QR factorization in place of a Gram matrix."""
+        return False
+
+    def missed_columns(self) -> Array:
+        """The columns of (x, y) that matter to the fit, and whose variance a sketch has mostly missed."""
+        return np.zeros(0, dtype=int)
+
+    # Cross-validation
+
+    def restricted(self, subset: Subset) -> Problem[Any]:
+        """The same problem on a subset of the table's rows."""
+        part = self.statistics.of(subset)
+        objective = self.objective.for_share(part.table.weight / self.statistics.table.weight)
+        return type(self)(part, objective, self._scans)
+
+    def validate(self, fold: int, strengths: Sequence[Strength]) -> list[Validation]:
+        """Fit a path to the other folds, and judge it on this one."""
+        training = self.restricted(Subset(fold))
+        held_out = self.restricted(Subset(fold, held_out=True))
+        return held_out.judge(training, training.path(strengths))
+
+    @abstractmethod
+    def judge(self, training: Problem[M], minima: Sequence[M]) -> list[Validation]:
+        """The losses on this problem's rows of another one's fits."""
+
+    @abstractmethod
+    def null_model(self) -> NullModel:
+        """Where an automatic path of penalties begins."""
+
+    def _endless_strength(self) -> Strength:
+        """Under it, only the features are left that have no penalty or may not be zero."""
+        l1 = self.table_scaling.penalty(Strength(1.0, 1.0)).l1
+        return Strength(ENDLESS / l1[l1 > 0].min(initial=1.0), 1.0)
+
+    # The pilot
+
+    def as_pilot(self) -> Problem[Any]:
+        """The problem to solve when this one's rows are a pilot."""
+        return self
+
+    @abstractmethod
+    def pilot_estimate(self, strengths: Sequence[Strength]) -> PilotEstimate:
+        """The strengths are in order, from the weakest."""
+
+    @abstractmethod
+    def at_pilot(self) -> AtPilot:
+        """For sampled statistics that were drawn by the scores of a fitted pilot."""

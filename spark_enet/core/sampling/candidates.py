@@ -1,0 +1,97 @@
+"""The rows that tasks emit for the driver to choose among."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_enet.core.data.blocks import Block, stack
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.sampling.design import Design
+from spark_enet.core.sampling.posp import normalizers
+
+BIN_SHIFT = 50  # a float64's top 14 bits: histogram bins a quarter of an octave wide
+BINS = 1 << (63 - BIN_SHIFT)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Emitted rows with their 3 by n `scores` and their `marks`; and the `normalizers`, which are of all rows.
+
+    `dropped` is the largest mark that the cap turned away in each one's batch. `bins` and `counts` are a histogram of
+    all rows' rates.
+    """
+
+    rows: list[Block]
+    scores: Array
+    marks: Array
+    normalizers: Array
+    dropped: Array
+    bins: Array
+    counts: Array
+
+    @classmethod
+    def merge(cls, parts: Sequence[Candidates]) -> Candidates:
+        counts = np.zeros(BINS)
+        for part in parts:
+            counts[part.bins] += part.counts
+        return cls(
+            [piece for part in parts for piece in part.rows],
+            np.hstack([np.zeros((3, 0)), *(part.scores for part in parts)]),
+            np.concatenate([np.zeros(0), *(part.marks for part in parts)]),
+            sum((part.normalizers for part in parts), np.zeros(3)),
+            np.concatenate([np.zeros(0), *(part.dropped for part in parts)]),
+            np.flatnonzero(counts),
+            counts[counts > 0],
+        )
+
+
+class Emitter:
+    """Picks candidates from a task's blocks. It hands them over in batches, so that the task's memory is bounded."""
+
+    def __init__(self, design: Design, rng: np.random.Generator) -> None:
+        self.design, self.rng, self.seen = design, rng, 0
+        self._reset()
+
+    def _reset(self) -> None:
+        self.pieces: list[Block] = []
+        self.scores, self.marks = [np.zeros((3, 0))], [np.zeros(0)]
+        self.normalizers, self.counts = np.zeros(3), np.zeros(BINS, dtype=np.int64)
+        self.seen_before, self.nbytes = self.seen, 0
+
+    def add(self, block: Block, scores: Array) -> None:
+        """A row's mark is a Poisson number of copies, or the priority rate / uniform. From 1 up, it is emitted."""
+        rate = self.design.rates @ scores
+        self.seen += len(block)
+        self.normalizers += normalizers(scores)
+        bins = (rate.view(np.int64) >> BIN_SHIFT) & (BINS - 1)
+        counts = np.bincount(bins - (low := bins.min(initial=BINS)))
+        self.counts[low : low + len(counts)] += counts
+        if self.design.replacement:
+            marks = self.rng.poisson(np.fmin(rate, self.design.most_copies)).astype(float)
+        else:
+            marks = rate / (1.0 - self.rng.random(len(block)))
+        chosen = np.flatnonzero(marks >= 1.0)
+        if len(chosen):
+            self.pieces.append(block.take(chosen))
+            self.scores.append(scores[:, chosen])
+            self.marks.append(marks[chosen])
+            self.nbytes += self.pieces[-1].nbytes
+
+    def flush(self) -> Candidates:
+        """The batch so far. If it is over the cap, only the rows with the highest marks."""
+        rows = [stack(self.pieces)] if self.pieces else []
+        scores, marks, dropped = np.hstack(self.scores), np.concatenate(self.marks), 0.0
+        cap = int(min(self.design.cap(self.seen) - self.design.cap(self.seen_before) + 32, len(marks)))
+        if len(marks) > cap:
+            order = np.argsort(-marks, kind="stable")
+            kept, dropped = np.sort(order[:cap]), float(marks[order[cap]])
+            rows, scores, marks = [rows[0].take(kept)], scores[:, kept], marks[kept]
+        bins = np.flatnonzero(self.counts)
+        candidates = Candidates(
+            rows, scores, marks, self.normalizers, np.full(len(marks), dropped), bins, self.counts[bins]
+        )
+        self._reset()
+        return candidates

@@ -1,0 +1,83 @@
+"""The scans that give a table's exact statistics."""
+
+from dataclasses import astuple, replace
+
+import numpy as np
+
+from spark_enet.core.data.blocks import Block, gather
+from spark_enet.core.data.folds import FoldMoments
+from spark_enet.core.data.typical_labels import LabelSample
+from spark_enet.core.gram.forms import sums_sparsely
+from spark_enet.core.problems.statistics import ExactStatistics
+from spark_enet.core.sampling.draws import Draws
+from spark_enet.limits import DENSE_FEATURES
+from spark_enet.pipeline.findings import Findings, Sampling
+from spark_enet.pipeline.plan.settings import Plan
+from spark_enet.pipeline.prepare.levels import grams_and_levels
+from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.scans.collect import Collect
+from spark_enet.pipeline.scans.covariances import Covariances, PartialCovariances
+from spark_enet.pipeline.tuning.grid import Grid
+from spark_enet.sources.base import Sample
+
+TRIAL_ROUNDS = 4  # of tasks on every core; a longer scan is worth a trial
+
+
+def every_row(scanner: Scanner, plan: Plan) -> Findings:
+    """Add up the whole covariance matrix."""
+    if scanner.source.columns.levels_unknown:
+        sums = grams_and_levels(scanner)
+        plan = replace(plan, settings=plan.settings.for_columns(scanner.source.columns))
+    else:
+        sums = _covariances(scanner)
+    return Findings.of(scanner, plan, _statistics(scanner, sums))
+
+
+def _covariances(scanner: Scanner) -> PartialCovariances:
+    """A table that may be over the budget, and that takes many rounds of tasks, is tried on one part first."""
+    source, wide = scanner.source, scanner.width > DENSE_FEATURES
+    job = Covariances(scanner.width, scanner.folds, sparse=sums_sparsely(scanner.width, source.density))
+    if wide and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.cores:
+        scanner.scan(job, "trial", Sample(1.0, 0, {scanner.parts.count // 2: 1.0}))
+    return scanner.scan(job, "exact scan")
+
+
+def _statistics(scanner: Scanner, sums: PartialCovariances, *, by_qr: bool = False) -> ExactStatistics:
+    """A table that has come as rows, with none of them summed yet, keeps those rows."""
+    with scanner.stage("fit"):
+        by_fold = sums.finish(scanner.folds, by_qr=by_qr)
+    table, rows = scanner.checked(by_fold.total()), None if sums.moments.present() else sums.rows[0]
+    labels = scanner.tally.labels if rows is None else LabelSample.all_of(rows)
+    return ExactStatistics(table=table, folds=scanner.folds, by_fold=by_fold, labels=labels, rows=rows)
+
+
+def whole_table(scanner: Scanner, plan: Plan, rows: Block | None = None) -> Findings:
+    """A table no larger than the sketch is its own sketch. The caller may have its `rows` already."""
+    if rows is None:
+        pieces = scanner.scan(Collect(plan.sketch_size + 1, scanner.folds), "collect")
+        found = sum(map(len, pieces))
+        if not found:
+            raise scanner.no_rows()
+        if found > plan.sketch_size:  # it has grown since it was counted
+            return every_row(scanner, plan)
+        rows = gather(pieces, np.arange(found))
+    statistics = _statistics(scanner, PartialCovariances(FoldMoments(), [rows]))
+    return Findings.of(scanner, plan, statistics, Sampling(Draws.all_of(rows), statistics.table.without_products()))
+
+
+def keep_digits(scanner: Scanner, findings: Findings, grid: Grid) -> Findings:
+    """Where Gram matrices are too coarse, start again from QR factors: of the rows in hand, or in one more scan.
+
+    A sketch's rows will do only if the table's totals, which have lost their digits too, have no part in the fit.
+    """
+    statistics, settings = findings.statistics, findings.plan.settings
+    with scanner.stage("fit"):
+        if not findings.problem.loses_digits(min(grid.strengths(statistics.table), key=astuple)):
+            return findings
+        needs_totals = findings.is_sampled and (settings.corrects or settings.refine_passes > 0)
+        if statistics.rows_in_hand() is not None and not needs_totals:
+            statistics = statistics.with_qr()
+        else:
+            sums = scanner.scan(Covariances(scanner.width, scanner.folds, by_qr=True), "precise scan")
+            statistics = _statistics(scanner, sums, by_qr=True)
+    return replace(findings, problem=Findings.of(scanner, findings.plan, statistics).problem)
