@@ -18,6 +18,7 @@ from jobs.paper.repeats import Cell, Runner, markdown
 from spark_enet import __version__
 
 CASES = ("1", "2", "3", "4")
+FIRST_SEED = 10_000  # the method's constants were chosen on lower seeds, so those would flatter it
 
 
 def tables(runner: Runner, repeats: int, rows: int) -> Iterator[str]:
@@ -68,11 +69,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--rows", type=int, default=100_000, help="of the cases; default sizes get 10 times as many, designs 2"
     )
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="repeat number k has this seed plus k")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--only", choices=("paper", "calibration", "huber"), help="one part of the whole")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, metavar="NAME", help="of the calibration suite")
     args = parser.parse_args(argv)
-    runner = Runner(args.output / __version__, args.workers)  # another version's repeats are no measure of this one
+    folder = args.output / __version__ / f"from-{args.first_seed}"  # another version's repeats do not measure this one
+    runner = Runner(folder, args.workers, args.first_seed)
     paper = tables(runner, args.repeats, args.rows) if args.only in (None, "paper") else ()
     users = calibration(runner, args.repeats, 2 * args.rows, args.designs) if args.only in (None, "calibration") else ()
     for table in chain(paper, users):

@@ -19,8 +19,7 @@ MODEL_PATH = "/Volumes/main/default/models/elastic_net"
 
 from pyspark.sql import SparkSession
 
-from spark_enet import SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel
-from spark_enet.sources.simulated import simulated_frame
+from spark_enet import SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel, simulated_frame
 
 spark = SparkSession.active()
 table = spark.table(TABLE) if TABLE else simulated_frame(spark, case=1, rows=ROWS)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from spark_enet.sources.arrays import ArraySource
     from spark_enet.sources.delta.source import DeltaSource
     from spark_enet.sources.parquet.source import ParquetSource
+    from spark_enet.sources.simulated import simulated_frame
 
 _HOMES = {
     "ArraySource": "sources.arrays",
@@ -33,6 +34,7 @@ _HOMES = {
     "SubsampledElasticNetCV": "ml.tuning",
     "SubsampledElasticNetModel": "ml.model",
     "read_table": "files.opening",
+    "simulated_frame": "sources.simulated",
 }
 __all__ = ["AccuracyWarning", "ConvergenceWarning", "InputError", "SparkEnetError", *_HOMES]
 

@@ -10,10 +10,15 @@ from spark_enet.core.data.matrices import Array
 from spark_enet.errors import InputError
 
 NOISE_SD = 3.0
+PARTITION_BYTES = 120 << 20  # of a simulated table: just under a Parquet row group
 
 FLIGHT_LABEL = "arr_delay"
 FLIGHT_NUMBERS = ("dep_delay", "air_time", "distance", "hour", "month", "day")
 FLIGHT_LEVELS = ("carrier", "origin")
+
+
+def feature_names(width: int) -> list[str]:
+    return [f"x{j + 1}" for j in range(width)]
 
 
 def true_coefficients(case: int, width: int = 50) -> Array:

@@ -45,6 +45,18 @@ def fail(*parts: str) -> str:
     return f"raise_error(concat({', '.join([text(MARK_OPEN), *parts, text(MARK_CLOSE)])}))"
 
 
+def is_missing(value: str) -> str:
+    """Whether a number is null or NaN."""
+    return f"isnan(coalesce(CAST({value} AS DOUBLE), double('NaN')))"
+
+
+def unused_prefix(prefix: str, columns: Sequence[str]) -> str:
+    """For scratch columns: that prefix, with underscores added until none of the columns begins with it."""
+    while any(column.lower().startswith(prefix) for column in columns):
+        prefix += "_"
+    return prefix
+
+
 def total(terms: Sequence[str]) -> str:
     """A sum as a balanced tree: a chain of thousands of terms overflows the planner's stack."""
     if len(terms) <= 4:
@@ -65,14 +77,13 @@ class Dialect:
     trim: Callable[[str], str]
     trim_end: Callable[[str, str], str]
     filled: Callable[[str, str], str]  # a double, with another in place of a null or NaN
+    has_few_spellings: Callable[[str], str] | None = None  # whether a column is of numbers or booleans, if SQL can tell
 
 
 def constant(value: Any, kind: str) -> str:
     """A large array or map as one literal, which the parser passes over and the optimizer builds once."""
-    return (
-        f"from_json({text(json.dumps(value, ensure_ascii=False, separators=(',', ':')))}, '{kind}', map('mode', "
-        "'FAILFAST'))"
-    )
+    as_json = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    return f"from_json({text(as_json)}, '{kind}', map('mode', 'FAILFAST'))"
 
 
 def _in_map(key: str, pairs: Mapping[str, float]) -> str:
@@ -118,6 +129,7 @@ SPARK = Dialect(
     trim=lambda value: f"btrim({value}, CAST({_as_bytes(PADDING)} AS STRING))",
     trim_end="trim(TRAILING '{1}' FROM {0})".format,
     filled="coalesce(nanvl({0}, {1}), {1})".format,
+    has_few_spellings="typeof({}) RLIKE '^([a-z]*int|float|double|boolean)$'".format,
 )
 ANSI = Dialect(
     name=lambda identifier: '"' + identifier.replace('"', '""') + '"',

@@ -88,3 +88,10 @@ def test_rooms_that_need_no_spark_reach_none(name):
     while more := set().union(*(GRAPH[module] for module in reached)) - reached:
         reached |= more
     assert [module for module in reached if any(used.startswith("pyspark") for used in imports(module))] == []
+
+
+def test_jobs_import_none_of_the_inner_rooms():
+    inner = re.compile(r"spark_enet(\.| import .*\b)(core|pipeline|sources|store)\b")
+    jobs = list((ROOT / "jobs").rglob("*.py"))
+    assert jobs
+    assert [job.name for job in jobs if inner.search(job.read_text())] == []

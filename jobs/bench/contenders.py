@@ -14,10 +14,10 @@ from pyspark.ml.regression import LinearRegression
 from pyspark.sql import DataFrame, SparkSession
 
 import spark_enet
+from jobs import Array
 from jobs.bench.inputs import Input, assembled
 from jobs.bench.tables import Shape, table
 from spark_enet import ParquetSource, SubsampledElasticNet, SubsampledElasticNetModel
-from spark_enet.core.data.matrices import Array
 
 PARAMS: dict[str, Any] = {"labelCol": "y", "regParam": 0.01, "elasticNetParam": 0.5}
 

@@ -18,6 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from scipy import sparse
 
 import spark_enet
+from jobs import Array
 from jobs.bench.contenders import PARAMS
 from jobs.bench.scaling import peaks
 from jobs.bench.suites import SOLVERS
@@ -25,7 +26,6 @@ from jobs.bench.tables import Shape
 from jobs.bench.timing import Contender, Waker, take_turns
 from jobs.paper.repeats import markdown
 from spark_enet import ParquetSource, SubsampledElasticNet
-from spark_enet.core.data.matrices import Array
 
 NUMBERS = [f"x{j}" for j in range(1, 11)]
 SHARES = {"product": 0.8, "postcode": 0.18, "store": 0.02}  # of the levels

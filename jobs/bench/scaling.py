@@ -17,8 +17,7 @@ from jobs.bench.contenders import PARAMS, Bench
 from jobs.bench.tables import Shape, repeated
 from jobs.bench.timing import Contender, take_turns
 from jobs.paper.repeats import markdown
-from spark_enet import SubsampledElasticNet
-from spark_enet.sources.simulated import simulated_frame
+from spark_enet import SubsampledElasticNet, simulated_frame
 
 
 @dataclass

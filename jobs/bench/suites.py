@@ -1,8 +1,6 @@
 """The benchmark's comparisons of fitting and predicting. Each gives tables and sentences."""
 
-import time
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,14 +10,12 @@ from pyspark.ml.regression import LinearRegression
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+import spark_enet
 from jobs.bench.contenders import PARAMS, Bench, Estimate
 from jobs.bench.inputs import Input
 from jobs.bench.tables import table
 from jobs.bench.timing import Contender, Timing, Waker, take_turns
 from jobs.paper.repeats import markdown
-from spark_enet.errors import Unreadable
-from spark_enet.sources.columns.roles import Roles
-from spark_enet.sources.direct import bind_directly
 
 SOLVERS = ("normal", "l-bfgs")
 METHODS = ("auto", "posp")  # for least squares, the first is "exact"
@@ -110,14 +106,12 @@ def check(bench: Bench) -> str:
     last, lines = bench.shape.names[-1], []
     table = bench.frame("columns")
     frames = {
-        "a computed column": table.withColumn(last, F.abs(last)),
-        "a filter on a stored column": table.where("y > 0"),
-        "a sample": table.sample(0.5),
+        "a computed column": table.withColumn(last, F.sin(last)),
+        "a filter on a computed column": table.where("sin(y) > 0"),
+        "a limit": table.limit(1000),
     }
     for name, frame in frames.items():
         vectors = VectorAssembler(inputCols=bench.shape.names, outputCol="features").transform(frame)
-        start = time.perf_counter()
-        with suppress(Unreadable):
-            bind_directly(vectors, Roles(("features",), True, "y"), None)
-        lines.append([name, f"{time.perf_counter() - start:.2f}"])
-    return markdown(["under the assembler", "seconds lost to the check"], lines)
+        summary = spark_enet.LinearRegression(**PARAMS).fit(vectors).summary
+        lines.append([name, summary.reader, f"{summary.stageSeconds['plan']:.2f}"])
+    return markdown(["under the assembler", "reader", "seconds to read the plan"], lines)

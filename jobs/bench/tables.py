@@ -14,9 +14,8 @@ import pyarrow.parquet as pq
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql.types import DoubleType, StructType
 
-from spark_enet.core.data.matrices import Array
-from spark_enet.datasets import simulate
-from spark_enet.sources.simulated import PARTITION_BYTES, feature_names
+from jobs import Array
+from spark_enet.datasets import PARTITION_BYTES, feature_names, simulate
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jobs import Array, Matrix
 from spark_enet import ArraySource
-from spark_enet.core.data.matrices import Array, Matrix
 from spark_enet.datasets import FLIGHT_LABEL, flights_file
 
 PARTITIONS = 8

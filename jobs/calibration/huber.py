@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jobs import Array
 from jobs.paper import data
 from jobs.paper.repeats import Cell, Figures, Runner, fit, markdown
-from spark_enet.core.data.matrices import Array
 from spark_enet.datasets import simulate
 
 PARAMS: dict[str, Any] = {"loss": "huber", "regParam": 0.01}

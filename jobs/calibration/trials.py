@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jobs import Array
 from jobs.calibration.designs import Rows, design
 from jobs.paper.repeats import Figures, fit
 from spark_enet import AccuracyWarning, SubsampledElasticNetCV
-from spark_enet.core.data.matrices import Array
 
 PENALTY = 0.002  # times the label's standard deviation, with elasticNetParam 0.5
 

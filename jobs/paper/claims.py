@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from jobs import Array
 from jobs.paper import data
 from jobs.paper.repeats import Figures, fit
 from spark_enet import SubsampledElasticNetCV
-from spark_enet.core.data.matrices import Array
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},

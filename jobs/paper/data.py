@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jobs import Array
 from spark_enet import ArraySource, InputError
-from spark_enet.core.data.matrices import Array
 from spark_enet.datasets import FLIGHT_LABEL, FLIGHT_LEVELS, FLIGHT_NUMBERS, flights_file, simulate
 
 DATA_VARIABLE = "SPARK_ENET_DATA"

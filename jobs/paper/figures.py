@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from jobs import Array
 from jobs.paper.repeats import Outcome
-from spark_enet.core.data.matrices import Array
 
 _STYLES = {
     "corrected": {"color": "#009e73", "marker": "o"},

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from jobs import Array
 from jobs.paper import data, figures
 from jobs.paper.methods import METHODS, fit_method
 from jobs.paper.repeats import Cell, Figures, Outcome, Runner, markdown
-from spark_enet.core.data.matrices import Array
 
 PENALTY = {"regParam": float(np.exp(8)), "elasticNetParam": 0.8}
 CT_ROWS, CT_SIZES = 53_500, (1000, 5000, 10_000)

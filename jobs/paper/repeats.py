@@ -16,9 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from jobs import Array
 from spark_enet import AccuracyWarning, ArraySource, SubsampledElasticNet, SubsampledElasticNetModel
-from spark_enet.core.data.matrices import Array
-from spark_enet.store.local import replacing
 
 Figures = dict[str, Any]
 CHUNK = 25
@@ -67,19 +66,31 @@ def _run_chunk(cell: Cell, seeds: range) -> list[Figures]:
 
 @dataclass
 class Runner:
-    """Repeat number k has seed k, so stored repeats are extended, never redone. Without a folder nothing is stored."""
+    """Repeat number k has the seed `first_seed` + k, so stored repeats are extended, never redone.
+
+    A folder serves one first seed. Without a folder nothing is stored.
+    """
 
     folder: Path | None = None
     workers: int = field(default_factory=lambda: os.cpu_count() or 1)
+    first_seed: int = 0
 
     def _stored(self, cell: Cell) -> list[Figures]:
         file = None if self.folder is None else self.folder / f"{cell.name}.json"
         return json.loads(file.read_text()) if file is not None and file.exists() else []
 
+    def _store(self, cell: Cell, runs: list[Figures]) -> None:
+        """An interrupted run leaves the file as it was."""
+        if self.folder is not None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            draft = self.folder / f"{cell.name}.draft"
+            draft.write_text(json.dumps(runs))
+            draft.replace(self.folder / f"{cell.name}.json")
+
     def run(self, title: str, cells: Sequence[Cell]) -> list[Outcome]:
         runs = {cell: self._stored(cell) for cell in cells}
         chunks = [
-            (cell, range(start, min(start + CHUNK, cell.repeats)))
+            (cell, range(self.first_seed + start, self.first_seed + min(start + CHUNK, cell.repeats)))
             for cell in runs
             for start in range(len(runs[cell]), cell.repeats, CHUNK)
         ]
@@ -92,9 +103,7 @@ class Runner:
             results = apply(_run_chunk, [cell for cell, _ in chunks], [seeds for _, seeds in chunks])
             for done, ((cell, _), figures) in enumerate(zip(chunks, results, strict=True), 1):
                 runs[cell] += figures
-                if self.folder is not None:
-                    with replacing(self.folder / f"{cell.name}.json") as draft:
-                        draft.write_text(json.dumps(runs[cell]))
+                self._store(cell, runs[cell])
                 if time.time() - shown > 15 or done == len(chunks):
                     shown = time.time()
                     print(f"{title}: {done / len(chunks):.0%} after {shown - start:.0f} s", file=sys.stderr, flush=True)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from jobs import Array
 from jobs.paper import data, figures
 from jobs.paper.methods import METHODS, fit_method
 from jobs.paper.repeats import Cell, Figures, Runner, markdown
 from spark_enet import ArraySource, SubsampledElasticNetCV
-from spark_enet.core.data.matrices import Array
 
 CASES = (1, 2, 3, 4)
 TOTAL = 5000

@@ -59,8 +59,8 @@ def _invalid(table: Table, roles: Roles) -> list[str]:
     states = [
         f"int({sql.name(name)} IS NULL)"
         if name in roles.categorical
-        else f"CASE WHEN isnan(coalesce({(x := sql.SPARK.as_double(sql.name(name)))}, double('NaN'))) THEN 1 "
-        f"WHEN abs({x}) = double('inf') THEN 2 ELSE 0 END"
+        else f"CASE WHEN {sql.is_missing(sql.name(name))} THEN 1 "
+        f"WHEN abs({sql.SPARK.as_double(sql.name(name))}) = double('inf') THEN 2 ELSE 0 END"
         for name in names
     ]
     rows = needed_columns(table, roles).selectExpr(f"explode(array(array({', '.join(states)}))) AS states")

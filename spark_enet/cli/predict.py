@@ -50,13 +50,15 @@ def run(args: argparse.Namespace) -> str:
         return json.dumps(
             {"output": args.output, **counts, "labelledRows": found.labelled, "metrics": metrics(found.quality)}
         )
-    return (
+    text = (
         f"Wrote {found.rows:,} rows to {args.output}: {found.nulls:,} have a null feature and so a null prediction, "
-        "and "
-        f"{sum(found.unseen.values()):,} values were unseen levels."
-        + f" {found.filled:,} missing values were filled." * bool(found.filled)
-        + f"\nOn the {found.labelled:,} rows with a label: {found.quality}." * bool(found.quality)
+        f"and {sum(found.unseen.values()):,} values were unseen levels."
     )
+    if found.filled:
+        text += f" {found.filled:,} missing values were filled."
+    if found.quality:
+        text += f"\nOn the {found.labelled:,} rows with a label: {found.quality}."
+    return text
 
 
 def _open(spark: SparkSession, location: str, options: InputOptions, model: SubsampledElasticNetModel) -> Table:

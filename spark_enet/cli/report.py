@@ -97,7 +97,7 @@ def _coefficients(model: Model) -> str:
 
     sds = np.array(model.summary.featureStandardDeviations)
     effects = model.coefficients.toArray() * sds
-    shown = np.argsort(-np.abs(effects), kind="stable")[:PLOTTED]
+    shown = model.summary.largestEffects(PLOTTED, bySize=True)
     margins, rows = {kind: (each * sds)[shown] for kind, each in _margins(model).items()}, np.arange(len(shown))
     figure = Figure(figsize=(8.5, 1.3 + 0.22 * len(shown)))
     ratios = [2] + [1] * len(margins)

@@ -38,12 +38,9 @@ class Scorecard:
     def __init__(self, scored: DataFrame, table: Table, model: SubsampledElasticNetModel) -> None:
         self.table, self.features, self.about_mean = table, model.toLocal().features, model.getFitIntercept()
         self.label, self.weight = (self._scalar(name) for name in (model.getLabelCol(), model.getWeightCol()))
-        self.center = (
-            model.intercept if model.labelMean is None else model.labelMean
-        )  # squares about it keep their digits
-        scratch = "_score"
-        while any(name.lower().startswith(scratch) for name in scored.columns):
-            scratch += "_"
+        # Squares about the center keep their digits.
+        self.center = model.intercept if model.labelMean is None else model.labelMean
+        scratch = sql.unused_prefix("_score", scored.columns)
         terms = self._terms(sql.name(model.getPredictionCol()))
         frame = scored.selectExpr("*", *(f"{value} AS {scratch}{name}" for name, value in terms.items()))
         sums = [F.expr(f"sum({value})").alias(name) for name, value in self._totals(terms, scratch).items()]

@@ -8,14 +8,14 @@ from unicodedata import normalize
 
 from spark_enet import SubsampledElasticNetModel
 from spark_enet.cli.totals import SPREADSHEET_ROWS, total_row
-from spark_enet.files.amounts import MANY_VALUES
+from spark_enet.files.amounts import MANY_VALUES, SYMBOL
 from spark_enet.files.names import shown
 from spark_enet.files.table import Table
 from spark_enet.files.values import FEWEST_COUNTED, looks_numeric
-from spark_enet.results.levels import MISSING
+from spark_enet.results.levels import FEWEST_IDS, MISSING
 from spark_enet.sources.columns.roles import Roles
 
-FEWEST_ROWS, MANY_LEVELS = 20, 0.5  # levels a row
+MANY_LEVELS = 0.5  # levels a row
 _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
 _DAY, _YEAR, _GAP = r"\d\d?(?:st|nd|rd|th)?", r"(?:19|20)\d\d", "[-/., ]*"
 _CLOCK = r"\d\d?:\d\d.*"
@@ -28,7 +28,7 @@ _DATES = (
 )
 _DATE = re.compile("|".join(f"(?:{pattern})" for pattern in _DATES), re.IGNORECASE)
 _DIGITS_AND_MARKS = re.compile(r"[-+(]?\d+(?:[.,'\u2019\s]\d+)+\)?")
-_QUANTITY = re.compile(r"[A-Z]{0,3}[$£¥\u20a0-\u20bf] ?[\d.,]+ ?/?[A-Za-z]{0,6}|[\d.,]+(?: [A-Za-z/]{1,6}|[kKMGT]B?)")
+_QUANTITY = re.compile(rf"{SYMBOL} ?[\d.,]+ ?/?[A-Za-z]{{0,6}}|[\d.,]+(?: [A-Za-z/]{{1,6}}|[kKMGT]B?)")
 
 
 def warnings(
@@ -55,14 +55,13 @@ def warnings(
         if 2 * sum(bool(_DATE.fullmatch(level)) for level in levels) > len(levels):
             yield (
                 f"Column {name!r} seems to hold dates, such as {shown(levels[0])}. Each of the {len(levels):,} was "
-                "fitted "
-                f"as a category, and a new date will add nothing. {way_out}"
+                f"fitted as a category, and a new date will add nothing. {way_out}"
             )
         elif len(levels) > MANY_VALUES and 2 * sum(bool(_QUANTITY.fullmatch(level)) for level in levels) > len(levels):
             yield (
                 f"Column {name!r} seems to hold amounts without one unit, such as {shown(levels[0])} and "
-                f"{shown(levels[-1])}. "
-                f"Each of the {len(levels):,} was fitted as a category. Convert them to numbers. {way_out}"
+                f"{shown(levels[-1])}. Each of the {len(levels):,} was fitted as a category. Convert them to "
+                f"numbers. {way_out}"
             )
         elif numbers := _numbers_among(levels):
             yield (
@@ -70,11 +69,10 @@ def warnings(
                 "values was fitted as a category. If some stand for a missing number, list them in --na-values. "
                 f"{way_out}"
             )
-        elif rows > FEWEST_ROWS and len(levels) > MANY_LEVELS * rows:
+        elif rows > FEWEST_IDS and len(levels) > MANY_LEVELS * rows:
             yield (
                 f"Column {name!r} has {len(levels):,} levels in {rows:,} rows, as names or ids have, so the model "
-                "learns "
-                f"the rows by heart and its training error is too low. {way_out}"
+                f"learns the rows by heart and its training error is too low. {way_out}"
             )
     if table.format == "csv" and rows <= SPREADSHEET_ROWS:
         yield from filter(None, [total_row(table, fitted, [roles.label, *roles.numbers])])

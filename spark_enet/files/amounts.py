@@ -14,8 +14,8 @@ _CODES = (
     "AED ARS AUD BDT BGN BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP HKD HUF IDR ILS INR ISK JPY KES KRW MXN MYR NGN "
     "NOK NZD PEN PHP PKR PLN RMB RON RUB SAR SEK SGD THB TRY TWD UAH USD VND ZAR"
 )
-_SYMBOL = "[A-Z]{0,3}[$¢£¥\u0e3f\u20a0-\u20bf\uffe5]"
-_BEFORE = rf"{_SYMBOL}|%|{_CODES.replace(' ', '|')}|(?:[Kk]r|Fr|Rs|Rp|RM)\.?"
+SYMBOL = "[A-Z]{0,3}[$¢£¥\u0e3f\u20a0-\u20bf\uffe5]"
+_BEFORE = rf"{SYMBOL}|%|{_CODES.replace(' ', '|')}|(?:[Kk]r|Fr|Rs|Rp|RM)\.?"
 _MONEY_OR_SHARE = re.compile(f"{_BEFORE}|‰|zł|Kč|Ft|lei|元|円")
 _MEASURE = r"[°µ]?[^\W\d_]{1,10}[²³23]?(?:/[^\W\d_]{1,10}[²³23]?)?\.?|°"
 _AMOUNT = re.compile(
@@ -32,9 +32,8 @@ def split(value: str) -> tuple[str, str] | None:
     if not (match := _AMOUNT.fullmatch(value)):
         return None
     outer, before, inner, digits, closing, gap, after, last = (part or "" for part in match.groups())
-    is_code = not is_known(after) and (
-        closing or (not gap and re.fullmatch("[A-Za-z]|st|nd|rd|th", after))
-    )  # 12A, 3rd, 1-Jan
+    has_suffix = not gap and re.fullmatch("[A-Za-z]|st|nd|rd|th", after)
+    is_code = not is_known(after) and (closing or has_suffix)  # 1-Jan, 12A, 3rd
     if (before and after) or is_code or (digits == "-" and not (before or after)):
         return None
     number = "0" if digits == "-" else (outer + inner + digits + closing + last).replace(MINUS, "-")
@@ -66,7 +65,7 @@ def is_known(unit: str) -> bool:
 def without_unit_sql(cell: str, unit: str) -> str:
     """As `split` gives the number. Another unit stays, and so fails as a number."""
     mark = "".join(f"[{any_of(character)}]" for character in unit)
-    steps = [(r"^\(([^-+]*)\)$|^([^-+]*)-$", "-$1$2")]
+    steps = [(f"^(?:{_SIGNED.pattern})$", "-$1$2")]
     if unit:
         dash = f"^(?:{mark}{_BLANKS}-|-{_BLANKS}{mark})$"  # a spreadsheet's zero
         steps[:0] = [(dash, "0"), (f"^({_SIGNS}){_BLANKS}{mark}{_BLANKS}|{_BLANKS}{mark}([-)]?)$", "$1$2")]

@@ -39,8 +39,8 @@ def open_json_lines(listing: Listing, options: InputOptions) -> TextTable:
     named = dict(zip(distinct_names(list(values)), values.values(), strict=True))
     if options.decimal == "," or options.thousands == ".":
         _refuse_bare_fractions(values)
-    bare = {folded(name): "." for name, seen in named.items() if any(type(value) in (int, float) for value in seen)}
     if options.known.decimals:  # JSON's own numbers have a point, whatever the training file had
+        bare = {folded(name): "." for name, seen in named.items() if any(type(value) in (int, float) for value in seen)}
         options = replace(options, known=replace(options.known, decimals=options.known.decimals | bare))
     scalars = describe_columns({name: map(_written, seen) for name, seen in named.items()}, options, complete, True)
     described = {name: _nested(seen) or scalars[name] for name, seen in named.items()}

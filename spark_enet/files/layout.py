@@ -131,9 +131,11 @@ def _separator(text: str) -> str:
             share = sum(len(row.fields) == width for row in split) / len(rows)
             if best is None or share > best_share:
                 best, best_share = separator, share
+    if best and best != "\t":
+        return best
     rows = list(islice(records(text, " "), _ROWS_FOR_SHAPE))
     if best:
-        return " " if best == "\t" and _blanks_part_numbers(text, rows, best_share) else best
+        return " " if _blanks_part_numbers(text, rows, best_share) else best
     if 2 * sum(len(row.fields) > 1 and any(map(looks_numeric, row.fields)) for row in rows) >= len(rows) > 0:
         return " "
     return ","

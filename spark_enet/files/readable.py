@@ -36,11 +36,10 @@ def _columns(file: Place) -> tuple[dict[str, types.DataType], dict[str, str]]:
     place = for_arrow(file.spark, file.uri, None)
     with opened(place.filesystem, place.path) as parquet:
         stored, leaves = parquet.schema_arrow, list(parquet.schema)
+    plain = {leaf.path: [leaf] for leaf in leaves}
     fields, unreadable = {}, {}
     for field in stored:
-        own = [leaf for leaf in leaves if leaf.path == field.name] or [
-            leaf for leaf in leaves if leaf.path.startswith(f"{field.name}.")
-        ]
+        own = plain.get(field.name) or [leaf for leaf in leaves if leaf.path.startswith(f"{field.name}.")]
         if any(_UNREADABLE.match(str(leaf.logical_type)) for leaf in own):
             unreadable[field.name] = str(field.type)
             continue

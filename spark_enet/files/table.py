@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 from pyspark.sql import DataFrame
 
@@ -81,10 +82,14 @@ class Table(ABC):
         options = self.options
         if name in map(self.resolve, options.keep_na or ()):
             return missing_texts(options)
-        levels = {folded(column): each for column, each in options.levels.items()}.get(folded(name))
-        return (
-            detected if levels is None else [*set(levels) & set(missing_texts(options))] * (options.na_values is None)
-        )
+        if (levels := self._known_levels.get(folded(name))) is None:
+            return detected
+        return list(set(levels) & set(missing_texts(options))) if options.na_values is None else []
+
+    @cached_property
+    def _known_levels(self) -> dict[str, Sequence[str]]:
+        """A model's, by the column's folded name."""
+        return {folded(column): levels for column, levels in self.options.levels.items()}
 
     def frame(
         self, numbers: Sequence[str] = (), texts: Sequence[str] = (), width: int | None = None, verbatim: bool = False

@@ -70,7 +70,12 @@ def _amount(value: str) -> tuple[str, str] | None:
 
 def looks_numeric(value: str, unit: str = "") -> bool:
     """With a currency or a percent sign too, or with that `unit`."""
-    if found := _amount(value):
+    return _is_numeric(value, _amount(value), unit)
+
+
+def _is_numeric(value: str, found: tuple[str, str] | None, unit: str) -> bool:
+    """`found` is the value as an amount."""
+    if found:
         return amounts.is_known(found[1]) or found[1] == unit
     if _ODD_DIGITS.fullmatch(value):
         return is_number(re.sub(r"\d", "1", value.lstrip("-+\u2013\uff0d")).replace("\uff0e", "."))
@@ -159,7 +164,7 @@ def _column(count: Counter[str], complete: bool) -> tuple[Column, Counter[str]]:
         return _whole_numbers(count, complete), none
     found = {value: amount for value in count if (amount := _amount(value))}
     unit = amounts.unit_of(count, found)
-    numeric = sum(n for value, n in count.items() if looks_numeric(value, unit))
+    numeric = sum(n for value, n in count.items() if _is_numeric(value, found.get(value), unit))
     placeholders = sum(n for value, n in count.items() if _PLACEHOLDER.fullmatch(value))
     has_many_numbers = len(found) >= FEWEST_COUNTED  # then a dash stands for a missing one, and is no level
     if 2 * numeric >= total - (placeholders if has_many_numbers else 0):

@@ -51,9 +51,7 @@ def with_predictions(frame: Any, model: LocalModel, output: str) -> DataFrame:
         name = sql.name(column)
         return frame.selectExpr("*", f"{_checked(model, name, f'size({name})', model.to_sql())} AS {sql.name(output)}")
 
-    scratch = "_vector"
-    while any(name.startswith(scratch) for name in (*taken, output.lower())):
-        scratch += "_"
+    scratch = sql.unused_prefix("_vector", [*taken, output])
     # Spark's model takes no quoted name. The optimizer moves its call into `_checked`, so it never sees a null.
     vector, dot, stored = f"{scratch}_of", f"{scratch}_dot", F.col(sql.name(column))
     frame = frame.select("*", F.unwrap_udt(stored).alias(scratch), stored.alias(vector))

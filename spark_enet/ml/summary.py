@@ -73,9 +73,9 @@ class TrainingSummary(Evaluation):
         """The warnings under which excessLoss is not to be trusted. A loaded model has only `warnings`."""
         return [str(each) for each in self._fit.warnings if isinstance(each, BlindSketchWarning | ConvergenceWarning)]
 
-    def largestEffects(self, count: int) -> list[int]:
-        """The positions of the features with the largest effect per standard deviation."""
-        return display.largest(self._fit, count)
+    def largestEffects(self, count: int, *, bySize: bool = False) -> list[int]:
+        """The positions of the features with the largest effect per standard deviation; in order, or `bySize`."""
+        return display.largest(self._fit, count, by_size=bySize)
 
     @property
     def tuning(self) -> Tuning | None:

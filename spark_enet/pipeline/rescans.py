@@ -38,6 +38,7 @@ class Rescans:
 
 
 def _require_same(before: Moments, now: Moments | None, who: str, way_out: str) -> None:
+    """The count, the weight and every mean must be as before, up to rounding."""
     slack = 1e-9 * np.sqrt(before.variance) + 1e-13 * np.abs(before.mean)
     if (
         now is None

@@ -30,6 +30,10 @@ class Scanner:
     seconds: dict[str, float] = field(default_factory=dict)
     filled: dict[str, int] = field(default_factory=dict)  # imputed values, by column
 
+    def __post_init__(self) -> None:
+        if self.source.how.seconds:
+            self.seconds["plan"] = self.source.how.seconds
+
     @property
     def width(self) -> int:
         return self.source.columns.features.width
@@ -70,6 +74,7 @@ class Scanner:
         return count.rows
 
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> T:
+        """Run the job on the whole table or on a sample, and count the rows that it read toward the passes."""
         with self._timed(stage):
             scanned = self.source.scan(job, stage, sample)
         self.driver_bytes += scanned.driver_bytes
@@ -93,6 +98,7 @@ class Scanner:
         return moments
 
     def no_rows(self) -> InputError:
+        """The error to raise, with what became of the rows."""
         tally = self.tally
         if tally.skipped or tally.weightless:
             where = f" Such values are in {by_column(+tally.blamed)}." if +tally.blamed else ""

@@ -6,43 +6,70 @@ from html import escape
 import numpy as np
 
 from spark_enet.errors import by_column
-from spark_enet.results.fit import Fit
+from spark_enet.results.fit import Diagnostics, Fit
 
 Z95 = 1.959964
 MOST_ROWS = 100
 
 
 def overview(fit: Fit) -> list[tuple[str, str]]:
-    found, strength = fit.diagnostics, fit.strength
-    how = f"{found.method}, {'corrected, ' * found.corrected}pilot {found.pilot_size:,}, sketch {found.sketch_size:,}"
-    penalty = f"regParam {strength.reg_param:.6g}, elasticNetParam {strength.elastic_net_param:.6g}"
+    """Labelled lines about the fit. A line that has nothing to say is left out."""
+    found = fit.diagnostics
+    skipped = f" ({found.skipped_rows:,} more skipped)" if found.skipped_rows else ""
+    lines = {
+        "Rows": f"{found.rows:,}{skipped}",
+        "Filled": found.filled and f"{sum(found.filled.values()):,} missing values, in {by_column(found.filled)}",
+        "Fit": found.quality and f"{found.quality}, on the training rows",
+        "Held out": found.held_out and f"{found.held_out}, by cross-validation",
+        "Penalty": _penalty(fit),
+        "Method": _method(found),
+        "Closeness": _closeness(found),
+        "Solver": f"{found.newton_steps} Newton steps, {'converged' if found.converged else 'NOT converged'}",
+        "Cost": _cost(found),
+        "Reader": _reader(found),
+    }
+    return [(label, str(line)) for label, line in lines.items() if line]
+
+
+def _penalty(fit: Fit) -> str:
+    text = f"regParam {fit.strength.reg_param:.6g}, elasticNetParam {fit.strength.elastic_net_param:.6g}"
     if fit.tuning is not None:
-        penalty += f" (chosen from {len(fit.tuning.reg_params)} by cross-validation, rule {fit.tuning.rule})"
+        text += f" (chosen from {len(fit.tuning.reg_params)} by cross-validation, rule {fit.tuning.rule})"
     if fit.scale != 1:
-        penalty += f"; Huber loss, with scale {fit.scale:.6g}"
-    closeness = f"objective about {found.relative_excess_loss:.1e} above the full fit's, relatively"
+        text += f"; Huber loss, with scale {fit.scale:.6g}"
+    return text
+
+
+def _method(found: Diagnostics) -> str:
+    if found.method == "spark":
+        return "Spark's own solver"
+    if found.exact:
+        return "every row fitted"
+    corrected = "corrected, " if found.corrected else ""
+    pilot = f"pilot {found.pilot_size:,}, " if found.pilot_size else ""
+    return f"{found.method}, {corrected}{pilot}sketch {found.sketch_size:,}"
+
+
+def _closeness(found: Diagnostics) -> str:
+    if found.exact:
+        return "no sampling error"
+    text = f"objective about {found.relative_excess_loss:.1e} above the full fit's, relatively"
     if found.duality_gap is not None and found.objective:
-        closeness += f"; certified at most {found.duality_gap / found.objective:.1e}"
-    read = "1 pass" if found.passes == 1 else f"{found.passes:.3g} passes"
+        text += f"; certified at most {found.duality_gap / found.objective:.1e}"
+    return text
+
+
+def _cost(found: Diagnostics) -> str:
+    passes = "1 pass" if found.passes == 1 else f"{found.passes:.3g} passes"
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in found.seconds.items())
-    reader = {"direct": "the files, directly", "spark": f"Spark, not the direct one: {found.reader_reason}"}.get(
-        found.reader or ""
-    )
-    version = "" if found.table_version is None else f", at version {found.table_version} of the Delta table"
-    method = "every row fitted" if found.exact else how.replace("pilot 0, ", "")
-    filled = f"{sum(found.filled.values()):,} missing values, in {by_column(found.filled)}"
-    return [
-        ("Rows", f"{found.rows:,}" + f" ({found.skipped_rows:,} more skipped)" * bool(found.skipped_rows)),
-        *([("Filled", filled)] if found.filled else []),
-        *([("Fit", f"{found.quality}, on the training rows")] if found.quality else []),
-        *([("Held out", f"{found.held_out}, by cross-validation")] if found.held_out else []),
-        ("Penalty", penalty),
-        ("Method", "Spark's own solver" if found.method == "spark" else method),
-        ("Closeness", "no sampling error" if found.exact else closeness),
-        ("Solver", f"{found.newton_steps} Newton steps, {'converged' if found.converged else 'NOT converged'}"),
-        ("Cost", f"{read} over the table, {sum(found.seconds.values()):.1f} s ({stages})"),
-        *([("Reader", reader + version)] if reader else []),
-    ]
+    return f"{passes} over the table, {sum(found.seconds.values()):.1f} s ({stages})"
+
+
+def _reader(found: Diagnostics) -> str | None:
+    if found.reader not in ("direct", "spark"):
+        return None
+    text = "the files, directly" if found.reader == "direct" else f"Spark, not the direct one: {found.reader_reason}"
+    return text if found.table_version is None else f"{text}, at version {found.table_version} of the Delta table"
 
 
 def largest(fit: Fit, most: int, *, by_size: bool = False) -> list[int]:
@@ -83,7 +110,7 @@ def as_text(fit: Fit) -> str:
     lines += ["", *aligned(coefficient_table(fit, MOST_ROWS)), *_omitted(fit, MOST_ROWS)]
     remarks = [f"Warning: {text}" for text in fit.diagnostics.warnings]
     remarks += [f"Note: {text}" for text in fit.diagnostics.notes]
-    return "\n".join(lines + [""] * bool(remarks) + remarks)
+    return "\n".join([*lines, "", *remarks] if remarks else lines)
 
 
 def overview_html(fit: Fit) -> str:

@@ -43,6 +43,7 @@ class Features:
         levels: Mapping[str, Sequence[str]] | None = None,
         reference: Mapping[str, str] | None = None,
     ) -> Features:
+        """A number column is one feature. A categorical one has a feature named column=level for each of its `levels`."""
         levels = levels or {}
         names = []
         for column in columns:
@@ -107,7 +108,7 @@ class Features:
     def missing_sql(self, column: str) -> str:
         """Whether a model that fills has to."""
         if column not in self.levels:
-            return f"isnan(coalesce({sql.SPARK.as_double(sql.name(column))}, double('NaN')))"
+            return sql.is_missing(sql.name(column))
         text = sql.SPARK.trim(f"coalesce({sql.SPARK.as_text(sql.name(column))}, '')")
         return f"{text} IN ({', '.join(map(sql.text, MISSING_TEXTS))})"
 

@@ -112,6 +112,7 @@ class Fit:
 
 
 def to_document(fit: Fit) -> dict[str, Any]:
+    """As JSON holds it; docs/format.md has the fields."""
     errors = fit.errors()
     return {
         "model": fit.model.to_document(),
@@ -129,6 +130,7 @@ def _nullable(values: Array | None) -> list[float | None] | None:
 
 
 def from_document(saved: Mapping[str, Any], path: str) -> Fit:
+    """A damaged document raises an InputError that names the `path`."""
     model = LocalModel.from_document(saved, path)
 
     def vector(values: Any) -> Array:

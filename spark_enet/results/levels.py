@@ -18,6 +18,7 @@ from spark_enet import sql
 from spark_enet.sql import PADDING
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,40})(\.\d+)?([eE][-+]?\d{1,2})?")
+FEWEST_IDS = 20  # rows; with more, a column that has about a level a row is taken for an id
 UNSEEN = -1  # the code of a value that is none of its column's levels
 MISSING = "(missing)"  # under handleInvalid="impute", the level of a null and of these texts:
 MISSING_TEXTS = ("", "NaN")
@@ -51,6 +52,7 @@ class LevelFinder:
 
     @cached_property
     def _by_plain(self) -> dict[str, int]:
+        """Each code by its level's text without blanks or trailing zeros, and by the other ways to write that number."""
         plain = {level: self._plain(level) for level in self.levels}
         found = {level: code for level, code in self._own.items() if plain[level] == level}
         for level, code in self._own.items():
@@ -81,14 +83,14 @@ class LevelFinder:
         text = f"coalesce({text}, '')" if self.fills else text
         first = {level: code for level, code in self._own.items() if self._by_plain[self._plain(level)] != code}
         found, by_plain = [], {plain: by_code[code] for plain, code in self._by_plain.items() if by_code[code]}
-        if dialect is sql.SPARK:  # twice as long, but most rows are spared the trimming, which is slow there
+        if dialect.has_few_spellings is not None:  # twice as long, but most rows are spared the slow trimming
             first |= {each: code for each, code in self._spellings.items() if by_code[code]}
         if first:
             found.append(dialect.look_up(text, {each: by_code[code] for each, code in first.items()}))
         second = dialect.look_up(self._plain_sql(text, dialect), by_plain) if by_plain else "NULL"
-        # The planner drops the second look-up for the types whose every spelling is in the first.
-        is_known = f"typeof({name}) RLIKE '^([a-z]*int|float|double|boolean)$'"
-        found.append(f"IF({is_known}, NULL, {second})" if dialect is sql.SPARK else second)
+        if dialect.has_few_spellings is not None:  # they are all in the first look-up, so the planner drops the second
+            second = f"IF({dialect.has_few_spellings(name)}, NULL, {second})"
+        found.append(second)
         value = f"coalesce({', '.join(found)}, {dialect.number(0.0)})"
         return value if self.fills else f"CASE WHEN {name} IS NOT NULL THEN {value} END"
 

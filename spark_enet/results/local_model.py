@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +17,11 @@ from spark_enet.results import document
 from spark_enet.results.encoding import Features
 from spark_enet.store import local
 
-if TYPE_CHECKING:
-    pass
-
 
 @dataclass(frozen=True, eq=False)
 class LocalModel:
+    """prediction = features @ coefficients + intercept."""
+
     features: Features
     coefficients: NDArray[np.float64]
     intercept: float
@@ -74,6 +73,10 @@ class LocalModel:
         return total
 
     def _times(self, data: Any, what: str) -> Any:
+        """Predictions for a matrix, which errors call `what`.
+
+        It fills by itself: `core.data.missing` would bring scipy into serving.
+        """
         matrix = data if hasattr(data, "tocsr") else _numbers(data, what)
         if matrix.shape == (0,) and self.features.width:
             return np.zeros(0)

@@ -55,10 +55,10 @@ class _FormatOneLeastSquares(SketchedLeastSquares):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sketch:
-    """Drawn rows with the table's exact totals. The fields keep the names that they are saved under.
+    """Drawn rows with the table's exact totals.
 
     `damping` is the weight of the correction's proximal term, or None without the correction. A sketch of format 1 has
-    that term in every direction, `guard_everywhere`. The `anchor` is the point at which the Huber loss is corrected.
+    that term in every direction, `proximal_everywhere`. The Huber loss is corrected at the `expansion` point.
     """
 
     features: Features
@@ -68,8 +68,8 @@ class Sketch:
     draws: Draws
     table: Moments
     damping: float | None
-    guard_everywhere: bool = False
-    anchor: ExpansionPoint | None = None
+    proximal_everywhere: bool = False
+    expansion: ExpansionPoint | None = None
 
     def __len__(self) -> int:
         return len(self.draws)
@@ -113,6 +113,7 @@ class Sketch:
         return LocalModel(self.features, parameters.coefficients, float(parameters.intercept))
 
     def _problem(self) -> Problem[Any]:
+        """The problem that the fit itself solved, but with no way to scan."""
         rows = self.draws.rows
         if len(rows) == self.table.rows and self.damping is None and (self.draws.expected == 1).all():
             return problem_of(ExactStatistics.of_rows(rows), self.objective)  # which may be too wide to sketch
@@ -123,9 +124,9 @@ class Sketch:
             drawn_by_fold=fold_covariances(rows, None),
             corrected=self.damping is not None,
             proximal_weight=self.damping or 0.0,
-            expansions={} if self.anchor is None else {WHOLE: self.anchor},
+            expansions={} if self.expansion is None else {WHOLE: self.expansion},
         )
-        if self.guard_everywhere and self.damping:
+        if self.proximal_everywhere and self.damping:
             return _FormatOneLeastSquares(statistics, self.objective)
         return problem_of(statistics, self.objective)
 
@@ -141,7 +142,7 @@ class Sketch:
             "objective": {name: value for name, value in vars(self.objective).items() if name != "constraints"},
             "strength": asdict(self.strength),
             "damping": self.damping,
-            "guardEverywhere": self.guard_everywhere,
+            "guardEverywhere": self.proximal_everywhere,
             "replacement": draws.replacement,
             "rows": table.rows,
             "weight": table.weight,
@@ -150,8 +151,8 @@ class Sketch:
         arrays: dict[str, Any] = dict(zip(_ROWS, rows, strict=True)) | {name: getattr(table, name) for name in _MOMENTS}
         if (constraints := self.objective.constraints) is not None:
             arrays["constraints"] = np.array(astuple(constraints))
-        if self.anchor is not None:
-            point, sums = self.anchor.parameters, self.anchor.sums
+        if self.expansion is not None:
+            point, sums = self.expansion.parameters, self.expansion.sums
             header["anchor"] = [
                 point.intercept,
                 point.scale,
@@ -185,7 +186,7 @@ class Sketch:
             if "indices" in arrays:
                 x = sparse.csr_matrix((x, arrays["indices"], arrays["indptr"]), (len(y), features.width))
                 x.check_format()
-            constraints = anchor = None
+            constraints = expansion = None
             if "constraints" in arrays:  # a bound may be infinite
                 constraints = Constraints(*arrays.pop("constraints").reshape(3, features.width))
             if "anchor" in arrays:
@@ -193,7 +194,7 @@ class Sketch:
                 intercept, scale, weight, inliers, value, on_scale = document.finite_vector(header["anchor"], 6)
                 sums = LossSums(weight, inliers, value, on_scale, psi, origin)
                 fence = TypicalLabels.of(LabelSample(y, w)).fence
-                anchor = ExpansionPoint(Parameters(beta[:-1], intercept, scale), sums, fence)
+                expansion = ExpansionPoint(Parameters(beta[:-1], intercept, scale), sums, fence)
             moments = [arrays[key] for key in _MOMENTS]
             shaped = x.shape == (len(y), features.width) and all(len(m) == features.width + 1 for m in moments)
             if not shaped or not all(np.isfinite(array).all() for array in arrays.values()):
@@ -208,5 +209,5 @@ class Sketch:
                 Moments(int(header["rows"]), float(header["weight"]), *moments),
                 document.typed(header["damping"], float | None, "damping"),
                 document.typed(header["guardEverywhere"], bool, "guardEverywhere"),
-                anchor,
+                expansion,
             )

@@ -57,11 +57,15 @@ class Parts:
 
 @dataclass(frozen=True)
 class Reading:
-    """Which reader a source uses: "direct", "spark" or "arrays"; why not the first; and a Delta table's version."""
+    """Which reader a source uses: "direct", "spark" or "arrays"; why not the first; and a Delta table's version.
+
+    `seconds` is how long it took to read a DataFrame's plan, and to choose.
+    """
 
     reader: str
     why: str | None = None
     version: int | None = None
+    seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -72,12 +76,16 @@ class RowCount:
 
 @dataclass(frozen=True)
 class Scanned(Generic[T]):
+    """A scan's merged result, the rows that it read, and the bytes that the driver received."""
+
     result: T
     tally: Tally
     driver_bytes: int = 0
 
 
 class Source(Protocol):
+    """A table with its columns chosen. The pipeline knows a table by this alone."""
+
     @property
     def columns(self) -> Columns: ...
 
@@ -121,6 +129,7 @@ def run_task(job: Scan[Any], partition: int, blocks: Iterable[Block], columns: C
 
 
 def merge_messages(job: Scan[T], messages: Iterable[Any]) -> Scanned[T]:
+    """Merge the tasks' results and tallies. The first error among them is raised."""
     tally = Tally()
 
     def parts() -> Iterator[T]:

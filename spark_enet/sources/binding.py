@@ -1,5 +1,6 @@
 """From what a user passes to `fit` or `evaluate`, to a source."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -42,10 +43,12 @@ def with_source(
     """
     if not is_dataframe(dataset) or dataset.isStreaming:
         return work(bind(dataset, roles, features))
-    why = "directRead is off"
+    start, why = time.perf_counter(), "directRead is off"
     if direct:
         try:
-            return work(bind_directly(dataset, roles, features))
+            source = bind_directly(dataset, roles, features)
+            return work(replace(source, how=Reading("direct", seconds=time.perf_counter() - start)))
         except Unreadable as reason:
             why = first_line(reason).rstrip(".")
-    return work(replace(DataFrameSource.bind(dataset, roles, features), how=Reading("spark", why)))
+    how = Reading("spark", why, seconds=time.perf_counter() - start)
+    return work(replace(DataFrameSource.bind(dataset, roles, features), how=how))

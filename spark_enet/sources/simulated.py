@@ -9,18 +9,14 @@ from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.core.data.blocks import block_rows
 from spark_enet.core.streams import stream
-from spark_enet.datasets import simulate, true_coefficients
+from spark_enet.datasets import PARTITION_BYTES, feature_names, simulate, true_coefficients
 from spark_enet.sources.spark import shipping
-
-PARTITION_BYTES = 120 << 20  # just under a Parquet row group
-
-
-def feature_names(width: int) -> list[str]:
-    return [f"x{j + 1}" for j in range(width)]
 
 
 @dataclass(frozen=True)
 class _Generate:
+    """The task that makes rows. Each partition has a random stream of its own."""
+
     case: int
     rows: int
     width: int
@@ -39,7 +35,7 @@ class _Generate:
 def simulated_frame(
     spark: SparkSession, case: int, rows: int, *, width: int = 50, seed: int = 0, partitions: int | None = None
 ) -> DataFrame:
-    """Columns x1, x2, ... and y."""
+    """Rows of one of the paper's four cases, with the columns x1, x2, ... and y."""
     true_coefficients(case)
     partitions = partitions or 2 * (1 + 8 * rows * (width + 1) // (2 * PARTITION_BYTES))
     function = shipping.entry_point(shipping.parcel(_Generate(case, rows, width, seed, partitions)))

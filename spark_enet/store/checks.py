@@ -112,6 +112,7 @@ def check_model(output: Place, overwrite: bool | None, inputs: Sequence[Place] =
 
 
 def is_file(place: Place) -> bool:
+    """The other checks compare a listing that they need anyway, since each listing off the disk is a Spark job."""
     return os.path.isfile(place.path) if place.on_disk else place.files() == [place]
 
 

@@ -44,11 +44,11 @@ def test_every_exact_fit_meets_the_optimality_conditions(seed, penalty, rows, wi
     b, c = beta(model), weighted_sd(x, w) if standardize else np.ones(width)
     l1 = penalty["regParam"] * penalty["elasticNetParam"] * c
     l2 = penalty["regParam"] * (1 - penalty["elasticNetParam"]) * c**2 / weighted_sd(y, w)
-    pull = w * (y - x @ b - model.intercept) / w.sum()
-    gradient, slack = l2 * b - x.T @ pull, 1e-6 * np.abs(x).max(axis=0) * np.abs(y).max()
+    weighted = w * (y - x @ b - model.intercept) / w.sum()
+    gradient, slack = l2 * b - x.T @ weighted, 1e-6 * np.abs(x).max(axis=0) * np.abs(y).max()
     assert model.summary.converged
     assert (np.where(b == 0, np.abs(gradient) - l1, np.abs(gradient + l1 * np.sign(b))) <= slack).all()
-    assert abs(pull.sum()) < 1e-9 if intercept else model.intercept == 0
+    assert abs(weighted.sum()) < 1e-9 if intercept else model.intercept == 0
 
 
 @given(seeds, st.sampled_from(["posp", "lopt", "leverage", "uniform", "exact"]), st.booleans(), st.booleans())

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
 
 from spark_enet.core.data.matrices import Array, Matrix, Mixed, csr, dense, is_by_column, is_dense
@@ -22,17 +23,22 @@ def block_rows(width: int) -> int:
 
 @dataclass(frozen=True)
 class Block:
-    """Features x (n by p), labels y, and optional weights w and fold numbers. x and y may be views of one `xy`."""
+    """Features x (n by p), labels y, and optional weights w and fold numbers."""
 
     x: Matrix
     y: Array
     w: Array | None = None
     fold: Array | None = None
-    xy: Array | None = field(default=None, init=False)
 
-    def viewing(self, xy: Array) -> Block:
-        object.__setattr__(self, "xy", xy)
-        return self
+    @property
+    def xy(self) -> Array | None:
+        """The n by (p + 1) matrix (x, y) without a copy, if y already lies in memory as x's next column."""
+        x, y = self.x, self.y
+        if not is_dense(x) or x.base is None or x.base is not y.base or x.strides[0] != y.strides[0] or not x.size:
+            return None
+        if y.ctypes.data != x.ctypes.data + self.width * x.strides[1]:
+            return None
+        return as_strided(x, (len(y), self.width + 1), x.strides, writeable=False)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -56,8 +62,7 @@ class Block:
 
     def take(self, rows: Array | slice) -> Block:
         w, fold = (None if v is None else v[rows] for v in (self.w, self.fold))
-        taken = replace(self, x=self.x[rows], y=self.y[rows], w=w, fold=fold)
-        return taken.viewing(self.xy[rows]) if self.xy is not None and isinstance(rows, slice) else taken
+        return replace(self, x=self.x[rows], y=self.y[rows], w=w, fold=fold)
 
     def split(self, least_rows: int = 0, *, outputs: int | None = None) -> Iterator[Block]:
         """Into pieces that suit the cache; and suit a dense result of `outputs` values a row, if that is given."""

@@ -47,8 +47,9 @@ class Centered:
 
     @classmethod
     def of_dense(cls, block: Block, center: Array) -> Centered:
-        if block.xy is not None and not center.any():
-            return cls(block.xy, center)
+        """A sparse block is made dense. About a center of zero, no copy is made where that can be helped."""
+        if not center.any() and (xy := block.xy) is not None:
+            return cls(xy, center)
         by_column = is_by_column(block.x)
         z = np.empty((len(block), len(center)), order="F" if by_column else "C")
         with _unbuffered() if by_column else nullcontext():
@@ -112,6 +113,7 @@ class SparseCentered:
         return totals
 
     def column_squares(self, w: Array | None) -> Array:
+        """sum_n w_n z_nj^2 for each column j. Each zero that a light column does not store adds its center squared."""
         light, offset = self.light, self._offset
         entry_w, total = (None, light.shape[0]) if w is None else (w[entry_rows(light)], w.sum())
         stored = (light.data - offset[light.indices]) ** 2 * (1.0 if entry_w is None else entry_w)

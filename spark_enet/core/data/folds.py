@@ -46,6 +46,8 @@ def _digest(x: Matrix, multipliers: Array) -> Array:
 
 @dataclass(frozen=True)
 class Folds:
+    """A row's fold is hash(sum_j multipliers_j bits(x_j) + offset, y, salt) modulo `count`."""
+
     count: int
     multipliers: Array
     salt: int

@@ -25,6 +25,7 @@ class Mixed:
 
     @classmethod
     def of(cls, x: Matrix, columns: Array | None = None) -> Mixed:
+        """With those `columns` dense; or else the ones that at least the share HEAVY of the rows store."""
         if isinstance(x, Mixed) and (columns is None or np.array_equal(columns, x.columns)):
             return x
         x = csr(x)

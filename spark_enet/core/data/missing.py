@@ -34,6 +34,7 @@ class Present:
 
     @classmethod
     def of(cls, x: Matrix, w: Array) -> Present:
+        """Of the n by p values x, with the weights w."""
         if is_dense(x):
             gaps, center = np.isnan(x), np.nan_to_num(np.fmax.reduce(x[:64], axis=0))  # a constant's mean is exact
             late = gaps[:64].all(axis=0)

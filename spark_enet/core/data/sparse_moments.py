@@ -109,6 +109,7 @@ class SparseAccumulator:
         self.pairs = 0
 
     def add(self, block: Block) -> None:
+        """The products with the dense columns are added at once. Those of the sparse ones with each other wait."""
         centered, w = SparseCentered.of(block, self.center, self.columns), block.weights
         z, light = centered.heavy.z, centered.light
         self.rows, self.weight = self.rows + len(block), self.weight + float(w.sum())
@@ -122,6 +123,7 @@ class SparseAccumulator:
         self._queue(light)
 
     def _queue(self, light: Matrix) -> None:
+        """Hold the rows, and multiply all that are held whenever their pairs of entries reach PAIRS_A_PRODUCT."""
         pairs = np.diff(light.indptr).astype(np.int64) ** 2
         check_nonzeros(light.shape[1], pairs.max() / 2)
         products = (self.pairs + np.cumsum(pairs)) // PAIRS_A_PRODUCT

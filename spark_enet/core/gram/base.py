@@ -12,6 +12,8 @@ from spark_enet.core.model.scaling import residual_vector
 
 
 class Solver(Protocol):
+    """H^-1 @ target, for a matrix H that has been factored or that can be multiplied by."""
+
     def solve(self, target: Array) -> Array: ...
 
 

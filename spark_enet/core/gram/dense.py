@@ -17,6 +17,8 @@ ILL_CONDITIONED = 1e10  # beyond this condition number, fewer than six digits ar
 
 @dataclass(frozen=True)
 class DenseGram(Gram):
+    """`matrix` is A itself."""
+
     matrix: Array
 
     @property

@@ -42,6 +42,7 @@ class Scaling:
 
     @classmethod
     def of(cls, moments: Moments, objective: Objective) -> Scaling:
+        """The origin is the mean, or zero without an intercept. The scale is the root mean square about the origin."""
         mean, sd = moments.mean, np.sqrt(moments.variance)
         sd = np.where(sd > 4 * np.finfo(float).eps * np.abs(mean), sd, 0.0)
         origin = mean if objective.fit_intercept else np.zeros_like(mean)

@@ -77,6 +77,8 @@ class Linearization(ABC):
 
 
 class Sandwich:
+    """V, as at the top of this module. It is never formed: all that is needed of it is variances along directions."""
+
     def __init__(self, linearization: Linearization) -> None:
         self.linearization = linearization
         self._roots = linearization.roots(linearization.factor)

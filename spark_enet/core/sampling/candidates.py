@@ -34,6 +34,7 @@ class Candidates:
 
     @classmethod
     def merge(cls, parts: Sequence[Candidates]) -> Candidates:
+        """The rows side by side, and the normalizers added up. Over all tasks, that gives the global normalizer."""
         counts = np.zeros(BINS)
         for part in parts:
             counts[part.bins] += part.counts

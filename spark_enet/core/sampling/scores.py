@@ -106,6 +106,7 @@ class Scorer:
     def _scores(
         self, counts: RunningCounts | None, block: Block, centered: AnyCentered, projected: Array | None = None
     ) -> Array:
+        """w_n times the three scores: |r_n| ||M^-1 x_n||, the leverage, and 1."""
         projected = self._project(centered, projected)
         squares = self._squares(projected)
         if counts is not None:

@@ -29,9 +29,9 @@ def active_set(loss: DenseGram, penalty: Penalty, start: Array, max_iter: int, t
         unbalanced = slope[free].max(initial=0.0)
         if not len(entering) and unbalanced <= noise:
             return Solution(theta, step, True)
-        _descend(loss.hessian, penalty, theta, gradient, entering)
+        _coordinate_descent(loss.hessian, penalty, theta, gradient, entering)
         for _ in range(min(len(theta) // 200, 10)):  # at this width a sweep is far cheaper than a factorization
-            _descend(loss.hessian, penalty, theta, gradient, np.arange(len(theta)))
+            _coordinate_descent(loss.hessian, penalty, theta, gradient, np.arange(len(theta)))
         signs = _face(penalty, theta)
         theta = _minimize_on_face(loss, penalty, theta)
         settled = not len(entering) and unbalanced <= tol and np.array_equal(signs, _face(penalty, theta))
@@ -45,7 +45,7 @@ def _face(penalty: Penalty, theta: Array) -> Array:
     return np.sign(theta) * (1 + penalty.at_bound(theta))
 
 
-def _descend(gram: Array, penalty: Penalty, theta: Array, gradient: Array, coordinates: Array) -> None:
+def _coordinate_descent(gram: Array, penalty: Penalty, theta: Array, gradient: Array, coordinates: Array) -> None:
     """Soft-threshold each coordinate in turn, updating theta and the smooth part's gradient in place."""
     curvatures, l1 = (gram.diagonal() + penalty.l2).tolist(), penalty.l1.tolist()
     lower, upper = penalty.lower.tolist(), penalty.upper.tolist()

@@ -160,6 +160,7 @@ class LossAccumulator:
         self.sums: LossSums | None = None
 
     def add(self, block: Block, centered: AnyCentered | None = None, proximal: ProximalTerm | None = None) -> None:
+        """With damping d, a row's curvature is (1 - d) rho'' + d psi(u) / u: between Newton's and that of IRLS."""
         measure, scale = self.measure, self.measure.parameters.scale
         centered = centered or Centered.of(block, measure.origin)
         terms = measure.row_terms(block, centered)

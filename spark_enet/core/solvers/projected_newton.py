@@ -23,7 +23,8 @@ def projected_newton(
     """
     theta = penalty.within(start)
     gradient = loss.gradient(theta) + penalty.l2 * theta
-    damping, active, products = FIRST_DAMPING * penalty.has_kinks, None, 0
+    damping = FIRST_DAMPING if penalty.has_kinks else 0.0
+    active, products = None, 0
     fista_steps, polished = FIRST_FISTA_STEPS // 2, 0
     for step in range(1, max_iter + 1):
         slope = penalty.least_norm_subgradient(theta, gradient)
@@ -41,9 +42,8 @@ def projected_newton(
             return Solution(theta, step, bool(size <= tol))
         theta, gradient, length = found or (theta, gradient, 0.0)
         if damping and length < 1:
-            theta, gradient = _fista(
-                loss, penalty, theta, gradient, fista_steps := min(2 * fista_steps, MOST_FISTA_STEPS)
-            )
+            fista_steps = min(2 * fista_steps, MOST_FISTA_STEPS)
+            theta, gradient = _fista(loss, penalty, theta, gradient, fista_steps)
             products += fista_steps
         if damping:
             damping = max(damping * (0.1 if length == 1 else 1.0 if length > 0.1 else 10.0), LEAST_DAMPING)

@@ -16,6 +16,8 @@ Given: TypeAlias = float | tuple[float, ...] | tuple[tuple[str, float], ...] | N
 
 @dataclass(frozen=True)
 class PerFeature:
+    """The params penaltyFactors, lowerBoundsOnCoefficients and upperBoundsOnCoefficients, as they were given."""
+
     factors: Given = None
     lower: Given = None
     upper: Given = None
@@ -62,6 +64,7 @@ def _owner(name: str, columns: Columns) -> int | None:
 
 
 def _spread(param: str, given: Given, default: float, columns: Columns) -> Array:
+    """A value for each feature. A categorical column's value goes to each of its levels."""
     features = columns.features
     values, spans = np.full(features.width, default), {} if features.vector else features.spans()
     if not isinstance(given, tuple):

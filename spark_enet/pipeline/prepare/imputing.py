@@ -30,8 +30,13 @@ class Survey:
 
 @dataclass(frozen=True)
 class FindMeans:
+    """The scan for the means of the numbers, and for the levels of the categories."""
+
     roles: Roles
-    task_bytes: int
+
+    @property
+    def task_bytes(self) -> int:
+        return FindLevels(self.roles).task_bytes if self.roles.categorical else 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Survey | None]:
         yield self.merge(map(self._of, blocks))
@@ -55,7 +60,7 @@ def find_means(scanner: Scanner) -> None:
     """From here on, the scanner's table is filled."""
     columns = scanner.source.columns
     roles = columns.roles
-    found = scanner.scan(FindMeans(roles, FindLevels(roles).task_bytes if roles.categorical else 0), "means")
+    found = scanner.scan(FindMeans(roles), "means")
     if found is None:
         raise scanner.no_rows()
     names = columns.features.names if roles.vector else roles.numbers

@@ -1,4 +1,4 @@
-"""Finding the levels of categorical columns. Each stretch of rows has its own, and merging makes one set of them.
+"""Finding the levels of categorical columns. Each batch of rows has its own, and merging makes one set of them.
 
 An exact fit forms its Gram matrices in the same scan. Levels stay sorted, so merging moves features but never swaps
 them.
@@ -19,18 +19,18 @@ from spark_enet.limits import check_levels, check_width
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.covariances import SPARSE_GRAM_BYTES, Covariances, PartialCovariances
 from spark_enet.results.encoding import Features
-from spark_enet.results.levels import UNSEEN, LevelFinder
+from spark_enet.results.levels import FEWEST_IDS, UNSEEN, LevelFinder
 from spark_enet.sources.columns.coding import Coded
 from spark_enet.sources.columns.roles import MOST_FREQUENT, Roles
 from spark_enet.sources.columns.validation import Columns
-
-FEWEST_IDS = 20  # rows
 
 Levels = Mapping[str, Mapping[str, float]]  # by column, its sorted levels with their weights
 
 
 @dataclass(frozen=True)
 class Found:
+    """The levels of some rows and, for an exact fit, their Gram matrices with a feature for each of those levels."""
+
     levels: Levels
     grams: PartialCovariances | None = None
 
@@ -55,6 +55,8 @@ def _moved(found: Found, columns: Sequence[str], levels: Mapping[str, Iterable[s
 
 @dataclass(frozen=True)
 class FindLevels:
+    """The scan for levels. If `with_grams`, it is also the one scan of an exact fit."""
+
     roles: Roles
     with_grams: bool = False
     folds: Folds | None = None
@@ -91,6 +93,7 @@ class FindLevels:
         return combine(parts, self._add)
 
     def _add(self, one: Found, other: Found) -> Found:
+        """The levels of both. Each Gram matrix is moved to the features of those, and then they are added."""
         levels = {}
         for column, mine in one.levels.items():
             theirs = other.levels[column]
@@ -152,6 +155,7 @@ def _folds_of(folds: Folds, features: Features) -> Folds:
 
 
 def _reference(column: str, asked: str, levels: Mapping[str, float]) -> str:
+    """The level to leave out, as the table spells it."""
     if asked == MOST_FREQUENT and asked not in levels:
         return max(levels, key=levels.__getitem__)
     texts = list(levels)

@@ -33,6 +33,7 @@ LARGE_SAMPLES = 0.2  # of the table
 
 
 def warnings(found: Diagnostics, features: Features, problem: Problem[Any], estimate: Estimate) -> Iterator[Warning]:
+    """Whatever may make the model, or its error bars, other than the user expects."""
     objective = problem.objective
     free = estimate.penalty.free(estimate.theta) & estimate.scaling.used
     yield from _many_skipped(found, features)
@@ -63,6 +64,7 @@ def _many_skipped(found: Diagnostics, features: Features) -> Iterator[Warning]:
 
 
 def _missed_columns(found: Diagnostics, features: Features, missed: Array, free: Array) -> Iterator[Warning]:
+    """A sketch cannot estimate its error in what it has not seen."""
     if found.corrected:  # exact gradients vouch for the label, and for the zeros
         missed = missed[np.append(free, False)[missed]]
     if len(missed) and not found.refine_passes:
@@ -128,6 +130,7 @@ def _open_levels(loss: SparseGram, ridge: Array, features: Features, sd: Array) 
 
 
 def _ill_posed(hessian: Factor, by_qr: bool, categories: int) -> Iterator[Warning]:
+    """A Gram matrix loses log10(condition number) of the 16 digits, and QR loses half as many."""
     digits = 16 - ceil(log10(hessian.condition) / (2 if by_qr else 1))
     if hessian.nullity > categories:  # each one-hot group adds up to the intercept, as expected
         yield AccuracyWarning(
@@ -143,6 +146,7 @@ def _ill_posed(hessian: Factor, by_qr: bool, categories: int) -> Iterator[Warnin
 
 
 def _sketch_too_small(found: Diagnostics, coefficients: int) -> Iterator[Warning]:
+    """With the sizes that should bring the excess down to ADVISED_EXCESS."""
     too_few = not found.refine_passes and found.sketch_size < LEAST_ROWS_A_COEFFICIENT * coefficients
     if found.relative_excess_loss <= TRUSTED_EXCESS and not too_few:
         return
@@ -167,6 +171,7 @@ def _round_up(size: float) -> int:
 
 
 def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[str]:
+    """What was done otherwise than the user may think, at no cost in accuracy."""
     width, plan, statistics = source.columns.features.width, findings.plan, findings.statistics
     has_every_row = isinstance(statistics, ExactStatistics) and statistics.rows is not None
     if findings.rescanned:

@@ -52,11 +52,12 @@ def _sketch(scanner: Scanner, findings: Findings, estimate: Estimate) -> Sketch 
         sampling.draws,
         sampling.table,
         sampling.proximal_weight,
-        anchor=estimate.expansion,
+        expansion=estimate.expansion,
     )
 
 
 def _diagnostics(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choice) -> Diagnostics:
+    """The fit's figures, with objectives in the user's units."""
     table, scaling, sampling = findings.statistics.table, findings.problem.table_scaling, findings.sampling
     pilot = PilotRecord() if sampling is None else sampling.pilot
     percentiles = []

@@ -1,1 +1,1 @@
-"""The paper's two steps, a stage a module; and the scans that take every row in their place."""
+"""The paper's two steps, a stage a module: pilot, pilot_fit, scoring, drawing and pilot_check."""

@@ -67,6 +67,7 @@ def second_pilot(scanner: Scanner, first: Findings) -> Pilot:
 
 
 def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: bool) -> Pilot:
+    """Each row is read with one chance. That is raised, and the rows are read again, if too few are usable."""
     size, seed = plan.pilot_size, plan.settings.seed
     fraction, sizes = with_margin(size) / counted, scanner.parts.rows if by_parts else None
     while True:

@@ -51,11 +51,8 @@ class Covariances:
         yield self.merge(PartialCovariances(FoldMoments(), [block]) for block in with_folds(blocks, self.folds))
 
     def merge(self, parts: Iterable[PartialCovariances]) -> PartialCovariances:
-        sums, moments, nbytes = (
-            FoldAccumulator(None, self.folds, by_qr=self.by_qr, sparse=self.sparse),
-            FoldMoments(),
-            0,
-        )
+        sums = FoldAccumulator(None, self.folds, by_qr=self.by_qr, sparse=self.sparse)
+        moments, nbytes = FoldMoments(), 0
         held: list[Block] = []
         for part in parts:
             moments += part.moments

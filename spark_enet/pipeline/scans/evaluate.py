@@ -32,6 +32,8 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Evaluate:
+    """The scan for the `Residuals` of a model."""
+
     coefficients: Array
     intercept: float
     task_bytes = 0

@@ -1,4 +1,4 @@
-"""The work that executors do: collect rows, score and sample them, or add up their moments."""
+"""The scan of the paper's second step: it scores every row, and emits candidates for the sketch."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ from spark_enet.pipeline.scans.remeasure import Measured, Measures
 
 @dataclass(frozen=True)
 class Scored:
+    """A batch of candidates. A task's last batch comes with its totals."""
+
     candidates: Candidates
     moments: FoldMoments
     measured: Measured | None = None
@@ -47,9 +49,8 @@ class Score:
         emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
         vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
-        for block in with_folds(
-            (piece for each in blocks for piece in each.split(outputs=vectors.shape[1] // 4)), self.folds
-        ):
+        pieces = (piece for block in blocks for piece in block.split(outputs=vectors.shape[1] // 4))
+        for block in with_folds(pieces, self.folds):
             center = rough_center(block) if center is None else center
             centered = Centered.of(block, center)
             on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])

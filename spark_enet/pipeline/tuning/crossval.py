@@ -30,6 +30,8 @@ MOST_GRAM_BYTES = 2 << 30  # all folds together
 
 
 class CrossValidation(Grid):
+    """The penalties of a `Search`, of which the one with the least held-out loss is fitted."""
+
     def __init__(self, search: Search, settings: Settings, source: Source) -> None:
         columns, width = source.columns, source.columns.features.width
         if (needed := 8 * search.folds * width**2) > MOST_GRAM_BYTES and not sums_sparsely(width, source.density):
@@ -74,6 +76,7 @@ class CrossValidation(Grid):
         return strengths, False
 
     def _tuning(self, curve: Curve, strengths: Sequence[Strength]) -> Tuning:
+        """The curve and the whole table's path of coefficients, as a user sees them."""
         problem, shown = curve.problem, None
         losses = [curve.loss(strength) for strength in strengths]
         errors = [curve.standard_error(strength) for strength in strengths]
@@ -106,6 +109,7 @@ class CrossValidation(Grid):
 
 
 def _edge_notes(tuning: Tuning) -> Iterator[str]:
+    """A note, if the best penalty is the first or the last of its path."""
     best = int(np.argmin(tuning.mean_squared_errors))
     reg, mix = tuning.reg_params[best], tuning.elastic_net_params[best]
     regs = {each for each, other in zip(tuning.reg_params, tuning.elastic_net_params, strict=True) if other == mix}

@@ -14,6 +14,8 @@ from spark_enet.results.fit import Tuning
 
 @dataclass(frozen=True)
 class Choice:
+    """The penalties to fit and, if they were tuned, what was learnt on the way."""
+
     strengths: Sequence[Strength]
     tuning: Tuning | None = None
     warnings: Sequence[Warning] = ()
@@ -22,6 +24,8 @@ class Choice:
 
 
 class Grid:
+    """Penalties that were given, all of which are fitted."""
+
     def __init__(self, strengths: Sequence[Strength], folds: Folds | None = None) -> None:
         self.given, self.folds = strengths, folds
 

@@ -42,6 +42,7 @@ def _require_width(sizes: Array, features: Features) -> None:
 
 
 def list_matrix(lists: pa.Array, features: Features) -> Array:
+    """A dense row for each list. A null list is a row of NaN."""
     sizes = _lengths(lists)
     _require_width(sizes, features)
     present = floats(lists.flatten()).reshape(len(lists) - lists.null_count, features.width)
@@ -90,7 +91,7 @@ def vector_matrix(
 
 @dataclass(frozen=True)
 class PackedReader:
-    """Reads the batches that `sources.dataframe` sends."""
+    """Reads the batches that `PackedFrame` makes."""
 
     columns: Columns
 

@@ -1,4 +1,4 @@
-"""Categorical columns on their way from a reader: values become codes, a stretch of rows at a time, then features."""
+"""Categorical columns on their way from a reader: values become codes, a batch of rows at a time, then features."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from spark_enet.core.data.matrices import Array, Mixed
 from spark_enet.results.levels import MISSING, MISSING_TEXTS
 from spark_enet.sql import PADDING
 
-STRETCH_VALUES = 4 << 20  # each stretch pays for its levels, so it must be long
+BATCH_VALUES = 4 << 20  # each batch pays for its levels, so it must be long
 
 
 @dataclass(frozen=True)
@@ -46,17 +46,17 @@ class Raw:
     categories: Sequence[pa.Array]
 
 
-def stretches(pieces: Iterable[Raw]) -> Iterator[list[Raw]]:
+def in_batches(pieces: Iterable[Raw]) -> Iterator[list[Raw]]:
+    """The same rows, split or joined into batches of about BATCH_VALUES values."""
     held, rows = list[Raw](), 0
     for piece in pieces:
-        most, total = (
-            max(STRETCH_VALUES // (len(piece.floats) + len(piece.categories)), 4 * len(piece.floats)),
-            len(piece.floats[0]),
-        )
+        total = len(piece.floats[0])
+        most = max(BATCH_VALUES // (len(piece.floats) + len(piece.categories)), 4 * len(piece.floats))
         for start in range(0, total, most):
             span = slice(start, start + most)
             held.append(Raw([each[span] for each in piece.floats], [each[span] for each in piece.categories]))
-            if (rows := rows + min(most, total - start)) >= most * 0.75:
+            rows += min(most, total - start)
+            if rows >= most * 0.75:
                 yield held
                 held, rows = [], 0
     if held:
@@ -83,9 +83,8 @@ def with_missing(codes: Array, levels: Sequence[str]) -> tuple[Array, list[str]]
     """The same, with a level for what is missing."""
     texts = [MISSING if level.strip(PADDING) in MISSING_TEXTS else level for level in (*levels, "")]
     position = {level: code for code, level in enumerate(sorted(set(texts)))}
-    return np.array([position[text] for text in texts], dtype=float)[np.nan_to_num(codes, nan=-1).astype(int)], [
-        *position
-    ]
+    new_codes = np.array([position[text] for text in texts], dtype=float)
+    return new_codes[np.nan_to_num(codes, nan=-1).astype(int)], list(position)
 
 
 def _as_bytes(values: pa.Array) -> pa.Array:

@@ -14,6 +14,8 @@ KINDS = (NUMBER, TEXT, VECTOR, ARRAY, OTHER)
 
 @dataclass(frozen=True)
 class Field:
+    """A column. Its `kind` is one of KINDS, and `type_name` is its type as an error should name it."""
+
     name: str
     kind: str
     type_name: str
@@ -30,6 +32,8 @@ class Field:
 
 
 class Schema:
+    """A table's columns, whatever the reader."""
+
     def __init__(self, fields: Iterable[Field]) -> None:
         self.fields = list(fields)
         self._by_folded: dict[str, list[Field]] = {}
@@ -45,6 +49,7 @@ class Schema:
         return matches[0] if matches else None
 
     def require(self, name: str, role: str, *kinds: str) -> Field:
+        """The column, if it is of one of those kinds. `role` is the param that named it."""
         found = self.find(name)
         if found is None:
             hint = " For plain columns, set featuresCols." if role == "featuresCol" else ""

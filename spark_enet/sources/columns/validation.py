@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from spark_enet.core.data.typical_labels import LARGEST_LABEL, LabelSample
 from spark_enet.errors import InputError, InvalidValue
 from spark_enet.results.encoding import Features
 from spark_enet.results.levels import UNSEEN
-from spark_enet.sources.columns.coding import Coded, Raw, encode, stretches, with_missing
+from spark_enet.sources.columns.coding import Coded, Raw, encode, in_batches, with_missing
 from spark_enet.sources.columns.roles import Roles
 
 DENSE_ONE_HOT = 4  # one-hot features are dense up to this many times the columns that they come from
@@ -67,19 +67,20 @@ class Columns:
         return self.roles.impute or self.features.fills
 
     def coded(self, pieces: Iterable[Raw], *, trim: bool = False) -> Iterator[Block]:
+        """A `Coded` block for each batch of the reader's rows."""
         count = len(self.roles.numbers)
-        for stretch in stretches(pieces):
-            floats = list(zip(*(piece.floats for piece in stretch), strict=True))
+        for batch in in_batches(pieces):
+            floats = list(zip(*(piece.floats for piece in batch), strict=True))
             x = np.empty((sum(map(len, floats[0])), len(self.roles.features)), order="F")
             for at in range(count):
                 np.concatenate(floats[at], out=x[:, at])
             levels = []
-            for at, chunks in enumerate(zip(*(piece.categories for piece in stretch), strict=True)):
+            for at, chunks in enumerate(zip(*(piece.categories for piece in batch), strict=True)):
                 codes, found = encode(chunks, trim=trim)
                 x[:, count + at], found = with_missing(codes, found) if self.fills else (codes, found)
                 levels.append(found)
             block = self.block(x, np.array([np.concatenate(chunks) for chunks in floats[count:]]).T)
-            stretch.clear()
+            batch.clear()
             del floats, chunks
             yield Coded(x, block.y, block.w, block.fold, levels)
 
@@ -116,15 +117,13 @@ class Columns:
     def packed(self, values: Array) -> Block:
         """The same from one matrix, with the scalars after the features."""
         width = values.shape[1] - len(self.roles.scalars)
-        return self.block(values[:, :width], values[:, width:]).viewing(values[:, : width + 1])
+        return self.block(values[:, :width], values[:, width:])
 
     def clean(self, block: Block, tally: Tally) -> Block:
         """The rows that are finite and have weight. Sources turn nulls into NaN."""
         tally.read += len(block)
-        with np.errstate(all="ignore"):
-            valid = np.isfinite(block.x @ np.ones(block.width) + _scalar_sum(block))  # one BLAS pass: a NaN spreads
-        if not valid.all():
-            block = self._mended(block, valid, tally)
+        if not (valid := _finite_rows(block)).all():
+            block = self._without_invalid_rows(block, valid, tally)
         if block.fold is not None:
             block = replace(block, fold=self._fold_numbers(block.fold))
         if block.w is not None and not (block.w > 0).all():
@@ -150,42 +149,55 @@ class Columns:
             )
         return fold.astype(np.int64)
 
-    def _mended(self, block: Block, valid: Array, tally: Tally) -> Block:
-        roles, features = self.roles, self.features
-        checked = block
+    def _without_invalid_rows(self, block: Block, valid: Array, tally: Tally) -> Block:
+        """Missing features are filled, if that is asked for. A row that is still not finite is skipped, or refused."""
+        filled = block
         if self.fills:
-            means = np.zeros(block.width)
-            if features.means is not None and isinstance(block, Coded):
-                spans = features.spans()
-                means[: len(roles.numbers)] = [features.means[spans[name].start] for name in roles.numbers]
-            elif features.means is not None:
-                means = np.array(features.means)
-            checked = replace(block, x=missing.filled(block.x, means))
-            block = checked if features.fills else block
-            with np.errstate(all="ignore"):
-                valid = np.isfinite(checked.x @ np.ones(block.width) + _scalar_sum(block))
-        bad = checked.take(np.flatnonzero(~valid))
-        refused = bad.take(np.flatnonzero(~np.isnan(_scalar_sum(bad)))) if roles.impute else bad
-        if len(refused) and not roles.skip_invalid:
-            raise self._invalid(refused.take(slice(1)))
-        counts = missing.not_finite(bad.x)
-        if roles.vector:
-            tally.blamed[roles.features[0]] += int(np.sum(~np.isfinite(bad.x @ np.ones(bad.width))))
-        else:
-            names = self._block_features.names
-            tally.blamed.update({names[at]: int(counts[at]) for at in np.flatnonzero(counts)})
-        for name, values in zip(roles.scalars, _scalars(bad), strict=True):
-            tally.blamed[name] += int(np.sum(~np.isfinite(values)))
-        tally.skipped += len(bad)
-        return block.take(np.flatnonzero(valid)) if len(bad) else block
+            filled = replace(block, x=missing.filled(block.x, self._block_means))
+            valid = _finite_rows(filled)
+        invalid = filled.take(np.flatnonzero(~valid))
+        self._refuse_unless_skipped(invalid)
+        self._count_skipped(invalid, tally)
+        kept = filled if self.features.fills else block  # the scan that finds the means must see the gaps
+        return kept.take(np.flatnonzero(valid)) if len(invalid) else kept
 
-    @property
+    @cached_property
+    def _block_means(self) -> Array:
+        """A value to fill each column of a block with. They are zeros until the means are known."""
+        roles, features = self.roles, self.features
+        if features.means is None:
+            return np.zeros(self._block_features.width)
+        if not roles.categorical:
+            return np.array(features.means)
+        spans = features.spans()
+        return np.append([features.means[spans[name].start] for name in roles.numbers], np.zeros(len(roles.categories)))
+
+    def _refuse_unless_skipped(self, invalid: Block) -> None:
+        """Imputing skips only the rows that lack a label, a weight or a fold."""
+        if self.roles.impute:
+            invalid = invalid.take(np.flatnonzero(~np.isnan(_scalar_sum(invalid))))
+        if len(invalid) and not self.roles.skip_invalid:
+            raise self._invalid(invalid.take(slice(1)))
+
+    def _count_skipped(self, invalid: Block, tally: Tally) -> None:
+        roles = self.roles
+        if roles.vector:
+            tally.blamed[roles.features[0]] += int(np.sum(~np.isfinite(invalid.x @ np.ones(invalid.width))))
+        else:
+            counts, names = missing.not_finite(invalid.x), self._block_features.names
+            tally.blamed.update({names[at]: int(counts[at]) for at in np.flatnonzero(counts)})
+        for name, values in zip(roles.scalars, _scalars(invalid), strict=True):
+            tally.blamed[name] += int(np.sum(~np.isfinite(values)))
+        tally.skipped += len(invalid)
+
+    @cached_property
     def _block_features(self) -> Features:
         """Those of a block that has codes in place of one-hot features."""
         roles = self.roles
         return Features.plain([*roles.numbers, *roles.categories]) if roles.categorical else self.features
 
     def _invalid(self, row: Block) -> InputError:
+        """The error for one row, which names its first null or else its largest value."""
         values = np.append(dense(row.x)[0], _scalars(row))
         index = int(np.argmax(np.where(np.isnan(values), np.inf, np.abs(values))))
         column = (
@@ -196,6 +208,12 @@ class Columns:
         if np.isnan(values[index]):
             way_out += ", or 'impute' to fill a missing feature with its mean"
         return InvalidValue(f"Column {column} holds {found}. {way_out}.")
+
+
+def _finite_rows(block: Block) -> Array:
+    """In one BLAS pass: a NaN or an infinity spreads to its row's sum."""
+    with np.errstate(all="ignore"):
+        return np.isfinite(block.x @ np.ones(block.width) + _scalar_sum(block))
 
 
 def _with_capped_labels(block: Block, tally: Tally) -> Block:

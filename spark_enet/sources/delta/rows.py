@@ -27,6 +27,8 @@ def physical_name(field: Mapping[str, Any], mapping: str, by_id: Mapping[Any, st
 
 @dataclass(frozen=True)
 class DeltaRows:
+    """The task of `DeltaSource.to_frame`: it gives its files' rows under the table's own names and types."""
+
     reader: ParquetReader
     schema: pa.Schema
     fields: Sequence[Mapping[str, Any]]

@@ -73,6 +73,7 @@ class DeltaSource:
         self.version: int | None = None if version is None else int(version)
         if moment is not None:
             self.version = self.log.version_at(moment)
+        self._held: Snapshot | None = None  # the log, where `at` has read it already
         self.log.open(self.version)  # a wrong path or version is refused now
 
     def __repr__(self) -> str:
@@ -81,17 +82,23 @@ class DeltaSource:
     def at(self, version: int | None = None) -> DeltaSource:
         """The same source held at that version; by default, at the one that it would read now."""
         pinned = copy.copy(self)
-        pinned.version = self.log.open(self.version).version() if version is None else version
+        pinned._held = self._snapshot() if version is None else None
+        pinned.version = version if pinned._held is None else pinned._held.version
         return pinned
 
+    def _snapshot(self) -> Snapshot:
+        if self._held is not None and self._held.version == self.version:
+            return self._held
+        return Snapshot(self.log, self.version)
+
     def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
-        snapshot = Snapshot(self.log, self.version)
+        snapshot = self._snapshot()
         files, table, condition = self._files(snapshot)
         return files.bind(table, condition, lambda wanted, roles: _matcher(snapshot, wanted, roles), roles, features)
 
     def to_frame(self) -> DataFrame:
         """Every column of the rows that a fit would read, for `transform`."""
-        snapshot = Snapshot(self.log, self.version)
+        snapshot = self._snapshot()
         files, table, condition = self._files(snapshot)
         known, names = schema_of(table), tuple(table.names)
         roles = Roles(names, False, names[0])

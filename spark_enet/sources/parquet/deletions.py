@@ -11,6 +11,8 @@ from spark_enet.core.data.matrices import Array
 
 @dataclass(frozen=True)
 class Deletions:
+    """A bit for each row, set if the row is deleted; compressed."""
+
     bits: bytes
 
     @classmethod

@@ -151,6 +151,7 @@ class ParquetReader:
             yield from self.split_blocks(split)
 
     def split_blocks(self, split: int) -> Iterator[Block]:
+        """All the rows of one task."""
         rng = stream(self.seed, "sample", split)
         tables, roles = (table for piece in self.splits[split] for table in self.read(piece, rng)), self.columns.roles
         if self.count_only or not roles.categorical:
@@ -163,6 +164,7 @@ class ParquetReader:
         return self.columns.coded(pieces, trim=self.trim)
 
     def read(self, piece: Piece, rng: np.random.Generator) -> Iterator[dict[str, pa.Array]]:
+        """The wanted columns of the rows that count, a row group or a batch at a time."""
         roles, types = self.columns.roles, {f.name: f.type for f in (self.condition.fields if self.condition else ())}
         wanted = dict.fromkeys(
             [*types, *self.present, *(() if self.count_only else (*(self.assembled or roles.features), *roles.scalars))]
@@ -257,6 +259,7 @@ class ParquetReader:
         require(found)
 
     def _blocks(self, table: Mapping[str, pa.Array]) -> Iterator[Block]:
+        """For a table without categorical columns."""
         roles, features = self.columns.roles, self.columns.features
         if self.count_only:
             rows = len(next(iter(table.values())))
@@ -281,6 +284,8 @@ class ParquetReader:
 
 
 class CountRows:
+    """The scan that counts rows."""
+
     task_bytes = 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[int]:

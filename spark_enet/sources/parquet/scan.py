@@ -23,6 +23,8 @@ DRIVER_BYTES, DRIVER_THREADS = 640 << 20, 4  # a pilot's row groups, if no more 
 
 @dataclass(frozen=True)
 class Footer:
+    """What the driver knows of a file."""
+
     piece: Piece
     rows: list[int]  # of each row group
     values: int  # of a vector or array column
@@ -48,6 +50,8 @@ def split(footers: Sequence[Footer], row_bytes: int, most_bytes: float) -> list[
 
 @dataclass(frozen=True)
 class BoundParquet:
+    """The `Source` of Parquet files. Its parts are row groups."""
+
     spark: SparkSession
     reader: ParquetReader
     footers: Sequence[Footer]
@@ -80,6 +84,7 @@ class BoundParquet:
         return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
 
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
+        """A few row groups are read on the driver, and anything more in a Spark job."""
         if sample is None:
             return run_splits(self.spark, self.reader, job, stage)
         if sample.parts is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
@@ -51,6 +51,8 @@ def schema_of(frame: DataFrame) -> schema.Schema:
 
 @dataclass
 class DataFrameSource:
+    """The `Source` of any DataFrame. Its parts are Spark's partitions or, on Connect, files."""
+
     packed: PackedFrame
     columns: Columns
     _first_rows: list[Row] | None = None
@@ -93,7 +95,7 @@ class DataFrameSource:
     def can_prune_columns(self) -> bool:
         return self.packed.can_prune_columns
 
-    @property
+    @cached_property
     def density(self) -> Density:
         features, packed = self.columns.features, self.packed
         if self._first_rows is None and packed.kind == schema.VECTOR and features.width > NARROW:

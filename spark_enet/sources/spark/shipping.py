@@ -16,6 +16,7 @@ _DRIVER_ONLY = {"cli", "files", "ml", "runtime", "store", "__pycache__"}
 
 @cache
 def _sources() -> bytes:
+    """Each module by name, with whether it is a package and its text; pickled and compressed."""
     found: dict[str, tuple[bool, str]] = {}
 
     def walk(folder: Any, package: str) -> None:

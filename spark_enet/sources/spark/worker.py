@@ -27,17 +27,23 @@ _SPARK_ARCHIVE = re.compile(r"pyspark\.zip|py4j-[^/]*\.zip|spark-core[^/]*\.jar"
 Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[Block]]
 
 
-def encode(task: int, messages: Iterable[Any]) -> Iterator[pa.RecordBatch]:
+def _pickled(messages: Iterable[Any], size: int) -> Iterator[tuple[int, int, memoryview]]:
+    """Pieces of at most `size` bytes, each with its message's number and its offset in that message."""
     for number, message in enumerate(messages):
-        payload = pa.py_buffer(pickle.dumps(message, protocol=5))
-        for start in range(0, payload.size, CHUNKS_A_BATCH * CHUNK_BYTES):
-            piece = payload[start : start + CHUNKS_A_BATCH * CHUNK_BYTES]
-            offsets = np.append(np.arange(0, piece.size, CHUNK_BYTES), piece.size).astype(np.int32)
-            count = len(offsets) - 1
-            keys = [np.full(count, task), np.full(count, number), start // CHUNK_BYTES + np.arange(count)]
-            chunks = pa.Array.from_buffers(pa.binary(), count, [None, pa.py_buffer(offsets), piece])
-            columns = [*(pa.array(key, pa.int64()) for key in keys), chunks]
-            yield pa.RecordBatch.from_arrays(columns, names=["task", "message", "chunk", "payload"])
+        payload = memoryview(pickle.dumps(message, protocol=5))
+        for start in range(0, len(payload), size):
+            yield number, start, payload[start : start + size]
+
+
+def encode(task: int, messages: Iterable[Any]) -> Iterator[pa.RecordBatch]:
+    """Batches of SCHEMA, which `rows_of` and `decode` turn back into the messages."""
+    for number, start, piece in _pickled(messages, CHUNKS_A_BATCH * CHUNK_BYTES):
+        offsets = np.append(np.arange(0, len(piece), CHUNK_BYTES), len(piece)).astype(np.int32)
+        count = len(offsets) - 1
+        keys = [np.full(count, task), np.full(count, number), start // CHUNK_BYTES + np.arange(count)]
+        chunks = pa.Array.from_buffers(pa.binary(), count, [None, pa.py_buffer(offsets), pa.py_buffer(piece)])
+        columns = [*(pa.array(key, pa.int64()) for key in keys), chunks]
+        yield pa.RecordBatch.from_arrays(columns, names=["task", "message", "chunk", "payload"])
 
 
 def rows_of(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, int, int, Any]]:
@@ -70,6 +76,8 @@ def _spare_next_task() -> None:
 
 @dataclass(frozen=True)
 class ScanTask:
+    """Run a scan over the blocks that `reader` makes of the task's Arrow batches."""
+
     job: Scan[Any]
     reader: Reader
     columns: Columns
@@ -91,15 +99,16 @@ class SplitTask:
     def __call__(self, task: int, cores: int, numbers: Iterable[int]) -> Iterator[tuple[int, int, int, bytes]]:
         [split] = numbers
         with blas_threads(cores):
-            for number, message in enumerate(run_task(self.job, split, self.blocks(split), self.columns)):
-                payload = pickle.dumps(message, protocol=5)
-                for start in range(0, len(payload), 4 * CHUNK_BYTES):
-                    yield split, number, start, payload[start : start + 4 * CHUNK_BYTES]
+            messages = run_task(self.job, split, self.blocks(split), self.columns)
+            for number, start, piece in _pickled(messages, 4 * CHUNK_BYTES):
+                yield split, number, start, bytes(piece)
         _spare_next_task()
 
 
 @dataclass(frozen=True)
 class MergeTask:
+    """Merge other tasks' results, so that the driver receives fewer."""
+
     job: Scan[Any]
 
     def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

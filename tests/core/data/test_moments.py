@@ -31,14 +31,14 @@ def test_merged_parts_equal_numpys_covariance(seed, sizes, is_sparse, probed):
 
 
 @given(st.integers(0, 999), st.integers(1, 30))
-def test_the_corrected_loss_is_exact_at_its_anchors_and_never_negative(seed, drawn):
+def test_the_corrected_loss_is_exact_along_its_secants_and_never_negative(seed, drawn):
     rng = np.random.default_rng(seed)
     z, vectors = rng.standard_normal((200, 8)), rng.standard_normal((8, 2))
     vectors = np.column_stack([vectors, vectors.sum(axis=1)])
     table, sketch = z.T @ z / 200, z[:drawn].T @ z[:drawn] / drawn
-    mended = corrected(DenseGram(sketch), SecantPairs.of(vectors, table @ vectors)).matrix
-    np.testing.assert_allclose(mended @ vectors, table @ vectors, atol=1e-9)
-    assert np.linalg.eigvalsh(mended).min() > -1e-10
+    with_secants = corrected(DenseGram(sketch), SecantPairs.of(vectors, table @ vectors)).matrix
+    np.testing.assert_allclose(with_secants @ vectors, table @ vectors, atol=1e-9)
+    assert np.linalg.eigvalsh(with_secants).min() > -1e-10
 
 
 @given(st.integers(0, 999), st.lists(st.integers(1, 40), min_size=1, max_size=6), st.booleans())

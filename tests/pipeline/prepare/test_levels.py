@@ -87,8 +87,8 @@ def test_sampling_and_evaluating_find_the_same_levels(spark, folder, source):
     assert model.summary.meanSquaredError == pytest.approx(np.mean(residuals**2))
 
 
-def test_many_stretches_with_weights_and_missing_values(monkeypatch):
-    monkeypatch.setattr(coding, "STRETCH_VALUES", 4000)
+def test_many_batches_with_weights_and_missing_values(monkeypatch):
+    monkeypatch.setattr(coding, "BATCH_VALUES", 4000)
     x, w = X.copy(), np.resize([1.0, 0, 2.5], 9000)
     x[:50, 2], x[50:60, 2], x[50:60, 0], x[61, 2] = np.nan, 777, np.nan, 888  # two levels of no row that counts
     params = {"categoricalCols": ["x2", "x3", "x4", "x5"], "method": "exact", **PENALTY}

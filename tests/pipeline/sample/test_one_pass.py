@@ -37,7 +37,7 @@ def filled_at_the_end():
     return np.column_stack([x, late]), y + 3 * late
 
 
-def one_level_a_stretch():
+def one_level_a_run():
     x, y = regression(ROWS, 6)
     month = np.arange(ROWS) * 12 // ROWS
     return np.column_stack([x, np.eye(12)[month][:, 1:]]), y + np.sin(month)
@@ -61,7 +61,7 @@ def test_typical_partitions_cost_one_pass_and_two_of_them(sizes):
     assert summaries[0].numPasses == pytest.approx(1 + 2 / 48) and "1.04 passes" in str(summaries[0])
 
 
-@pytest.mark.parametrize("table", [shuffled, by_label, by_date, filled_at_the_end, one_level_a_stretch])
+@pytest.mark.parametrize("table", [shuffled, by_label, by_date, filled_at_the_end, one_level_a_run])
 def test_accuracy_and_error_bars_are_those_of_a_simple_random_pilot(table, sizes):
     x, y = table()
     models, peers = (

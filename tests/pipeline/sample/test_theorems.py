@@ -28,8 +28,11 @@ class Theory:
         self.posp = np.abs(self.residuals) * np.linalg.norm(x @ self.inverse, axis=1)
 
     def variance(self, scores, size):
-        pulls = self.residuals[:, None] * self.x @ self.inverse
-        return (pulls.T * (scores.sum() / scores) @ pulls - np.outer(pulls.sum(axis=0), pulls.sum(axis=0))) / size
+        influences = self.residuals[:, None] * self.x @ self.inverse
+        return (
+            influences.T * (scores.sum() / scores) @ influences
+            - np.outer(influences.sum(axis=0), influences.sum(axis=0))
+        ) / size
 
 
 def test_the_smooth_fit_tends_to_the_l1_fit():

@@ -72,6 +72,7 @@ class SquaresLinearization(Linearization):
         return self.embedded(self.factor.solve(products[self.free]))
 
     def row_gradients(self, directions: Array, roots: Array) -> Iterator[RowGradients]:
+        """g_n'u = r_n x_n'u, and tr(H^-1 H_n) = |x_n' roots|^2. One product with the rows gives all that they need."""
         step, columns = self.step, _with_label(directions)
         if step.secants is not None:
             columns = np.hstack([step.secants.project(columns), self._known_columns])

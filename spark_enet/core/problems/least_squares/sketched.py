@@ -23,6 +23,8 @@ from spark_enet.core.solvers.minimum import Minimum
 
 
 class SketchedLeastSquares(LeastSquares):
+    """The table's Gram matrix is not known. The sketch's `Surrogate` takes its place."""
+
     statistics: SampledStatistics
 
     @cached_property
@@ -76,6 +78,7 @@ class SketchedLeastSquares(LeastSquares):
         return Step(self.gram, surrogate.secants, surrogate.proximal_directions, residual_vector(theta), refines=False)
 
     def _unrefined(self, strength: Strength, minimum: Minimum) -> Estimate:
+        """With no further scan, the table's loss is estimated too."""
         point, penalty = self._point(minimum), self.scaling.penalty(strength)
         sandwich = Sandwich(SquaresLinearization(self.surrogate, penalty, point.theta, self._first_step(point.theta)))
         excess = sandwich.excess()

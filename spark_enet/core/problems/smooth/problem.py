@@ -33,6 +33,11 @@ PASSES_TO_TOL = 3  # after these, a fit that must be within `tol` takes its curv
 
 
 class SmoothLoss(Problem[SmoothMinimum]):
+    """Minimises E[s rho(r / s)] plus the penalty, over the coefficients, the intercept and any scale s.
+
+    A sampled fit gets its error bars from `SmoothFit.sandwich`, and the table's own noise from `SmoothFit.noise`.
+    """
+
     @cached_property
     def _squares(self) -> LeastSquares:
         """Least squares on the same rows. It gives a start, the thin directions and the residuals' mean square."""
@@ -234,6 +239,7 @@ class SmoothLoss(Problem[SmoothMinimum]):
         return SmoothLoss(statistics, replace(self.objective, tol=max(self.objective.tol, PILOT_TOL), spread=1.0))
 
     def pilot_estimate(self, strengths: Sequence[Strength]) -> PilotEstimate:
+        """Under the weakest penalty alone: each further one would need sums of its own in the scan."""
         scaling, weakest = self.scaling, strengths[0]
         [minimum] = self.path([weakest])
         parameters = scaling.about_origin(minimum.parameters)

@@ -22,6 +22,7 @@ from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
+from spark_enet.core.problems.sandwich import TRACE_RANK
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.loss_sums import (
     ExpansionPoint,
@@ -32,8 +33,6 @@ from spark_enet.core.solvers.loss_sums import (
     predictions,
 )
 from spark_enet.core.streams import stream
-
-TRACE_RANK = 64  # random directions behind the leverages
 
 
 class SampleLoss:
@@ -54,6 +53,7 @@ class SampleLoss:
     def _of_rows(
         self, point: Parameters, damping: float | None, proximal: list[ProximalTerm] | None = None
     ) -> QuadraticModel:
+        """The drawn rows' own weighted loss and gradient. With a `damping`, their Hessian too."""
         measure = Measure(self.loss, self.scaling.about_origin(point), self.scaling.origin, self.fence, damping)
         accumulator = LossAccumulator(measure)
         for at, (block, centered) in enumerate(self.blocks):
@@ -116,6 +116,7 @@ class CorrectedLoss(SampleLoss):
         return self._corrected(self._of_rows(point, None), point)
 
     def _corrected(self, model: QuadraticModel, point: Parameters) -> QuadraticModel:
+        """Add (T - L)(b0) + grad(T - L)(b0)'(b - b0) to L."""
         table, sample = self._of_table, self._of_sample
         slope = table.gradient - sample.gradient
         return replace(
@@ -142,7 +143,7 @@ class CorrectedLoss(SampleLoss):
         center, draws = self.center, self.draws
         curvature = self.loss.irls_weight(self.scaled_residuals(center))
         hessian = Factor.of(self.hessian(self._of_rows(center, 1.0))[:-1, :-1], 0.0)
-        roots = hessian.trace_directions(TRACE_RANK, stream(0, "tether"))
+        roots = hessian.trace_directions(TRACE_RANK, stream(0, "leverage"))
         squared_norms = np.concatenate([np.sum(products**2, axis=1) for products in self.times(roots)])
         leverage = squared_norms * curvature * draws.rows.weights / self.scaling.weight
         by_chance = np.minimum(leverage * draws.finite_population_correction, 1.0)
