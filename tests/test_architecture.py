@@ -95,3 +95,10 @@ def test_jobs_import_none_of_the_inner_rooms():
     jobs = list((ROOT / "jobs").rglob("*.py"))
     assert jobs
     assert [job.name for job in jobs if inner.search(job.read_text())] == []
+
+
+def test_every_source_file_that_the_docs_name_exists():
+    named = {path for page in (ROOT / "docs").glob("*.md") for path in re.findall(r"`([\w/]+\.py)`", page.read_text())}
+    files = [path.as_posix() for folder in ("spark_enet", "tests", "jobs") for path in (ROOT / folder).rglob("*.py")]
+    assert named
+    assert [path for path in named if not any(file.endswith(f"/{path}") for file in files)] == []

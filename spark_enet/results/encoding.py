@@ -43,7 +43,7 @@ class Features:
         levels: Mapping[str, Sequence[str]] | None = None,
         reference: Mapping[str, str] | None = None,
     ) -> Features:
-        """A number column is one feature. A categorical one has a feature named column=level for each of its `levels`."""
+        """A number column is one feature. A categorical one has a feature named column=level for each level."""
         levels = levels or {}
         names = []
         for column in columns:

@@ -52,7 +52,7 @@ class LevelFinder:
 
     @cached_property
     def _by_plain(self) -> dict[str, int]:
-        """Each code by its level's text without blanks or trailing zeros, and by the other ways to write that number."""
+        """Each code by its level's text without blanks or trailing zeros, and by that number's other spellings."""
         plain = {level: self._plain(level) for level in self.levels}
         found = {level: code for level, code in self._own.items() if plain[level] == level}
         for level, code in self._own.items():
