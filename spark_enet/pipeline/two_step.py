@@ -1,4 +1,8 @@
-"""The paper's Algorithm 2, a stage a line."""
+"""The paper's Algorithm 2, a stage a line.
+
+"The paper" is "Optimal Subsampling for Large Scale Elastic-Net Regression", by Hang Yu, Zhenxing Dou, Zhiwei Chen and
+Xiaomeng Yan. For a row's probability read `core/sampling/posp.py`, and for error bars `Estimate.errors`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -57,6 +61,9 @@ def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
 
 
 def two_steps(scanner: Scanner, plan: Plan, grid: Grid, draw: Callable[[], Pilot]) -> Findings:
+    """By default the paper's score is mixed with two others (`Settings.shares`), and `thinning.by_priority` turns the
+    mixture into each drawn row's weight.
+    """
     pilot = draw()  # step 1: C0 rows, uniformly,
     if pilot.table_rows <= plan.sketch_size and not pilot.parts:
         return whole_table(scanner, plan, pilot.rows if pilot.complete else None)

@@ -33,9 +33,10 @@ class Errors:
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise in the table itself, by the usual formula Var = sigma^2 (E[x x'] + diag(ridge))^-1 / (N - p).
+    """The noise in the table itself, by the usual formula Var = sigma^2 (E[x x'] + diag(ridge))^-1 / d.
 
-    `gram` holds E[x x'], and `variance` is sigma^2; all is standardized.
+    `gram` holds E[x x'], and `variance` is sigma^2; all is standardized. The degrees of freedom d are the number of
+    rows, whatever their weights, less that of the coefficients and the intercept.
     """
 
     gram: Gram
@@ -86,7 +87,10 @@ class Estimate:
 
     @cached_property
     def errors(self) -> Errors:
-        """The two variances add: total^2 = sampling^2 + noise^2."""
+        """The two variances add: total^2 = sampling^2 + noise^2.
+
+        The first is from `Sandwich.variances`. Under a smooth loss they are `SmoothFit.variances` and `.noise`.
+        """
         with small_solves(len(self.theta)):
             sampling = np.zeros(len(self.theta) + 1) if self.sampling_variances is None else self.sampling_variances()
             noise = self._noise_variances()

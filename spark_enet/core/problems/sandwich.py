@@ -3,9 +3,12 @@
 The fit sets a weighted sum of the drawn rows' gradients g_n to zero. To first order its error is H^-1 times that sum's
 error, where H is the objective's Hessian. So its covariance is
 
-    V = H^-1 (sum_n c_n a_n^2 g_n g_n') H^-1
+    V = H^-1 (sum_n c_n a_n^2 g_n g_n' / (1 - h_n)^2) H^-1
 
-where a_n is the row's Horvitz-Thompson weight over the table's total weight, and c_n its finite-population correction.
+where a_n is the row's Horvitz-Thompson weight over the table's total weight, c_n its finite-population correction, and
+h_n its leverage. For a corrected fit, g_n leaves out what a scan has measured exactly: each `Linearization` says how.
+After a smooth loss has been refined, `SmoothFit.inflation` multiplies V.
+
 As published, this estimates the V of the paper's equation (17). All is in standardized units.
 """
 
@@ -91,6 +94,7 @@ class Sandwich:
         """Of the p coefficients, then of the intercept. That of t'unknowns is t'Vt, for which u = H^-1 t is needed.
 
         A coefficient that is held at zero or at a bound gets the variance that it would have if it were let free.
+        With F the free unknowns, its u is (e_j - H_FF^-1 H_Fj) / S, where S is the Schur complement of H_FF.
         """
         local, used = self.linearization, self.linearization.scaling.used
         targets = np.column_stack([np.eye(len(local.free), len(used)), local.intercept])

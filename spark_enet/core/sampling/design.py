@@ -1,7 +1,8 @@
 """The rate at which tasks emit rows, which must be set before the normalizer is known.
 
 Tasks emit candidates at an estimated rate, somewhat too many (`candidates`). The driver thins them to exactly C rows
-under the exact normalizer (`thinning`).
+(`thinning`). With replacement, it does so under the exact normalizers. Without, which is the default, the pilot's
+estimates of the normalizers fix how the scores are mixed, and a threshold over all the table's rows sets the level.
 """
 
 from __future__ import annotations
@@ -50,25 +51,26 @@ class Design:
         table_rows: float,
         weights: Array | None = None,
     ) -> Design:
-        """From the scores of a sample: the lowest rate at which enough candidates all but surely come.
+        """From the 3 by n scores of a sample: rates_k = level shares_k / (table_rows times the mean of score k).
 
-        A sample that is not uniform comes with its Horvitz-Thompson `weights`.
+        The level is the lowest at which enough candidates all but surely come. A sample that is not uniform comes with its
+        Horvitz-Thompson `weights`.
         """
-        part = np.full(scores.shape[1], 1 / scores.shape[1]) if weights is None else weights / weights.sum()
+        mass = np.full(scores.shape[1], 1 / scores.shape[1]) if weights is None else weights / weights.sum()
 
         def error_of_mean(values: Array) -> Array:
-            return np.sqrt((values.T - values @ part).T ** 2 @ part**2)
+            return np.sqrt((values.T - values @ mass).T ** 2 @ mass**2)
 
         shares = np.maximum(shares, 1e-12 * (np.arange(3) == UNIFORM))  # any row can be drawn, if all else is zero
-        means = np.maximum(scores @ part, 1e-12 * scores[UNIFORM] @ part)
+        means = np.maximum(scores @ mass, 1e-12 * scores[UNIFORM] @ mass)
         unit = shares / means / table_rows
         probability = unit @ scores
         target = with_margin(size)
 
         def enough(level: float) -> bool:
             emitted = np.minimum(level * probability, 1.0)
-            low = emitted @ part - SIGMAS * error_of_mean(emitted)
-            return bool(max(low, emitted @ part / 4) * table_rows >= target)
+            low = emitted @ mass - SIGMAS * error_of_mean(emitted)
+            return bool(max(low, emitted @ mass / 4) * table_rows >= target)
 
         if replacement:  # each part of the mixture must be ample by itself
             error = (error_of_mean(scores) / means)[shares > 0].max()

@@ -18,7 +18,7 @@ class Draws:
     """
 
     rows: Block
-    probability: Array  # pi_n
+    probability: Array  # pi_n, which sums to 1 over the table; it is reported, and the weights use `expected`
     expected: Array  # C pi_n with replacement; without, the chance of inclusion
     replacement: bool
 

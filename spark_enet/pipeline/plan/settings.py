@@ -85,7 +85,10 @@ class Settings:
         )
 
     def shares(self, *, label_free: bool) -> Array:
-        """The mixture of residual, leverage and uniform scores."""
+        """The mixture of residual, leverage and uniform scores; by default 0.45, 0.45 and 0.1.
+
+        If `label_free`, as in cross-validation, no residual may be used, and leverage takes its share too.
+        """
         if self.method == "uniform":
             return np.array([0.0, 0.0, 1.0])
         leverage = 1.0 if label_free or not self.fits_pilot else LEVERAGE_SHARE if self.corrects else 0.0

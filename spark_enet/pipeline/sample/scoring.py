@@ -173,6 +173,8 @@ def _leave_one_out(scores: Array, leverages: Array, mean_leverage: float) -> Non
 
     A row of leverage h would have h / (1 - h) without itself. The fit has taken up the residual of a row that stands
     out, so its residual score is put level with its leverage.
+
+    `leverages` holds h, from 0 to 1, and is zero for an ordinary row. The leverage *score* is about C0 times h.
     """
     stands_out = leverages > 0
     in_hessian = np.where(leverages < ALONE, leverages, 0.0)

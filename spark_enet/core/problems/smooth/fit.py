@@ -60,7 +60,10 @@ class SmoothFit:
 
     @property
     def inflation(self) -> float:
-        """The factor on the sandwich after refinement. What the last step has gained is the excess before it."""
+        """The factor on the sandwich's variances: 1, or after refinement max(REUSE, gain / `claimed_excess`).
+
+        The gain is how far the last step lowered the objective, which shows the true excess of the fit before it.
+        """
         if not self.claimed_excess:
             return 1.0
         return max((self.history[-1] - self.objective) / self.claimed_excess, REUSE)
@@ -88,8 +91,8 @@ class SmoothFit:
     def noise(self, gram: Gram) -> Noise | None:
         """Huber's formula: that of least squares, with sigma^2 = s^2 E[psi^2] / E[rho'']^2.
 
-        The loss's curvature is E[rho''] / s times that of least squares, so the ridge counts for that much less. At a
-        scale of zero the formula does not hold.
+        `gram` has E[x x'] over inliers and outliers alike. The loss's curvature is E[rho''] / s times that, so the
+        ridge is multiplied by s / E[rho'']. At a scale of zero the formula does not hold.
         """
         if self.minimum.collapsed:
             return None

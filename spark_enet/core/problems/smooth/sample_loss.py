@@ -85,7 +85,8 @@ class SampleLoss:
     def hessian(self, model: QuadraticModel) -> Array:
         """The (p + 2) by (p + 2) matrix E[rho'' v v'], for v = (x, 1, u).
 
-        Divided by the scale, it is the Hessian by the coefficients, the intercept and the scale.
+        Divided by the scale, it is the Hessian by the coefficients, the intercept and the scale. The `model`'s
+        rho'' includes any damping and proximal stiffness that `LossAccumulator.add` gave the rows.
         """
         moments, scaling = model.hessian, self.scaling
         assert moments is not None
