@@ -28,10 +28,10 @@ def active_session(spark: SparkSession) -> Iterator[None]:
 
     Outside an action they would get those of the thread's own active session, and a new thread has none.
     """
-    if (context := classic_context(spark)) is None:
+    if classic_context(spark) is None:
         yield
         return
-    sessions = context._jvm.org.apache.spark.sql.SparkSession
+    sessions = jvm_class(spark, "org.apache.spark.sql.SparkSession")
     before = sessions.getActiveSession()
     sessions.setActiveSession(spark._jsparkSession)
     try:
@@ -170,14 +170,76 @@ def with_dot_product(frame: DataFrame, vector: str, coefficients: Any, offset: f
     return None
 
 
-def logical_plan(frame: Any) -> Any:
-    """The JVM's analysed plan, with caches in place of what they hold; or None on Connect.
+def analysed_plan(frame: Any) -> Any:
+    return frame._jdf.queryExecution().analyzed()
 
-    It is an alias's, since Spark works out a frame's own only once, and the user may cache it later.
+
+def plan_with_caches(frame: Any) -> Any:
+    """The analysed plan, with caches in place of what they hold.
+
+    Spark works that out only once, and the user may cache their frame later, so this must be a frame of our own.
     """
-    if classic_context(frame.sparkSession) is None:
-        return None
-    return frame.alias("fitted")._jdf.queryExecution().withCachedData()
+    return frame._jdf.queryExecution().withCachedData()
+
+
+def frame_of_plan(spark: Any, plan: Any) -> DataFrame:
+    """For a part of an analysed plan. Spark 4 has moved the class."""
+    package = "sql.classic" if int(spark.version.split(".")[0]) >= 4 else "sql"
+    return DataFrame(jvm_class(spark, f"org.apache.spark.{package}.Dataset").ofRows(spark._jsparkSession, plan), spark)
+
+
+def connect_assembler(frame: Any, output: str) -> tuple[DataFrame, dict[str, Any]] | None:
+    """If a Connect frame is a VectorAssembler's `output`, under nothing but choices of columns: its input, and its
+    params. Otherwise None, and the server assembles.
+    """
+    with suppress(Exception):
+        plan = frame._plan
+        while type(plan).__name__ == "Drop" or (type(plan).__name__ == "Project" and _only_chooses(plan)):
+            plan = plan._child
+        if plan._name == "org.apache.spark.ml.feature.VectorAssembler" and not plan._is_model:
+            from pyspark.ml.connect.serialize import deserialize_param
+
+            params = {name: deserialize_param(value) for name, value in plan._ml_params.params.items()}
+            if params["outputCol"] == output:
+                return type(frame)(plan._child, frame.sparkSession), {"handleInvalid": "error", **params}
+    return None
+
+
+def _only_chooses(projection: Any) -> bool:
+    expressions = [column._expr for column in projection._columns]
+    return all(type(each).__name__ == "ColumnReference" and "." not in each.name() for each in expressions)
+
+
+def jvm_class(spark: Any, name: str) -> Any:
+    """By its whole name, which takes one call where a dotted path takes one for each package."""
+    return getattr(classic_context(spark)._jvm, name)
+
+
+def captured(function: Any, class_name: str) -> list[Any]:
+    """The values of that class which a Scala function holds."""
+    fields = [each for each in function.getClass().getDeclaredFields() if each.getType().getName() == class_name]
+    for field in fields:
+        field.setAccessible(True)
+    return [field.get(function) for field in fields]
+
+
+def applied_to_vector(spark: Any, function: Any, vector: Any) -> Any:
+    """A Scala function from vectors to vectors, for one of pyspark.ml's."""
+    from pyspark.ml.common import _java2py, _py2java
+
+    context = classic_context(spark)
+    return _java2py(context, function.apply(_py2java(context, vector)))
+
+
+def assembled(spark: Any, vector: Any) -> Any:
+    """What VectorAssembler makes of this vector alone."""
+    from pyspark.ml.common import _java2py, _py2java
+
+    context = classic_context(spark)
+    lengths = context._gateway.new_array(context._jvm.int, 1)
+    lengths[0] = len(vector)
+    assembler = getattr(jvm_class(spark, "org.apache.spark.ml.feature.VectorAssembler$"), "MODULE$")
+    return _java2py(context, assembler.assemble(lengths, False, scala_seq(spark, [_py2java(context, vector)])))
 
 
 def physical_plan(frame: Any) -> Any:
@@ -189,7 +251,7 @@ def scala_seq(spark: Any, items: Sequence[Any]) -> Any:
 
 
 def scala_row(spark: Any, values: Sequence[Any]) -> Any:
-    return classic_context(spark)._jvm.org.apache.spark.sql.Row.fromSeq(scala_seq(spark, values))
+    return jvm_class(spark, "org.apache.spark.sql.Row").fromSeq(scala_seq(spark, values))
 
 
 def arrow_schema(struct: Any) -> Any:

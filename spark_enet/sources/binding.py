@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.sources.direct import bind_directly
 from spark_enet.sources.parquet.source import ParquetSource
 from spark_enet.sources.spark.dataframe import DataFrameSource
+from spark_enet.sources.spark.staged import StagedSource
 
 
 def is_dataframe(dataset: Any) -> bool:
@@ -38,17 +40,23 @@ def bind(dataset: Any, roles: Roles, features: Features | None = None) -> Source
 def with_source(
     work: Callable[[Source], T], dataset: Any, roles: Roles, features: Features | None = None, *, direct: bool
 ) -> T:
-    """A DataFrame's files are read directly if that is allowed and safe. If a task finds otherwise, the work starts
-    again.
+    """A DataFrame is read by the quickest route that is allowed and safe: its files directly; or the inputs of its
+    feature stages through Spark; or all of it through Spark. If a task finds a route unsafe, the work starts again.
     """
     if not is_dataframe(dataset) or dataset.isStreaming:
         return work(bind(dataset, roles, features))
     start, why = time.perf_counter(), "directRead is off"
+
+    def how(reader: str, why: str | None = None) -> Reading:
+        return Reading(reader, why, seconds=time.perf_counter() - start)
+
     if direct:
         try:
-            source = bind_directly(dataset, roles, features)
-            return work(replace(source, how=Reading("direct", seconds=time.perf_counter() - start)))
+            return work(replace(bind_directly(dataset, roles, features), how=how("direct")))
         except Unreadable as reason:
             why = first_line(reason).rstrip(".")
-    how = Reading("spark", why, seconds=time.perf_counter() - start)
-    return work(replace(DataFrameSource.bind(dataset, roles, features), how=how))
+    if direct and roles.vector:
+        with suppress(Unreadable):
+            staged = StagedSource.of(dataset, roles, features)
+            return work(replace(staged, how=how("spark", f"{why}; the tasks built the features")))
+    return work(replace(DataFrameSource.bind(dataset, roles, features), how=how("spark", why)))

@@ -1,108 +1,141 @@
-"""A DataFrame that is no more than columns of Parquet files, read in the tasks. Any doubt raises Unreadable."""
+"""A DataFrame whose Parquet files the tasks read, and whose steps they compute. Any doubt raises Unreadable."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from spark_enet.errors import InputError, Unreadable, first_line
-from spark_enet.limits import check_width
 from spark_enet.results.encoding import Features
-from spark_enet.runtime.plans import INTEGERS, PlainRead, Stored, plain_read
+from spark_enet.runtime.private import classic_context
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.sources.parquet.file_table import FileTable, once_a_schema
-from spark_enet.sources.parquet.reader import kind_of
-from spark_enet.sources.parquet.scan import BoundParquet
+from spark_enet.sources.parquet.file_table import SPLIT_MB, FileTable, once_a_schema, row_bytes
+from spark_enet.sources.parquet.query_reader import QueryReader, is_stored_as
+from spark_enet.sources.parquet.reader import Piece
+from spark_enet.sources.parquet.scan import BoundParquet, BoundPartitions, Footer, rows_in, split
+from spark_enet.sources.plans import listing
+from spark_enet.sources.plans.catalyst import reading_plan, selected
+from spark_enet.sources.plans.physical import FilePlan, file_plan
+from spark_enet.sources.plans.proof import require_same_random_rows
+from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Column, Sort, Stored
 from spark_enet.sources.spark.dataframe import schema_of
+from spark_enet.sources.spark.staged import described_by_stages
 from spark_enet.store.direct import listed_for_arrow
 
-# Decimals are not here, since Spark and pyarrow may round them to different doubles.
-_NUMBERS = {
-    "byte": pa.int8(),
-    "short": pa.int16(),
-    "integer": pa.int32(),
-    "long": pa.int64(),
-    "float": pa.float32(),
-    "double": pa.float64(),
-    "boolean": pa.bool_(),
-}
-_PLAIN = {**_NUMBERS, "string": pa.string()}
+# With more rows in a partition, finding its random rows would take a Python worker over 1 GB.
+MOST_SORTED_ROWS, MOST_SAMPLED_ROWS = 4_000_000, 12_000_000
+_PARTITION_TYPES = {**TYPES, "timestamp": pa.int64(), "timestamp_ntz": pa.int64()}  # as Spark holds them
 
 
 def bind_directly(frame: DataFrame, roles: Roles, features: Features | None) -> BoundParquet:
-    table = schema_of(frame)
+    spark, table = frame.sparkSession, schema_of(frame)
     roles = table.resolve(roles)
-    first, names = (
-        table.require(roles.features[0], "column", *schema.KINDS),
-        [*dict.fromkeys([*roles.features, *roles.scalars])],
-    )
-    read = plain_read(frame, names)
-    # An input of the assembler, or a column that must be present, gets a name that no role can have.
-    columns = {name: each for name, each in zip(names, read.columns, strict=True) if isinstance(each, Stored)}
-    joined = read.columns[0] if isinstance(read.columns[0], list) else []
-    assembled, present = ([f"\0{each.name}" for each in group] for group in (joined, read.present))
-    columns |= dict(zip([*assembled, *present], [*joined, *read.present], strict=True))
-    _require_plain(columns, roles, joined)
-    if joined:
-        check_width(len(joined))
-        features = features or Features.packed(first.name, len(joined), first.attribute_names())
-        if features.width != len(joined):
-            raise Unreadable("its vectors do not have the model's width")
-    files = _files(frame, read, columns)
-    in_files = {name: each for name, each in columns.items() if not each.is_partition}
-    footers = files.footers(
-        once_a_schema(lambda path, stored: _match(in_files, path, stored)),
-        first.name if roles.vector and not joined else None,
-    )
-    strict = read.strict and not set(assembled) <= set(present)
-    return files.source(footers, roles, features, first, assembled=assembled, strict=strict, present=present)
+    if classic_context(spark) is None:
+        raise Unreadable("Spark Connect shows no plan")
+    names = list(dict.fromkeys([*roles.features, *roles.scalars]))
+    with reading_plan(spark):
+        plan = file_plan(selected(frame, names), names)
+        _require_plain_roles(plan, roles)
+        listing.require_plain_parquet(plan.scan.relation())
+        keys = listing.partition_keys(plan.scan.relation())
+        listed = listing.listed_files(plan.scan, {each.name for each in plan.stored.values()})
+        ranges = listing.spark_partitions(spark, plan.scan, listed) if plan.query.is_random else None
+    files = _file_table(frame, plan, listed, keys)
+
+    first = plan.query.resolved(plan.query.outputs[roles.features[0]])
+    lists = plan.stored[first.number].name if roles.vector and isinstance(first, Column) else None
+    in_files = {number: each for number, each in plan.stored.items() if each.name not in keys}
+    match = once_a_schema(lambda path, stored: _match(in_files, plan.query.computed_from, path, stored))
+    footers = files.footers(match, lists, midpoints=ranges is not None)
+    if roles.vector and lists is None:
+        columns, density = described_by_stages(frame, roles, features, plan.query)
+    else:
+        field = table.require(roles.features[0], "column", *schema.KINDS)
+        columns, density = files.described(footers, roles, features, field, lists or "")
+    size = max(row_bytes(footers, columns, density), 8 * len(plan.query.computed_from))
+    reader = QueryReader(files.filesystem, [], columns, size, query=plan.query, stored=plan.stored)
+    if ranges is None:
+        reader = replace(reader, splits=split(footers, size, SPLIT_MB * 2**20))
+        return BoundParquet(spark, reader, footers, density, files.reading)
+    splits = _splits_as_sparks(plan, ranges, footers)
+    require_same_random_rows(spark)
+    reader = replace(reader, splits=list(splits.values()), partitions=list(splits))
+    return BoundPartitions(spark, reader, footers, density, files.reading)
 
 
-def _require_plain(columns: Mapping[str, Stored], roles: Roles, joined: Sequence[Stored]) -> None:
-    for name, column in columns.items():
-        kinds = [str(column.kind), *column.casts]
-        if name in roles.categorical:  # its text must be the stored value's
-            plain = set(kinds) <= set(INTEGERS) or set(kinds) in ({"string"}, {"boolean"})
+def _require_plain_roles(plan: FilePlan, roles: Roles) -> None:
+    """Spark and pyarrow may round a decimal to different doubles, and they write a fraction's level differently."""
+    for name, column in plan.query.outputs.items():
+        if name in roles.categorical:
+            is_plain = column.kind in (*INTEGERS, "string", "boolean")
         else:
-            plain = kinds[0] in _PLAIN or (roles.vector and not joined and name == roles.features[0])
-        if not plain:
-            raise Unreadable(f"column {column.name!r} has a type that only Spark reads exactly")
+            is_plain = column.kind == VECTOR or column.kind.removeprefix("array of ") in NUMBERS
+        if not is_plain:
+            raise Unreadable(f"column {name!r} has a type that only Spark reads exactly")
 
 
-def _files(frame: DataFrame, read: PlainRead, columns: Mapping[str, Stored]) -> FileTable:
-    if not read.files or len({uri for uri, _ in read.files}) < len(read.files):
-        raise Unreadable("it has no files, or one twice")
+def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File], keys: Sequence[str]) -> FileTable:
     try:
-        filesystem, paths = listed_for_arrow(frame.sparkSession, [uri for uri, _ in read.files])
+        filesystem, paths = listed_for_arrow(frame.sparkSession, [file.uri for file in listed])
     except InputError as error:
         raise Unreadable(first_line(error).partition(". Pass filesystem=")[0]) from None
-    partitions = {
-        name: pa.array(read.partitions[each.name], _PLAIN[each.kind])
-        for name, each in columns.items()
-        if each.is_partition
-    }
-    sizes = {path: size for path, (_, size) in zip(paths, read.files, strict=True)}
-    return FileTable(frame.sparkSession, filesystem, paths, partitions, Reading("direct"), sizes=sizes)
+    partitions = {}
+    for column in (each for each in plan.stored.values() if each.name in keys):
+        if column.kind not in _PARTITION_TYPES:
+            raise Unreadable(f"column {column.name!r} has a type that only Spark reads exactly")
+        values = [file.partition[column.name] for file in listed]
+        partitions[column.name] = pa.array(values, _PARTITION_TYPES[column.kind])
+    sizes = {path: file.size for path, file in zip(paths, listed, strict=True)}
+    table = FileTable(frame.sparkSession, filesystem, paths, partitions, Reading("direct"), sizes=sizes)
+    if plan.is_cached:
+        _require_unchanged(table, listed)
+    return table
 
 
-def _match(columns: Mapping[str, Stored], path: str, stored: pa.Schema) -> dict[str, str | None]:
-    """Each column must be there once, with the very name and type that Spark expects."""
+def _require_unchanged(table: FileTable, listed: Sequence[listing.File]) -> None:
+    """A cache keeps its rows when a file is written again, even at the same size."""
+    try:
+        found = table.filesystem.get_file_info(list(table.paths))
+    except OSError as error:
+        raise Unreadable(first_line(error)) from None
+    for now, then in zip(found, listed, strict=True):
+        if now.mtime_ns is None or now.mtime_ns // 1_000_000 != then.modified:
+            raise Unreadable(f"it is cached, and {now.path} has changed since Spark listed it")
+
+
+def _match(columns: dict[int, Stored], computed_from: set[int], path: str, stored: pa.Schema) -> dict[str, str | None]:
+    """Each column must be there once, with the very name and type that Spark expects.
+
+    The type of one that is only sorted by is checked if the sort comes to it.
+    """
     alike, types = Counter(name.lower() for name in stored.names), dict(zip(stored.names, stored.types, strict=True))
-    for column in columns.values():
-        if column.name not in types or alike[column.name.lower()] > 1 or not _is(types[column.name], column.kind):
+    for number, column in columns.items():
+        is_there = column.name in types and alike[column.name.lower()] == 1
+        if not is_there or (number in computed_from and not is_stored_as(types[column.name], column.kind)):
             raise Unreadable(f"{path} lacks column {column.name!r}, or has it with another type")
-    return {name: column.name for name, column in columns.items() if name != column.name}
+    return {}
 
 
-def _is(found: pa.DataType, kind: Any) -> bool:
-    if pa.types.is_dictionary(found):
-        return _is(found.value_type, kind)
-    if isinstance(kind, str):
-        return found == _PLAIN.get(kind) or (kind == "string" and found == pa.large_string())
-    if kind["type"] == "array":
-        return kind_of(found) == schema.ARRAY and _is(found.value_type, kind["elementType"])
-    return kind_of(found) == schema.VECTOR and found["values"].type.value_type == pa.float64()
+def _splits_as_sparks(
+    plan: FilePlan, partitions: Sequence[Sequence[listing.Range]], footers: Sequence[Footer]
+) -> dict[int, list[Piece]]:
+    """By partition number, for those that have rows. A row group belongs to the range that holds its midpoint."""
+    splits: dict[int, list[Piece]] = {}
+    for number, ranges in enumerate(partitions):
+        for each in ranges:
+            footer = footers[each.file]
+            groups = [
+                at for at, mid in enumerate(footer.midpoints) if each.start <= mid < each.stop and footer.rows[at]
+            ]
+            if groups:
+                splits.setdefault(number, []).append(replace(footer.piece, row_groups=tuple(groups)))
+    if not splits or sum(map(rows_in, splits.values())) != sum(sum(footer.rows) for footer in footers):
+        raise Unreadable("it has no rows, or Spark's partitions do not hold each row group once")
+    sorts = any(isinstance(step, Sort) for step in plan.query.steps)
+    if max(map(rows_in, splits.values())) > (MOST_SORTED_ROWS if sorts else MOST_SAMPLED_ROWS):
+        raise Unreadable("a partition has too many rows to split in a task; lower spark.sql.files.maxPartitionBytes")
+    return splits

@@ -89,14 +89,16 @@ STEPS = {
     "widen": (lambda f: f.withColumn("b", F.col("b").cast("double")), True),
     "partition as a feature": (lambda f: f.withColumn("b", F.col("year")), True),
     "partition filter": (lambda f: f.where("year != 2"), True),
-    "narrow": (lambda f: f.withColumns({name: F.col(name).cast("int") for name in "acd"}), False),
-    "withColumn": (lambda f: f.withColumn("label", F.col("label") + F.col("d")), False),
-    "filter": (lambda f: f.where("label > -2"), False),
+    "narrow": (lambda f: f.withColumns({name: F.col(name).cast("int") for name in "acd"}), True),
+    "withColumn": (lambda f: f.withColumn("label", F.col("label") + F.col("d")), True),
+    "filter": (lambda f: f.where("label > -2"), True),
+    "split": (lambda f: f.randomSplit([0.8, 0.2], 1)[0], True),
+    "sine": (lambda f: f.withColumn("label", F.sin("label")), False),
     "limit": (lambda f: f.limit(100), False),
-    "sample": (lambda f: f.sample(0.7, seed=1), False),
+    "sample": (lambda f: f.sample(0.7, seed=1), True),
     "union": (lambda f: f.union(f), False),
     "join": (lambda f: f.join(f.sparkSession.range(2, 4).toDF("year"), "year"), False),
-    "cache": (lambda f: f.cache(), False),
+    "cache": (lambda f: f.cache(), True),
 }
 CHANGES = {  # to the folder, after Spark has listed it
     "none": lambda file: None,
@@ -158,22 +160,38 @@ def test_stored_vectors_on_a_mounted_filesystem(spark, path, tmp_path, remote):
     assert summary.readerReason is None and 0.7 < summary.r2 < 1
 
 
+def test_views_catalog_tables_and_ignored_options(spark, path):
+    spark.sql(f"CREATE TABLE by_year USING parquet LOCATION '{path}'")
+    try:
+        spark.sql("MSCK REPAIR TABLE by_year")
+        spark.sql("CREATE VIEW recent AS SELECT a, b, c, label FROM by_year WHERE year > 1 AND s != 'x'")
+        frames = [spark.table("by_year"), spark.table("recent"), spark.read.options(header=True).parquet(path)]
+        assert [compared(assembled(frame)).reader for frame in frames] == ["direct"] * 3
+    finally:
+        spark.sql("DROP VIEW IF EXISTS recent")
+        spark.sql("DROP TABLE by_year")
+
+
 def test_everything_else_says_why_not(spark, path, tmp_path):
     plain, read = spark.read.parquet(path), spark.read
     spark.catalog.createTable("direct_table", f"{path}/year=1", "parquet")
+    spark.sql("ALTER TABLE direct_table SET TBLPROPERTIES ('rowFilter' = 'only_mine')")
     write_parquet(tmp_path, {**rows(50, 1), "A": np.arange(50.0)})
     frames = {
-        "catalog table|has a View": spark.table("direct_table"),
+        "row filters or masks": spark.table("direct_table"),
         "read option 'ignorecorruptfiles'": read.option("ignoreCorruptFiles", True).parquet(path),
         "lacks column 'b', or has it with another type": spark.read.schema(
             "a double, b long, c float, label double"
         ).parquet(path),
         "lacks column 'a'": spark.read.schema("a double, b int, c float, label double").parquet(str(tmp_path)),
-        "not on partition columns": plain.where("rand(1) < 2"),
-        "'d', which is not a partition column": plain.where("year = 1 OR d > 0.5"),
-        "'a' is computed": plain.withColumn("a", F.col("s").substr(1, 1).cast("double")),
-        "cast to float": plain.withColumn("a", F.col("a").cast("float")),
-        "it is cached": spark.read.parquet(f"{path}/year=3").cache().select("label", *FEATURES),
+        "its filter uses Rand": plain.where("a > 0 OR rand(1) < 0.5"),
+        "its filter uses Sin": plain.where("year = 1 OR sin(d) > 0.5"),
+        "column 'a' casts string to double": plain.withColumn("a", F.col("s").cast("double")),
+        "EvalPython": plain.withColumn("b", F.udf(abs, "int")("b")),
+        "has a Sample with replacement": plain.sample(True, 0.5, 1),
+        "has a Sort of the whole table": plain.orderBy("a"),
+        "has a Sort that leaves a column out": plain.sortWithinPartitions("b").sample(0.5, 1),
+        "has a Repartition": plain.repartition(2),
         "one twice": spark.read.parquet(f"{path}/year=1", f"{path}/year=1"),
     }
     try:

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spark_enet.core.data.matrices import Array, Matrix, Mixed, entry_rows, is_dense
+from spark_enet.core.data.matrices import Array, Matrix, Mixed, csr, entry_rows, is_dense
 
 
 def filled(x: Matrix, means: Array) -> Matrix:
     """A copy: x may be the user's own array."""
     if is_dense(x):
         return np.where(np.isnan(x), means, x)
+    x = csr(x)
     return sparse.csr_matrix((np.where(np.isnan(x.data), means[x.indices], x.data), x.indices, x.indptr), x.shape)
 
 
@@ -21,6 +22,7 @@ def not_finite(x: Matrix) -> Array:
     """How many values of each column."""
     if is_dense(x):
         return np.count_nonzero(~np.isfinite(x), axis=0)
+    x = csr(x)
     return np.bincount(x.indices[~np.isfinite(x.data)], minlength=x.shape[1])
 
 

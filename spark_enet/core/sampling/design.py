@@ -53,8 +53,8 @@ class Design:
     ) -> Design:
         """From the 3 by n scores of a sample: rates_k = level shares_k / (table_rows times the mean of score k).
 
-        The level is the lowest at which enough candidates all but surely come. A sample that is not uniform comes with its
-        Horvitz-Thompson `weights`.
+        The level is the lowest at which enough candidates all but surely come. A sample that is not uniform comes with
+        its Horvitz-Thompson `weights`.
         """
         mass = np.full(scores.shape[1], 1 / scores.shape[1]) if weights is None else weights / weights.sum()
 

@@ -89,6 +89,14 @@ def vector_matrix(
     return matrix
 
 
+def matrix_of(values: pa.Array, columns: Columns) -> Matrix:
+    """From a column of vectors or of arrays, as Parquet stores it."""
+    if pa.types.is_struct(values.type):
+        _, size, indices, entries = values.flatten()
+        return vector_matrix(size, indices, entries, columns.features, columns.fills)
+    return list_matrix(values.cast(pa.list_(pa.float64()), safe=False), columns.features)
+
+
 @dataclass(frozen=True)
 class PackedReader:
     """Reads the batches that `PackedFrame` makes."""

@@ -12,9 +12,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 from pyarrow import fs
 from pyspark.sql import SparkSession
 
+from spark_enet.core.data.matrices import Density
 from spark_enet.errors import InputError
 from spark_enet.limits import check_width
 from spark_enet.results.encoding import Features
@@ -120,13 +122,18 @@ class FileTable:
             matcher(in_files, roles), roles.features[0] if roles.vector else None
         )
         by_row = condition if set(filtered) - set(self.partitions) else None
-        return self.source(footers, roles, features, wanted[roles.features[0]], condition=by_row)
+        first = wanted[roles.features[0]]
+        columns, density = self.described(footers, roles, features, first, first.name)
+        size = row_bytes(footers, columns, density)
+        splits = split(footers, size, self.split_mb * 2**20)
+        reader = ParquetReader(self.filesystem, splits, columns, size, by_row, self.trim)
+        return BoundParquet(self.spark, reader, footers, density, self.reading)
 
-    def source(
-        self, footers: Sequence[Footer], roles: Roles, features: Features | None, first: schema.Field, **options: Any
-    ) -> BoundParquet:
-        """`first` is the first of the features' columns, and `options` are the reader's."""
-        rows = self._first_rows(footers, first.name) if roles.vector and not options.get("assembled") else []
+    def described(
+        self, footers: Sequence[Footer], roles: Roles, features: Features | None, first: schema.Field, stored_name: str
+    ) -> tuple[Columns, Density]:
+        """`first` is the first of the features' columns. If it holds vectors or arrays, its first rows are read."""
+        rows = self._first_rows(footers, stored_name) if roles.vector else []
         if features is None and roles.vector:
             if not rows:
                 raise InputError(
@@ -138,14 +145,9 @@ class FileTable:
             check_width(width, sparse=first.kind == schema.VECTOR)
             features = Features.packed(first.name, width, first.attribute_names())
         columns = Columns(roles, features or Features.plain(roles.features))
-        density = density_of(columns, [None if isinstance(row, list) else row["indices"] for row in rows])
-        in_lists = sum(footer.values for footer in footers) / max(sum(sum(footer.rows) for footer in footers), 1)
-        row_bytes = 8 * int(max(density.stored, min(in_lists, columns.features.width)) + 1)
-        splits = split(footers, row_bytes, self.split_mb * 2**20)
-        reader = ParquetReader(self.filesystem, splits, columns, row_bytes, trim=self.trim, **options)
-        return BoundParquet(self.spark, reader, footers, density, self.reading)
+        return columns, density_of(columns, [None if isinstance(row, list) else row["indices"] for row in rows])
 
-    def footers(self, match: Matcher, lists: str | None = None) -> list[Footer]:
+    def footers(self, match: Matcher, lists: str | None = None, *, midpoints: bool = False) -> list[Footer]:
         """`lists` is a vector or array column, whose values are counted. The first file goes alone, to fail early."""
         deletions = self.deletions(self.paths)
 
@@ -160,9 +162,8 @@ class FileTable:
             values = max((sum(group.column(at).num_values for group in groups) for at in leaves), default=0)
             partition, deleted = {key: each[index] for key, each in self.partitions.items()}, deletions.get(path)
             piece = Piece(path, tuple(range(len(rows))), partition, respelled, rows, self.sizes.get(path), deleted)
-            return Footer(
-                piece, list(rows) if deleted is None else [int(kept.sum()) for kept in deleted.kept(rows)], values
-            )
+            counts = list(rows) if deleted is None else [int(kept.sum()) for kept in deleted.kept(rows)]
+            return Footer(piece, counts, values, [_midpoint(group) for group in groups] if midpoints else ())
 
         first = [footer(0)] if self.paths else []
         with ThreadPoolExecutor(16) as pool:
@@ -176,6 +177,22 @@ class FileTable:
                         if rows := batch.column(0).drop_null().to_pylist():
                             return rows
         return []
+
+
+def _midpoint(group: pq.RowGroupMetaData) -> int:
+    """As parquet-java has it: the offset of the first page, plus half the compressed size."""
+    chunks = [group.column(at) for at in range(group.num_columns)]
+    offsets = [
+        chunks[0].data_page_offset,
+        *([chunks[0].dictionary_page_offset] if chunks[0].has_dictionary_page else []),
+    ]
+    return min(offsets) + sum(chunk.total_compressed_size for chunk in chunks) // 2
+
+
+def row_bytes(footers: Sequence[Footer], columns: Columns, density: Density) -> int:
+    """Of a row as float64. Vectors may be fuller than their first rows were."""
+    in_lists = sum(footer.values for footer in footers) / max(sum(sum(footer.rows) for footer in footers), 1)
+    return 8 * int(max(density.stored, min(in_lists, columns.features.width)) + 1)
 
 
 def by_name(

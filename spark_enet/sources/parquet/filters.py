@@ -1,6 +1,5 @@
 """Which rows of a Parquet table count: partition values typed, and conditions decided, as Spark does it."""
 
-import math
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,9 +17,8 @@ import pyarrow.compute as pc
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.errors import InputError, first_line, nearest
+from spark_enet.sources.query.comparison import KERNELS, compare_floats
 
-_COMPARISONS = {"=": operator.eq, "==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le}
-_COMPARISONS |= {">": operator.gt, ">=": operator.ge}
 _DAY = r"\d{4}-\d\d-\d\d"
 _PARTITION_TYPES: list[tuple[str, Callable[[str], Any], pa.DataType]] = [
     (r"[-+]?\d+", int, pa.int64()),
@@ -50,7 +48,7 @@ def conditions(given: Any) -> Any:
     with suppress(TypeError, ValueError, LookupError):
         listed = [given] if isinstance(given[0][0], str) else given
         groups = [[(name, op, value) for name, op, value in group] for group in listed]
-    operators = (*_COMPARISONS, "in", "not in")
+    operators = (*KERNELS, "in", "not in")
     if not groups or not all(group and all(op in operators for _, op, _ in group) for group in groups):
         raise InputError(
             f"filter={given!r} is neither a pyarrow expression nor a list such as [('year', '>=', 2020)]. For a "
@@ -143,11 +141,9 @@ def _term(field: pa.Field, op: str, value: Any, zone: str, is_instant: bool) -> 
         return column.is_valid() & (among if op == "in" else ~among if len(values) == len(value) else never)
     if value is None:
         return never
-    compare = _COMPARISONS[op]
-    if pa.types.is_floating(kind) and not isinstance(value, str):  # to Spark, NaN equals itself and is above all else
-        column = column.cast(pa.float64(), safe=False)
-        others = pc.scalar(compare(0, 1)) if math.isnan(value) else compare(column, float(value))
-        return column.is_valid() & pc.if_else(column.is_nan(), compare(1, int(math.isnan(value))), others)
+    if pa.types.is_floating(kind) and not isinstance(value, str):
+        return compare_floats(op, column.cast(pa.float64(), safe=False), pc.scalar(float(value)))
+    compare = KERNELS[op]
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         moment = _timestamp(value[:10] if isinstance(value, str) and pa.types.is_date(kind) else value)
         if is_instant:

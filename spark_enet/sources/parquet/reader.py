@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -90,18 +91,7 @@ def _readable_as_dictionaries(metadata: pq.FileMetaData, names: Sequence[str]) -
     ]
 
 
-def _missing(table: Mapping[str, pa.Array], names: Sequence[str], rows: int) -> Array:
-    """The rows in which any of these columns is null or NaN."""
-    missing = np.zeros(rows, dtype=bool)
-    for values in map(table.__getitem__, names):
-        if pa.types.is_floating(values.type):
-            missing |= np.isnan(values.to_numpy(zero_copy_only=False))
-        elif values.null_count:
-            missing |= values.is_null().to_numpy(zero_copy_only=False)
-    return missing
-
-
-def _whole(column: pa.ChunkedArray) -> pa.Array:
+def whole(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
@@ -123,28 +113,74 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class ParquetReader:
-    """Task number i reads `splits[i]`.
+class RowGroup:
+    """One of an open file."""
 
-    A vector of features may be `assembled` from columns; if `strict`, none of those may be missing. Rows are dropped
-    unless they meet the `condition`, and have all the columns in `present`.
-    """
+    file: pq.ParquetFile
+    number: int
+    filesystem: fs.FileSystem
+    path: str
+
+    @cached_property
+    def leaves(self) -> dict[str, list[int]]:
+        """Where each column, or the members of one, lie among the chunks."""
+        found: dict[str, list[int]] = {}
+        for at, leaf in enumerate(self.file.schema):
+            parts = leaf.path.split(".")
+            for end in range(1, len(parts) + 1):  # a name may hold dots
+                found.setdefault(".".join(parts[:end]), []).append(at)
+        return found
+
+    @cached_property
+    def metadata(self) -> pq.RowGroupMetaData:
+        return self.file.metadata.row_group(self.number)
+
+    def column(self, name: str) -> pa.Array:
+        self._verify([name])
+        values = whole(self.file.read_row_group(self.number, [name], use_threads=False)[name])
+        self._require(len(values))
+        return values
+
+    def batches(self, names: Sequence[str], row_bytes: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Each with the position of its first row."""
+        self._verify(names)
+        start, rows = 0, max(BATCH_BYTES // (row_bytes + 64), 1)
+        for batch in self.file.iter_batches(rows, [self.number], names, use_threads=False):
+            yield start, batch
+            start += batch.num_rows
+        self._require(start)
+
+    def chunks(self, names: Sequence[str]) -> list[pq.ColumnChunkMetaData]:
+        """Of these columns, and of their members."""
+        return [self.metadata.column(at) for name in names for at in self.leaves.get(name, ())]
+
+    def _require(self, found: int) -> None:
+        if found != self.metadata.num_rows:  # no checksum covers the footer, or a page's header
+            raise pa.ArrowInvalid(f"a row group of {self.metadata.num_rows:,} rows gave {found:,}")
+
+    def _verify(self, names: Sequence[str]) -> None:
+        if not PYARROW_VERIFIES:
+            with self.filesystem.open_input_file(self.path) as file:
+                for chunk in self.chunks(names):
+                    verify(file, chunk)
+
+
+@dataclass(frozen=True)
+class ParquetReader:
+    """Task number i reads `splits[i]`. Rows are dropped unless they meet the `condition`."""
 
     filesystem: fs.FileSystem
     splits: Sequence[Sequence[Piece]]
     columns: Columns
     row_bytes: int
     condition: Condition | None = None
-    assembled: Sequence[str] = ()
-    strict: bool = False
-    present: Sequence[str] = ()
     trim: bool = False
     seed: int = 0
     count_only: bool = False  # read the filter's columns alone, and give blocks without features
 
     @property
     def filters(self) -> bool:
-        return self.condition is not None or bool(self.present)
+        return self.condition is not None
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
         for split in [number for batch in batches for number in batch.column(0).to_pylist()]:
@@ -163,28 +199,27 @@ class ParquetReader:
         )
         return self.columns.coded(pieces, trim=self.trim)
 
-    def read(self, piece: Piece, rng: np.random.Generator) -> Iterator[dict[str, pa.Array]]:
-        """The wanted columns of the rows that count, a row group or a batch at a time."""
-        roles, types = self.columns.roles, {f.name: f.type for f in (self.condition.fields if self.condition else ())}
-        wanted = dict.fromkeys(
-            [*types, *self.present, *(() if self.count_only else (*(self.assembled or roles.features), *roles.scalars))]
-        )
-        spelling = {name: piece.respelled.get(name, name) for name in wanted if name not in piece.partition}
-        stored = [name for name in dict.fromkeys(spelling.values()) if name is not None]
-        buffer_size = max(READ_BUFFER_BYTES // max(len(stored), 32), 4096)
-        dictionaries = [
-            own for name, own in spelling.items() if own and name in roles.categorical and name not in types
-        ]
+    @contextmanager
+    def row_groups(self, piece: Piece, columns: int, dictionaries: Sequence[str]) -> Iterator[list[RowGroup]]:
+        """Open the piece's file, to read that many columns; some of them as `dictionaries`."""
+        buffer_size = max(READ_BUFFER_BYTES // max(columns, 32), 4096)
         with opened(self.filesystem, piece.path, buffer_size, dictionaries, piece.size) as file:
             if tuple(file.metadata.row_group(at).num_rows for at in range(file.num_row_groups)) != piece.lengths:
                 raise Unreadable(f"{piece.path} has changed since the driver read its footer, or is another file here.")
-            masks = piece.deleted and piece.deleted.kept(piece.lengths)
-            for group in piece.row_groups:
-                if not PYARROW_VERIFIES:
-                    self._verify(piece.path, file.metadata.row_group(group), set(stored))
-                for rows, read in self._batches(
-                    file, group, stored, piece.fraction, rng, masks[group] if masks else None
-                ):
+            yield [RowGroup(file, number, self.filesystem, piece.path) for number in piece.row_groups]
+
+    def read(self, piece: Piece, rng: np.random.Generator) -> Iterator[dict[str, pa.Array]]:
+        """The wanted columns of the rows that count, a row group or a batch at a time."""
+        roles, types = self.columns.roles, {f.name: f.type for f in (self.condition.fields if self.condition else ())}
+        wanted = dict.fromkeys([*types, *(() if self.count_only else (*roles.features, *roles.scalars))])
+        spelling = {name: piece.respelled.get(name, name) for name in wanted if name not in piece.partition}
+        stored = [name for name in dict.fromkeys(spelling.values()) if name is not None]
+        levels = [own for name, own in spelling.items() if own and name in roles.categorical and name not in types]
+        masks = piece.deleted and piece.deleted.kept(piece.lengths)
+        with self.row_groups(piece, len(stored), levels) as groups:
+            for group in groups:
+                kept = masks[group.number] if masks else None
+                for rows, read in self._batches(group, stored, piece.fraction, rng, kept):
                     # As in Spark, a column that a file lacks is null there.
                     table = {name: read[own] for name, own in spelling.items() if own and read[own].type != pa.null()}
                     table |= {name: pa.nulls(rows, types.get(name)) for name in spelling if name not in table}
@@ -196,36 +231,20 @@ class ParquetReader:
 
     def _filter(self, table: dict[str, pa.Array], rows: int) -> int:
         """In place. Gives the number of rows left."""
-        kept = None
-        if self.condition is not None:
-            kept = pa.table(table).filter(self.condition.expression)
-        elif (missing := _missing(table, self.present, rows)).any():
-            kept = pa.table(table).filter(pa.array(~missing))
-        if kept is not None:
-            table.update({name: _whole(kept[name]) for name in table})
-        rows = rows if kept is None else kept.num_rows
-        if self.strict and not self.count_only and _missing(table, self.assembled, rows).any():
-            raise Unreadable("the VectorAssembler meets a null or NaN")
-        return rows
+        if self.condition is None:
+            return rows
+        kept = pa.table(table).filter(self.condition.expression)
+        table.update({name: whole(kept[name]) for name in table})
+        return kept.num_rows
 
-    def _verify(self, path: str, group: pq.RowGroupMetaData, names: set[str]) -> None:
-        nested = tuple(f"{name}." for name in names)
-        with self.filesystem.open_input_file(path) as file:
-            for chunk in map(group.column, range(group.num_columns)):
-                if chunk.path_in_schema in names or chunk.path_in_schema.startswith(nested):
-                    verify(file, chunk)
+    def holds_whole(self, group: RowGroup, fraction: float = 1.0) -> bool:
+        """Whether that share of a row group's plain columns may be in memory at once."""
+        return group.metadata.num_rows * max((self.row_bytes - 8) * fraction, 32) <= WHOLE_GROUP_BYTES
 
     def _batches(
-        self,
-        file: pq.ParquetFile,
-        group: int,
-        names: list[str],
-        fraction: float,
-        rng: np.random.Generator,
-        kept: Array | None,
+        self, group: RowGroup, names: list[str], fraction: float, rng: np.random.Generator, kept: Array | None
     ) -> Iterator[tuple[int, dict[str, pa.Array]]]:
         """A row group's sampled rows, and how many they are."""
-        rows, row_bytes = file.metadata.row_group(group).num_rows, self.row_bytes - 8
 
         def choose(start: int, count: int) -> pa.Array | None:
             chosen = None if kept is None else kept[start : start + count]
@@ -233,54 +252,36 @@ class ParquetReader:
                 chosen = (rng.random(count) < fraction) & (True if chosen is None else chosen)
             return None if chosen is None else pa.array(np.flatnonzero(chosen))
 
-        def require(found: int) -> None:
-            if found != rows:  # no checksum covers the footer, or a page's header
-                raise pa.ArrowInvalid(f"a row group of {rows:,} rows gave {found:,}")
-
         def taken(values: pa.Array, chosen: pa.Array | None) -> pa.Array:
             return values if chosen is None else values.take(chosen)
 
-        if (self.assembled or not self.columns.roles.vector) and rows * max(
-            row_bytes * fraction, 32
-        ) <= WHOLE_GROUP_BYTES:
-            chosen = choose(0, rows)
-            if chosen is None or len(chosen):
-                read = {}
-                for name in names:
-                    values = _whole(file.read_row_group(group, [name], use_threads=False)[name])
-                    require(len(values))
-                    read[name] = taken(values, chosen)
-                yield rows if chosen is None else len(chosen), read
+        if not self.columns.roles.vector and self.holds_whole(group, fraction):
+            chosen = choose(0, group.metadata.num_rows)
+            if rows := group.metadata.num_rows if chosen is None else len(chosen):
+                yield rows, {name: taken(group.column(name), chosen) for name in names}
             return
-        found = 0
-        for batch in file.iter_batches(max(BATCH_BYTES // (row_bytes + 64), 1), [group], names, use_threads=False):
-            found, batch = found + batch.num_rows, taken(batch, choose(found, batch.num_rows))
+        for start, batch in group.batches(names, self.row_bytes):
+            batch = taken(batch, choose(start, batch.num_rows))
             yield batch.num_rows, dict(zip(batch.schema.names, batch.columns, strict=True))
-        require(found)
 
     def _blocks(self, table: Mapping[str, pa.Array]) -> Iterator[Block]:
         """For a table without categorical columns."""
-        roles, features = self.columns.roles, self.columns.features
+        roles = self.columns.roles
         if self.count_only:
-            rows = len(next(iter(table.values())))
-            yield Block(np.zeros((rows, 0)), np.zeros(rows))
+            yield only_counted(len(next(iter(table.values()))))
             return
         scalars = [arrow.floats(table[name]) for name in roles.scalars]
-        if roles.vector and not self.assembled:
-            values = table[roles.features[0]]
-            if pa.types.is_struct(values.type):
-                _, size, indices, entries = values.flatten()
-                x = arrow.vector_matrix(size, indices, entries, features, self.columns.fills)
-            else:
-                x = arrow.list_matrix(values.cast(pa.list_(pa.float64()), safe=False), features)
+        if roles.vector:
+            x = arrow.matrix_of(table[roles.features[0]], self.columns)
             yield self.columns.block(x, arrow.column_matrix(scalars, slice(None)))
             return
-        columns, step = (
-            [arrow.floats(table[name]) for name in self.assembled or roles.features],
-            block_rows(features.width),
-        )
+        columns, step = [arrow.floats(table[name]) for name in roles.features], block_rows(len(roles.features))
         for start in range(0, len(scalars[0]), step):
             yield self.columns.packed(arrow.column_matrix([*columns, *scalars], slice(start, start + step)))
+
+
+def only_counted(rows: int) -> Block:
+    return Block(np.zeros((rows, 0)), np.zeros(rows))
 
 
 class CountRows:

@@ -1,6 +1,6 @@
 """Scans of Parquet files whose footers are known: which task reads which row groups."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -13,6 +13,7 @@ from spark_enet.runtime.private import classic_context
 from spark_enet.runtime.session import cores
 from spark_enet.sources.base import Parts, Reading, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
 from spark_enet.sources.columns.validation import Columns
+from spark_enet.sources.parquet.query_reader import QueryReader
 from spark_enet.sources.parquet.reader import CountRows, ParquetReader, Piece
 from spark_enet.sources.spark.runner import run_splits
 
@@ -28,6 +29,7 @@ class Footer:
     piece: Piece
     rows: list[int]  # of each row group
     values: int  # of a vector or array column
+    midpoints: Sequence[int] = ()  # of each row group in the file's bytes, which decide the task that Spark gives it to
 
 
 def split(footers: Sequence[Footer], row_bytes: int, most_bytes: float) -> list[list[Piece]]:
@@ -90,13 +92,36 @@ class BoundParquet:
         if sample.parts is None:
             splits = [[replace(piece, fraction=sample.fraction) for piece in split] for split in self.reader.splits]
             return run_splits(self.spark, replace(self.reader, splits=splits, seed=sample.seed), job, stage)
-        groups = self._groups()
-        chosen = [(*groups[part], fraction) for part, fraction in sample.parts.items()]
-        splits = [[replace(piece, row_groups=(group,), fraction=fraction)] for piece, group, _, fraction in chosen]
-        reader = replace(self.reader, splits=splits, seed=sample.seed)
-        nbytes = self.reader.row_bytes * sum(rows for _, _, rows, _ in chosen)
+        reader = replace(self._only(sample.parts), seed=sample.seed)
+        nbytes = reader.row_bytes * sum(map(rows_in, reader.splits))
         near = classic_context(self.spark) is not None  # a Connect client may be far from the files
         return _here(reader, job) if near and nbytes <= DRIVER_BYTES else run_splits(self.spark, reader, job, stage)
+
+    def _only(self, parts: Mapping[int, float]) -> ParquetReader:
+        """A task for each part, which reads that share of its rows."""
+        groups = self._groups()
+        chosen = [(*groups[part], fraction) for part, fraction in parts.items()]
+        splits = [[replace(piece, row_groups=(group,), fraction=fraction)] for piece, group, _, fraction in chosen]
+        return replace(self.reader, splits=splits)
+
+
+@dataclass(frozen=True)
+class BoundPartitions(BoundParquet):
+    """For a query that draws random rows. Its parts are Spark's partitions, as no less can be read by itself."""
+
+    reader: QueryReader
+
+    def parts(self) -> Parts:
+        return Parts(len(self.reader.splits), None, len(self.reader.splits))
+
+    def _only(self, parts: Mapping[int, float]) -> ParquetReader:
+        reader = self.reader
+        splits = [[replace(piece, fraction=share) for piece in reader.splits[part]] for part, share in parts.items()]
+        return replace(reader, splits=splits, partitions=[reader.partitions[part] for part in parts])
+
+
+def rows_in(pieces: Sequence[Piece]) -> int:
+    return sum(piece.lengths[group] for piece in pieces for group in piece.row_groups)
 
 
 def _here(reader: ParquetReader, job: Scan[T]) -> Scanned[T]:

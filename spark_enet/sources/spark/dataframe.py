@@ -26,6 +26,7 @@ from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.spark.packed_frame import PackedFrame
 from spark_enet.sources.spark.partitions import Step
 from spark_enet.sources.spark.runner import run_scan
+from spark_enet.sources.spark.worker import Reader
 
 # Plans made of these alone are counted from Parquet footers, or with no reading at all.
 _COUNTED_FREELY = re.compile(r"== Physical Plan|(Project|ColumnarToRow|FileScan parquet|Range|LocalTableScan|Union)\b")
@@ -107,18 +108,18 @@ class DataFrameSource:
             return self.packed.find_partitions().parts
 
     def count(self) -> base.RowCount:
-        nothing = self.packed.frame.select()
-        with named_stage(self.spark, "count"):
-            rows = nothing.count()
-        nodes = plan_nodes(nothing)
-        return base.RowCount(rows, scanned=not nodes or not all(_COUNTED_FREELY.match(node) for node in nodes))
+        return row_count(self.packed.frame)
+
+    @property
+    def reader(self) -> Reader:
+        return PackedReader(self.columns)
 
     def scan(self, job: base.Scan[base.T], stage: str, sample: base.Sample | None = None) -> base.Scanned[base.T]:
         # With the number of tasks known, a few Gram matrices need no stage to merge them.
         tasks = self.parts().count if job.task_bytes and classic_context(self.spark) else None
         over_rows = partial(self._over_rows, sample)
         with self._sized():
-            return run_scan(self.spark, over_rows, PackedReader(self.columns), self.columns, job, stage, tasks)
+            return run_scan(self.spark, over_rows, self.reader, self.columns, job, stage, tasks)
 
     def _sized(self) -> AbstractContextManager[None]:
         """Batches that suit the rows' width; unless a function of the user's would get them too."""
@@ -136,6 +137,14 @@ class DataFrameSource:
         if sample.parts is None:
             return step(packed.pack(packed.frame.sample(False, sample.fraction, _spread(sample.seed))))
         return packed.find_partitions().only(list(sample.parts), step)
+
+
+def row_count(frame: DataFrame) -> base.RowCount:
+    nothing = frame.select()
+    with named_stage(frame.sparkSession, "count"):
+        rows = nothing.count()
+    nodes = plan_nodes(nothing)
+    return base.RowCount(rows, scanned=not nodes or not all(_COUNTED_FREELY.match(node) for node in nodes))
 
 
 def _spread(seed: int) -> int:

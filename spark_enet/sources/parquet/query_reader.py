@@ -1,0 +1,147 @@
+"""Reading Parquet files through a DataFrame's own steps, inside a Spark task."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spark_enet.core.data.blocks import Block, resized
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.streams import stream
+from spark_enet.errors import Unreadable, first_line
+from spark_enet.sources.columns import schema
+from spark_enet.sources.parquet.reader import ParquetReader, Piece, RowGroup, kind_of, only_counted, whole
+from spark_enet.sources.query.ordering import require_room
+from spark_enet.sources.query.running import Outcomes, Run
+from spark_enet.sources.query.tree import NUMBERS, VECTOR, Query, Stored
+
+PARTITION_MEMORY = 64 << 20  # for the columns that are kept while a partition's random rows are found
+# Before these, Spark may shift a date or a time to another calendar, or refuse it.
+FIRST_DAY, FIRST_MICROSECOND = -141_427, -2_208_988_800_000_000  # 1582-10-15 and 1900-01-01
+
+
+def is_stored_as(found: pa.DataType, kind: str) -> bool:
+    """Whether pyarrow reads a file's column of that type just as Spark reads one of this kind."""
+    types = pa.types
+    if types.is_dictionary(found):
+        return kind == "string" and is_stored_as(found.value_type, kind)
+    if kind == VECTOR:
+        return kind_of(found) == schema.VECTOR and found["values"].type.value_type == pa.float64()
+    if kind.startswith("array of "):
+        return kind_of(found) == schema.ARRAY and is_stored_as(found.value_type, kind.removeprefix("array of "))
+    if types.is_decimal(found):
+        return kind == f"decimal({found.precision},{found.scale})"
+    if types.is_timestamp(found):
+        return kind in ("timestamp", "timestamp_ntz") and found.unit in ("ms", "us")
+    others = {"string": (pa.string(), pa.large_string()), "binary": (pa.binary(),), "date": (pa.date32(),)}
+    return found == NUMBERS.get(kind) or found in others.get(kind, ())
+
+
+def _as_computed(column: Stored, values: pa.Array) -> pa.Array:
+    """In the type that expressions and sorting take."""
+    if not is_stored_as(values.type, column.kind):
+        raise Unreadable(f"column {column.name!r} has a type that only Spark reads exactly")
+    if values.type == pa.large_string():
+        return values.cast(pa.string())
+    if not pa.types.is_temporal(values.type):
+        return values
+    is_date = column.kind == "date"
+    values = values.cast(pa.int32()) if is_date else values.cast(pa.timestamp("us", values.type.tz)).cast(pa.int64())
+    if (pc.min(values).as_py() or 0) < (FIRST_DAY if is_date else FIRST_MICROSECOND):
+        raise Unreadable(f"column {column.name!r} has dates so early that their calendar is in doubt")
+    return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class QueryReader(ParquetReader):
+    """If the query draws random rows, each split is one of Spark's own `partitions`, whose number that gives.
+
+    Such a task first finds the random rows, from as few columns as it takes. Then it reads the row groups in turn.
+    """
+
+    query: Query
+    stored: Mapping[int, Stored]
+    partitions: Sequence[int] = ()
+
+    @property
+    def filters(self) -> bool:
+        return self.query.filters
+
+    def split_blocks(self, split: int) -> Iterator[Block]:
+        columns, runs = self.columns, self._runs(split)
+        if self.count_only:
+            return (only_counted(len(rows)) for _, rows in runs)
+        if columns.roles.categorical:
+            return columns.coded(run.raw(columns, rows) for run, rows in runs)
+        return resized(block for run, rows in runs for block in run.blocks(columns, rows))
+
+    def _runs(self, split: int) -> Iterator[tuple[Run, Array]]:
+        """The query on each row group or batch, with the rows that are left."""
+        outcomes = self._random_outcomes(split) if self.query.is_random else {}
+        rng, start = stream(self.seed, "sample", split), 0
+        for piece in self.splits[split]:
+            for read, size in self._tables(piece):
+                run = Run(self.query, read, size)
+                run.finish({step: values[start : start + size] for step, values in outcomes.items()})
+                if len(rows := run.rows(piece.fraction, rng)):
+                    yield run, rows
+                run.forget()  # before the next row group is read
+                start += size
+
+    def _texts(self, piece: Piece) -> list[str]:
+        return [
+            each.name for each in self.stored.values() if each.kind == "string" and each.name not in piece.partition
+        ]
+
+    def _tables(self, piece: Piece) -> Iterator[tuple[Callable[[int], pa.Array], int]]:
+        """A row group's columns are read as they are asked for, so one that a filter rules out costs little."""
+        needed = [self.stored[number] for number in self.query.computed_from]
+        names = [each.name for each in needed if each.name not in piece.partition]
+        has_lists = any(each.kind == VECTOR or each.kind.startswith("array") for each in needed)
+        with self.row_groups(piece, len(names), self._texts(piece)) as groups:
+            for group in groups:
+                size = group.metadata.num_rows
+                if not names or (self.holds_whole(group) and not has_lists):
+                    yield partial(self._column, piece, group.column, size), size
+                    continue
+                for _, batch in group.batches(names, self.row_bytes):
+                    yield partial(self._column, piece, batch.column, batch.num_rows), batch.num_rows
+
+    def _column(self, piece: Piece, read: Callable[[str], pa.Array], size: int, number: int) -> pa.Array:
+        column = self.stored[number]
+        if column.name in piece.partition:
+            value = piece.partition[column.name]
+            if column.kind == "string" and value.is_valid:
+                return pa.DictionaryArray.from_arrays(np.zeros(size, dtype=np.int32), pa.repeat(value, 1))
+            return pa.repeat(value, size)
+        try:
+            return _as_computed(column, read(column.name))
+        except (pa.ArrowException, OSError) as error:  # this is called from outside the file's `opened`
+            raise Unreadable(f"{piece.path} is not a readable Parquet file: {first_line(error)}") from None
+
+    def _random_outcomes(self, split: int) -> Outcomes:
+        with ExitStack() as stack:
+            groups = [
+                (piece, group)
+                for piece in self.splits[split]
+                for group in stack.enter_context(self.row_groups(piece, len(self.stored), self._texts(piece)))
+            ]
+            size = sum(group.metadata.num_rows for _, group in groups)
+            run = Run(self.query, partial(self._whole_column, groups), size, max(PARTITION_MEMORY // (8 * size), 1))
+            outcomes = run.random_outcomes(self.partitions[split])
+            run.forget()
+            return outcomes
+
+    def _whole_column(self, groups: Sequence[tuple[Piece, RowGroup]], number: int) -> pa.Array:
+        chunks = [chunk for _, group in groups for chunk in group.chunks([self.stored[number].name])]
+        require_room(sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks))
+        parts = [self._column(piece, group.column, group.metadata.num_rows, number) for piece, group in groups]
+        if len({part.type for part in parts}) > 1:  # text that only some files give as a dictionary
+            parts = [part.cast(pa.string()) if self.stored[number].kind == "string" else part for part in parts]
+        return whole(pa.chunked_array(parts))

@@ -1,0 +1,106 @@
+"""The files of a scan, as Spark has listed them and as it splits them into partitions."""
+
+import json
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+from pyspark.sql import SparkSession
+
+from spark_enet.errors import Unreadable
+from spark_enet.runtime.private import jvm_class
+from spark_enet.sources.plans.catalyst import class_of, texts
+
+MOST_FILES = 20_000  # beyond this the footers take too long to read
+_INDEXES = ("InMemoryFileIndex", "CatalogFileIndex")
+# Options that only choose files, and those of CSV and JSON that scripts pass to Parquet's reader, which ignores them.
+_HARMLESS_OPTIONS = {
+    *("path", "paths", "basepath", "mergeschema", "recursivefilelookup", "pathglobfilter"),
+    *("modifiedbefore", "modifiedafter", "compression", "serialization.format"),
+    *("header", "inferschema", "sep", "delimiter", "quote", "escape", "multiline", "encoding", "charset", "mode"),
+    *("nullvalue", "nanvalue", "emptyvalue", "comment", "dateformat", "timestampformat", "samplingratio", "linesep"),
+}
+_STATUS = re.compile(r"FileStatus\{path=(.*); isDirectory=false; length=(\d+); .*modification_time=(\d+);", re.DOTALL)
+_RANGE = re.compile(r"path: (\S*), range: (\d+)-(\d+), partition values: ")
+
+
+@dataclass(frozen=True)
+class File:
+    """`modified` is in milliseconds since 1970. `partition` has its folder's values for the wanted keys."""
+
+    uri: str
+    size: int
+    modified: int
+    partition: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Range:
+    """Bytes of the file at this position in the list."""
+
+    file: int
+    start: int
+    stop: int
+
+
+def require_plain_parquet(relation: Any) -> None:
+    if class_of(relation.fileFormat()) != "ParquetFileFormat":
+        raise Unreadable("it does not read plain Parquet files")
+    if class_of(relation.location()) not in _INDEXES:
+        raise Unreadable("a log, or some other index, lists its files")
+    if others := {key.lower() for key in texts(relation.options().keys())} - _HARMLESS_OPTIONS:
+        raise Unreadable(f"it has the read option {min(others)!r}")
+
+
+def partition_keys(relation: Any) -> list[str]:
+    return [field["name"] for field in json.loads(relation.partitionSchema().json())["fields"]]
+
+
+def listed_files(scan: Any, wanted_keys: Collection[str]) -> list[File]:
+    """Those that the filters on partitions leave."""
+    relation, filters = scan.relation(), scan.partitionFilters()
+    folders, schema = relation.location().listFiles(filters, filters.take(0)).iterator(), relation.partitionSchema()
+    keys = [(key, at, schema.apply(at).dataType()) for at, key in enumerate(partition_keys(relation))]
+    files: list[File] = []
+    while folders.hasNext():
+        folder = folders.next()
+        values = {key: folder.values().get(at, kind) for key, at, kind in keys if key in wanted_keys}
+        values = {key: value.toString() if hasattr(value, "toString") else value for key, value in values.items()}
+        files += [File(*status, values) for status in _statuses(folder.files())]
+        if len(files) > MOST_FILES:
+            raise Unreadable(f"it has over {MOST_FILES:,} files, whose footers take too long to read")
+    if not files or len({file.uri for file in files}) < len(files):
+        raise Unreadable("it has no files, or one twice")
+    return files
+
+
+def _statuses(statuses: Any) -> list[tuple[str, int, int]]:
+    """From their text; or one by one, for a filesystem whose statuses wrap others and print nothing."""
+    found = [_STATUS.search(text) for text in texts(statuses)]
+    if all(each and ":/" in each[1] for each in found):
+        return [(each[1], int(each[2]), int(each[3])) for each in found if each]
+    each_one = map(statuses.apply, range(len(found)))
+    return [(status.getPath().toString(), status.getLen(), status.getModificationTime()) for status in each_one]
+
+
+def spark_partitions(spark: SparkSession, scan: Any, files: list[File]) -> list[list[Range]]:
+    """What each of Spark's own tasks would read, in order. A scan works that out once, so a cache's stays as it was."""
+    if scan.relation().bucketSpec().isDefined():
+        raise Unreadable("it draws random rows from a bucketed table")
+    positions = {_without_empty_host(file.uri): at for at, file in enumerate(files)}
+
+    def parsed(text: str) -> Range:
+        [(uri, start, stop)] = _RANGE.findall(text)
+        return Range(positions[_without_empty_host(unquote(uri))], int(start), int(stop))
+
+    as_sequence = jvm_class(spark, "scala.Predef").genericWrapArray
+    partitions, found = scan.inputRDD().filePartitions().iterator(), []
+    while partitions.hasNext():
+        found.append([parsed(text) for text in texts(as_sequence(partitions.next().files()))])
+    return found
+
+
+def _without_empty_host(uri: str) -> str:
+    return re.sub(r"^([\w+.-]+):///", r"\1:/", uri)
