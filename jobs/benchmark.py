@@ -10,7 +10,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_info
 
-from jobs.bench import levels, scaling, suites
+from jobs.bench import levels, scaling, scripts, suites
 from jobs.bench.contenders import PARAMS, Bench
 from jobs.bench.huber import huber
 from jobs.bench.inputs import INPUTS, ON_EVERY_SHAPE, inputs
@@ -20,7 +20,19 @@ from spark_enet import LinearRegression
 from spark_enet.cli.session import driver_memory, require_java
 
 SHAPES = ("4000000x50", "800000x500", "400000x2000")
-SUITES = ("fits", "transform", "passes", "tuning", "scaling", "memory", "check", "huber", "levels")
+SUITES = (
+    "scripts",
+    "cross-validator",
+    "fits",
+    "transform",
+    "passes",
+    "tuning",
+    "scaling",
+    "memory",
+    "check",
+    "huber",
+    "levels",
+)
 LEVELS = ("2000000x1000", "1000000x3000", "2000000x50000")
 
 
@@ -59,6 +71,11 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
     benches = [bench_of(shape) for shape in args.shapes]
     first, widest = benches[0], max(benches, key=lambda bench: bench.shape.width)
     warm_up(small := bench_of(Shape(min(first.shape.rows // 10, 400_000), min(first.shape.width, 50))))
+    if "scripts" in args.suites:
+        yield f"## Scripts on {args.orders:,} orders"
+        yield from scripts.fits(spark, args.data, args.orders, args.rounds[0])
+    if "cross-validator" in args.suites:
+        yield scripts.cross_validator(spark, args.data, args.orders)
     for bench, rounds in zip(benches, [*args.rounds, *args.rounds[-1:] * len(benches)], strict=False):
         yield f"## {bench.shape}"
         if "fits" in args.suites:
@@ -96,6 +113,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--levels", nargs="+", type=Shape.parse, default=[*map(Shape.parse, LEVELS)], metavar="NxLEVELS"
     )
+    parser.add_argument("--orders", type=int, default=3_000_000, help="the rows of the scripts' table")
     parser.add_argument("--rounds", nargs="+", type=int, default=[3], help="one number, or one for each shape")
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument(

@@ -1,0 +1,183 @@
+"""Scripts as people write them, with nothing changed but the import. Only the fit is timed."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.ml import Pipeline
+from pyspark.ml.evaluation import RegressionEvaluator
+from pyspark.ml.feature import OneHotEncoder, StandardScaler, StringIndexer, VectorAssembler
+from pyspark.ml.regression import LinearRegression
+from pyspark.ml.tuning import CrossValidator
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+import spark_enet
+from jobs.bench.contenders import PARAMS
+from jobs.bench.scaling import peaks
+from jobs.bench.timing import Contender, Waker, take_turns
+from jobs.paper.repeats import markdown
+
+FILES, DAYS_A_FILE = 12, 30
+NUMBERS = [f"x{j}" for j in range(30)]
+LEVELS = {"region": 12, "store": 200, "product": 40}
+PENALTIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
+
+
+def table(folder: Path, rows: int) -> Path:
+    """In date order: a date, three text columns, the numbers and the label. Prices and the label drift with the date."""
+    path = folder / f"{rows}-orders"
+    if (path / "_SUCCESS").exists():
+        return path
+    path.mkdir(parents=True, exist_ok=True)
+    for number in range(FILES):
+        rng, count = np.random.default_rng(number), len(range(number, rows, FILES))
+        days = np.sort(rng.integers(DAYS_A_FILE, size=count)) + DAYS_A_FILE * number
+        columns = {"date": pa.array((20_000 + days).astype("i4"), pa.date32())}
+        y = 3 * rng.standard_normal(count) + np.sin(days / 58)
+        for name, levels in LEVELS.items():
+            shares = 1 / np.arange(1, levels + 1)
+            codes = rng.choice(levels, count, p=shares / shares.sum())
+            columns[name] = pa.array([f"{name}-{level}" for level in range(levels)]).take(codes)
+            y += np.random.default_rng(levels).standard_normal(levels)[codes]
+        for j, name in enumerate(NUMBERS):  # normals, counts and prices in turn
+            normal, counts = rng.standard_normal(count), rng.poisson(3, count)
+            values = (normal, counts, np.round(np.exp(3.5 + normal + days / 2000), 2))[j % 3]
+            y += values * (1.0, 0.3, 0.01)[j % 3] * (-1) ** j
+            columns[name] = pa.array(values, mask=rng.random(count) < 0.05 if j == 3 else None)
+        repeating = [name for name in columns if name not in NUMBERS[::3]]
+        pq.write_table(pa.table({**columns, "y": y}), path / f"part-{number:05d}.parquet", use_dictionary=repeating)
+    (path / "_SUCCESS").touch()
+    return path
+
+
+def _training(frame: DataFrame) -> DataFrame:
+    return frame.randomSplit([0.8, 0.2], seed=1)[0]
+
+
+def _assembled(frame: DataFrame) -> DataFrame:
+    return VectorAssembler(inputCols=NUMBERS, outputCol="features").transform(frame)
+
+
+def scripts(spark: SparkSession, path: Path) -> dict[str, DataFrame]:
+    """Each starts with a filter and `fillna`. The stages are fitted once, to the whole table."""
+    clean = spark.read.parquet(str(path)).where("x2 < 500").fillna(0)
+    indices, vectors = ([f"{name}_{kind}" for name in LEVELS] for kind in ("index", "vector"))
+    indexer = StringIndexer(inputCols=list(LEVELS), outputCols=indices)
+    encoder = Pipeline(stages=[indexer, OneHotEncoder(inputCols=indices, outputCols=vectors)]).fit(clean)
+
+    def encoded(frame: DataFrame, *more: str, output: str = "features") -> DataFrame:
+        return VectorAssembler(inputCols=[*NUMBERS, *more, *vectors], outputCol=output).transform(
+            encoder.transform(frame)
+        )
+
+    scaler = StandardScaler(inputCol="unscaled", outputCol="features").fit(encoded(clean, output="unscaled"))
+    stores = spark.range(LEVELS["store"]).selectExpr("concat('store-', id) AS store", "sqrt(id) AS rent")
+    return {
+        "assembler": _assembled(clean),
+        "assembler, split": _training(_assembled(clean)),
+        "split, assembler": _assembled(_training(clean)),
+        "split, indexer, encoder, assembler": encoded(_training(clean)),
+        "the same, and a scaler": scaler.transform(encoded(_training(clean), output="unscaled")),
+        "broadcast join, indexer, encoder, assembler": encoded(clean.join(F.broadcast(stores), "store"), "rent"),
+    }
+
+
+def _objective(ours: Any, model: Any) -> float:
+    """Spark's own, from a model's mean squared error and the standard deviations that our fit has measured."""
+    sizes = model.coefficients.toArray() * np.array(ours.summary.featureStandardDeviations)
+    label_sd = ours.summary.rootMeanSquaredError / np.sqrt(1 - ours.summary.r2)
+    mix = PARAMS["elasticNetParam"]
+    penalty = mix * np.abs(sizes).sum() + (1 - mix) / label_sd * (sizes @ sizes) / 2
+    return float(model.summary.meanSquaredError / 2 + PARAMS["regParam"] * penalty)
+
+
+def _fit(kind: Any, frame: DataFrame) -> Any:
+    """On a frame of its own, since Spark keeps a frame's broadcasts and shuffles."""
+    return kind(**PARAMS).fit(frame.alias("timed"))
+
+
+def _waker(frames: dict[str, DataFrame]) -> Waker:
+    fit = partial(_fit, spark_enet.LinearRegression)
+    return Waker(partial(fit, frames["split, assembler"]), partial(fit, frames["assembler"].limit(1000)))
+
+
+def fits(spark: SparkSession, folder: Path, rows: int, rounds: int) -> Iterator[str]:
+    path = table(folder, rows)
+    for frame in scripts(
+        spark, table(folder, min(rows, 120_000))
+    ).values():  # so that the JVM compiles both sides' code
+        _fit(LinearRegression, frame)
+        _fit(spark_enet.LinearRegression, frame)
+    frames, contenders = scripts(spark, path), {}
+    wake = _waker(frames)
+    for name, frame in frames.items():
+        contenders[f"{name}, Spark"] = Contender(partial(_fit, LinearRegression, frame), path)
+        contenders[name] = Contender(partial(_fit, spark_enet.LinearRegression, frame), path, wake)
+    timings, lines = take_turns(contenders, rounds), []
+    for name in frames:
+        ours, sparks = timings[name], timings[f"{name}, Spark"]
+        assert ours.result.summary.numInstances == sparks.result.summary.numInstances
+        excess = _objective(ours.result, ours.result) / _objective(ours.result, sparks.result) - 1
+        times = [f"{sparks.seconds:.1f}", f"{ours.seconds:.1f}", f"{ours.ratio_to(sparks):.1f}x"]
+        lines.append([name, *times, ours.result.summary.reader, f"{excess:.0e}"])
+    yield markdown(
+        ["filter, fillna, then", "Spark", "ours", "ratio", "reader", "our objective over Spark's, less 1"], lines
+    )
+    yield _passes(spark, path)
+    worker = peaks(partial(_fit, spark_enet.LinearRegression, frames["the same, and a scaler"])).worker
+    yield f"The largest Python worker so far has taken {worker:.0f} MB."
+
+
+def _passes(spark: SparkSession, path: Path) -> str:
+    """Of the paper's pipeline."""
+    clean = spark.read.parquet(str(path)).where("x2 < 500").fillna(0)
+    columns = {"featuresCols": [*NUMBERS, *LEVELS], "categoricalCols": list(LEVELS)}
+    cases: dict[str, tuple[DataFrame, dict[str, Any]]] = {
+        "numbers": (clean, {"featuresCols": NUMBERS}),
+        "numbers and categories": (clean, columns),
+        "the same, imputed": (spark.read.parquet(str(path)), {**columns, "handleInvalid": "impute"}),
+    }
+    lines = []
+    for name, (frame, params) in cases.items():
+        found = [spark_enet.SubsampledElasticNet(**PARAMS, **params, seed=seed).fit(frame).summary for seed in range(3)]
+        passes, excess = max(each.numPasses for each in found), max(each.relativeExcessLoss for each in found)
+        lines.append([name, f"{passes:.2f}", f"{excess:.0e}"])
+    return markdown(["the default sampled fit, in date order", "passes, at most", "estimated excess, at most"], lines)
+
+
+def cross_validator(spark: SparkSession, folder: Path, rows: int) -> str:
+    """Spark's own tuner and evaluator, with 3 folds and 6 penalties, around the script that assembles and splits."""
+    path = table(folder, rows)
+    frame, seconds_in_fits = _training(_assembled(spark.read.parquet(str(path)).where("x2 < 500").fillna(0))), []
+
+    def tuned(kind: Callable[..., Any]) -> Any:
+        estimator = kind(**PARAMS)
+        grid = [{estimator.regParam: penalty} for penalty in PENALTIES]
+        evaluator = RegressionEvaluator(labelCol="y")
+        tuner = CrossValidator(estimator=estimator, estimatorParamMaps=grid, evaluator=evaluator, numFolds=3, seed=1)
+        return tuner.setCollectSubModels(True).fit(frame)
+
+    def own_tuner() -> Any:
+        return spark_enet.SubsampledElasticNetCV(
+            labelCol="y", elasticNetParam=PARAMS["elasticNetParam"], regParams=PENALTIES, numFolds=3, method="exact"
+        ).fit(frame)
+
+    runs = {
+        "Spark": partial(tuned, LinearRegression),
+        "ours": partial(tuned, spark_enet.LinearRegression),
+        "own": own_tuner,
+    }
+    sparks, ours, own = take_turns({name: Contender(run, path) for name, run in runs.items()}, 1).values()
+    for model in (ours.result.bestModel, *(fold[0] for fold in ours.result.subModels)):
+        seconds_in_fits.append(sum(model.summary.stageSeconds.values()))
+    gap = np.abs(np.array(ours.result.avgMetrics) / sparks.result.avgMetrics - 1).max()
+    return (
+        f"CrossValidator: Spark {sparks.seconds:.0f} s; ours {ours.seconds:.0f} s ({ours.ratio_to(sparks):.1f}x), of "
+        f"which {sum(seconds_in_fits):.0f} s are our fits. The scores differ by {gap:.0e} at most. "
+        f"SubsampledElasticNetCV in its place: {own.seconds:.1f} s ({own.ratio_to(sparks):.0f}x)."
+    )
