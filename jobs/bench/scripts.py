@@ -29,7 +29,7 @@ PENALTIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 
 
 def table(folder: Path, rows: int) -> Path:
-    """In date order: a date, three text columns, the numbers and the label. Prices and the label drift with the date."""
+    """In date order: a date, three text columns, the numbers and the label. Prices and the label drift in time."""
     path = folder / f"{rows}-orders"
     if (path / "_SUCCESS").exists():
         return path
@@ -167,7 +167,7 @@ def cross_validator(spark: SparkSession, folder: Path, rows: int) -> str:
             labelCol="y", elasticNetParam=PARAMS["elasticNetParam"], regParams=PENALTIES, numFolds=3, method="exact"
         ).fit(frame)
 
-    runs = {
+    runs: dict[str, Callable[[], Any]] = {
         "Spark": partial(tuned, LinearRegression),
         "ours": partial(tuned, spark_enet.LinearRegression),
         "own": own_tuner,

@@ -1,13 +1,14 @@
 """The scans that give a table's exact statistics."""
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 
 from spark_enet.core.data.blocks import Block, gather
 from spark_enet.core.data.folds import FoldMoments
 from spark_enet.core.data.typical_labels import LabelSample
-from spark_enet.core.gram.forms import sums_sparsely
+from spark_enet.core.gram.forms import Precision, float32_pays, sums_sparsely
+from spark_enet.core.gram.rounding import float32_suffices
 from spark_enet.core.problems.statistics import ExactStatistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.limits import DENSE_FEATURES
@@ -23,6 +24,27 @@ from spark_enet.sources.base import Sample
 TRIAL_ROUNDS = 4  # of tasks on every core; a longer scan is worth a trial
 
 
+def exact_scan(scanner: Scanner, plan: Plan, grid: Grid) -> Findings:
+    """In float32, where that is allowed and pays. If the result is not close enough, in float64 after all."""
+    source = scanner.source
+    may_round = plan.may_round and scanner.folds is None and not source.columns.levels_unknown
+    if not may_round or not _float32_pays(scanner):
+        return every_row(scanner, plan)
+    findings = Findings.of(scanner, plan, _statistics(scanner, _covariances(scanner, "float32")))
+    table = findings.statistics.table
+    with scanner.stage("fit"):
+        if float32_suffices(table.dense(), findings.problem.scaling, grid.weakest(table)):
+            return replace(findings, float32=True)
+    del findings, table
+    return replace(every_row(scanner, plan), float32=False)
+
+
+def _float32_pays(scanner: Scanner) -> bool:
+    """Through Spark, the JVM's time would hide the gain."""
+    source = scanner.source
+    return source.how.reader != "spark" and float32_pays(scanner.width, source.density, scanner.parts.stored_rows)
+
+
 def every_row(scanner: Scanner, plan: Plan) -> Findings:
     """Add up the whole covariance matrix."""
     if scanner.source.columns.levels_unknown:
@@ -33,10 +55,10 @@ def every_row(scanner: Scanner, plan: Plan) -> Findings:
     return Findings.of(scanner, plan, _statistics(scanner, sums))
 
 
-def _covariances(scanner: Scanner) -> PartialCovariances:
+def _covariances(scanner: Scanner, precision: Precision = "float64") -> PartialCovariances:
     """A table that may be over the budget, and that takes many rounds of tasks, is tried on one part first."""
     source, wide = scanner.source, scanner.width > DENSE_FEATURES
-    job = Covariances(scanner.width, scanner.folds, sparse=sums_sparsely(scanner.width, source.density))
+    job = Covariances(scanner.width, scanner.folds, precision, sums_sparsely(scanner.width, source.density))
     if wide and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.cores:
         scanner.scan(job, "trial", Sample(1.0, 0, {scanner.parts.count // 2: 1.0}))
     return scanner.scan(job, "exact scan")
@@ -72,12 +94,12 @@ def keep_digits(scanner: Scanner, findings: Findings, grid: Grid) -> Findings:
     """
     statistics, settings = findings.statistics, findings.plan.settings
     with scanner.stage("fit"):
-        if not findings.problem.loses_digits(min(grid.strengths(statistics.table), key=astuple)):
+        if findings.float32 or not findings.problem.loses_digits(grid.weakest(statistics.table)):
             return findings
         needs_totals = findings.is_sampled and (settings.corrects or settings.refine_passes > 0)
         if statistics.rows_in_hand() is not None and not needs_totals:
             statistics = statistics.with_qr()
         else:
-            sums = scanner.scan(Covariances(scanner.width, scanner.folds, by_qr=True), "precise scan")
+            sums = scanner.scan(Covariances(scanner.width, scanner.folds, "qr"), "precise scan")
             statistics = _statistics(scanner, sums, by_qr=True)
     return replace(findings, problem=Findings.of(scanner, findings.plan, statistics).problem)

@@ -46,12 +46,16 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Findings:
-    """There is no `sampling` if every row was summed. If `rescanned`, the first pilot was not typical of the table."""
+    """There is no `sampling` if every row was summed. If `rescanned`, the first pilot was not typical of the table.
+
+    `float32` says whether the Gram matrix that is fitted was multiplied so; it is None if that was not tried.
+    """
 
     plan: Plan
     problem: Problem[Any]
     sampling: Sampling | None = None
     rescanned: bool = False
+    float32: bool | None = None
 
     @classmethod
     def of(cls, scanner: Scanner, plan: Plan, statistics: Statistics, sampling: Sampling | None = None) -> Findings:

@@ -7,16 +7,15 @@ Xiaomeng Yan. For a row's probability read `core/sampling/posp.py`, and for erro
 from collections.abc import Callable
 from dataclasses import replace
 
-from spark_enet.pipeline.exact import every_row, keep_digits, whole_table
+from spark_enet.pipeline.exact import exact_scan, keep_digits, whole_table
 from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.plan.planning import planned
 from spark_enet.pipeline.plan.settings import Plan, Settings
-from spark_enet.pipeline.prepare.imputing import find_means
-from spark_enet.pipeline.prepare.levels import find_levels
+from spark_enet.pipeline.prepare.survey import survey
 from spark_enet.pipeline.report.fits import report
 from spark_enet.pipeline.sample.drawing import score_and_sample
-from spark_enet.pipeline.sample.pilot import Pilot, draw_pilot, known_rows, second_pilot
-from spark_enet.pipeline.sample.pilot_check import is_typical
+from spark_enet.pipeline.sample.pilot import Pilot, draw_pilot, known_rows, second_pilot, surveyed_pilot
+from spark_enet.pipeline.sample.pilot_check import is_typical, is_within_tol
 from spark_enet.pipeline.sample.pilot_fit import fit_pilot
 from spark_enet.pipeline.sample.scoring import optimal_scoring, uniform_scoring
 from spark_enet.pipeline.scanner import Scanner
@@ -40,21 +39,19 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
 def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
     """Or sum every row, where that is the plan or the table is small."""
     plan = planned(scanner.source, settings)
-    if scanner.source.columns.roles.impute:
-        find_means(scanner)
-        plan = planned(scanner.source, settings)
-    if plan.settings.method != "exact" and scanner.source.columns.levels_unknown:
-        find_levels(scanner)
-        plan = planned(scanner.source, settings)
+    surveyed = survey(scanner, plan)
+    plan = planned(scanner.source, settings)  # now that the features are known
     if plan.settings.method == "exact":
-        return every_row(scanner, plan)
+        return exact_scan(scanner, plan, grid)
+    if surveyed:  # a pilot from all the rows needs no check
+        return two_steps(scanner, plan, grid, lambda: surveyed_pilot(scanner, plan, surveyed))
     rows = known_rows(scanner, plan)
     if rows is not None and rows <= plan.sketch_size:
         return whole_table(scanner, plan)
     if rows and plan.settings.method == "uniform":
         return score_and_sample(scanner, plan, uniform_scoring(plan, scanner.width, rows))
     first = two_steps(scanner, plan, grid, lambda: draw_pilot(scanner, plan, rows))
-    if is_typical(scanner, first):
+    if is_typical(scanner, first) or is_within_tol(scanner, first, grid):
         return first
     second = two_steps(scanner, plan, grid, lambda: second_pilot(scanner, first))
     return replace(second, rescanned=True)

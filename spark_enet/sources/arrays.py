@@ -124,7 +124,7 @@ class BoundArrays:
         return self.columns.coded([Raw([*(column[name] for name in roles.numbers), *scalars], categories)])
 
     def parts(self) -> Parts:
-        return Parts(len(self.bounds) - 1, np.diff(self.bounds).tolist())
+        return Parts(len(self.bounds) - 1, np.diff(self.bounds).tolist(), stored_rows=len(self.rows))
 
     def count(self) -> RowCount:
         return RowCount(len(self.rows), scanned=False)

@@ -46,13 +46,14 @@ class Parts:
     """The pieces of a table that can be read by themselves: partitions, row groups or files.
 
     `rows` is each one's size, if metadata gives it. A whole scan has at least `tasks` tasks. Unless the source `skips`
-    the other parts, reading some still computes them all.
+    the other parts, reading some still computes them all. `stored_rows` is the size of the files before any filter.
     """
 
     count: int
     rows: Sequence[int] | None = None
     tasks: int = 1
     skips: bool = True
+    stored_rows: int | None = None
 
 
 @dataclass(frozen=True)

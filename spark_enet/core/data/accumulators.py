@@ -11,6 +11,8 @@ from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, mirror_upper
 from spark_enet.core.linalg import triangle
 
+FLOAT32_ROWS = 4096  # in one product. More would round worse, and fewer would cost more additions in float64.
+
 
 class Accumulator:
     """Sums blocks that share one center into Moments."""
@@ -46,8 +48,16 @@ class Accumulator:
         self.sums += z.sum(axis=0) if w is None else np.einsum("i,ij->j", w, z)
         if w is not None:
             z = z * np.sqrt(w)[:, None]
+        self._multiply(z)
+
+    def _multiply(self, z: Array) -> None:
+        """Add z'z to the upper triangle."""
         operand, transpose = (z, 1) if z.flags.f_contiguous else (z.T, 0)
         blas.dsyrk(1.0, operand, 1.0, self.products, trans=transpose, overwrite_c=1)
+
+    def _gram_squares(self) -> Array:
+        """Each column's sum of squares, once all the rows have been multiplied."""
+        return self.products.diagonal().copy()
 
     def finish(self) -> Moments | None:
         """The moments, or None if no row came. The accumulator is spent: its matrix is reused."""
@@ -56,7 +66,7 @@ class Accumulator:
         drift = self.sums / self.weight
         products = self.products
         if self.probes is None:
-            self.squares = products.diagonal().copy()
+            self.squares = self._gram_squares()
             mirror_upper(products)
         products /= self.weight
         if products.size:
@@ -65,6 +75,37 @@ class Accumulator:
         variance = np.maximum(self.squares / self.weight - drift**2, 0.0)
         products = products.T if self.probes is None else products  # symmetric, and quicker to read by row
         return Moments(self.rows, self.weight, self.center + drift, variance, products, self.probes)
+
+
+class Float32Accumulator(Accumulator):
+    """A Gram matrix in half the time: runs of rows are multiplied in float32, and their products added up in float64.
+
+    The means and the variances keep all their digits. So the matrix's diagonal shows how large its rounding is.
+    """
+
+    def __init__(self, center: Array) -> None:
+        super().__init__(center, None)
+        self._run, self._waiting = np.empty((FLOAT32_ROWS, len(center)), np.float32, order="F"), 0
+        self._product = np.zeros_like(self.products, dtype=np.float32)
+
+    def _multiply(self, z: Array) -> None:
+        self.squares += Centered(z, self.center).column_squares(None)
+        while len(z):
+            count = min(len(z), FLOAT32_ROWS - self._waiting)
+            self._run[self._waiting : self._waiting + count], z = z[:count], z[count:]
+            self._waiting += count
+            if self._waiting == FLOAT32_ROWS:
+                self._flush()
+
+    def _flush(self) -> None:
+        blas.ssyrk(1.0, self._run[: self._waiting], 0.0, self._product, trans=1, overwrite_c=1)
+        self.products += self._product
+        self._waiting = 0
+
+    def _gram_squares(self) -> Array:
+        if self._waiting:
+            self._flush()
+        return self.squares
 
 
 class QRAccumulator:

@@ -12,19 +12,21 @@ from spark_enet.core.data.centered import AnyCentered, rough_center
 from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.gram.forms import AnyAccumulator, covariance_accumulator
+from spark_enet.core.gram.forms import AnyAccumulator, Precision, covariance_accumulator
 
 
 class FoldAccumulator:
-    """Adds blocks up into FoldMoments: Gram matrices, their roots if `by_qr`, or else products with `probes`.
+    """Adds blocks up into FoldMoments: Gram matrices of that `precision`, or else products with `probes`.
 
     Each fold is centred on its own first rows. About a shared center, a column that is constant in a fold would be
     left with a variance of rounding errors, which standardizing turns into a feature.
     """
 
-    def __init__(self, probes: Array | None, folds: Folds | None, *, by_qr: bool = False, sparse: bool = False) -> None:
+    def __init__(
+        self, probes: Array | None, folds: Folds | None, *, precision: Precision = "float64", sparse: bool = False
+    ) -> None:
         """Gram matrices are sparse where that is quicker, or if `sparse`."""
-        self.probes, self.by_qr, self.sparse = probes, by_qr, sparse
+        self.probes, self.precision, self.sparse = probes, precision, sparse
         self.sums: list[Any] = [None] * (folds.count if folds else 1)
 
     def add(self, block: Block, centered: AnyCentered | None = None, projected: Array | None = None) -> None:
@@ -39,7 +41,7 @@ class FoldAccumulator:
 
     def _start(self, first: Block) -> AnyAccumulator:
         if self.probes is None:
-            return covariance_accumulator(first, by_qr=self.by_qr, sparse=self.sparse)
+            return covariance_accumulator(first, precision=self.precision, sparse=self.sparse)
         return Accumulator(rough_center(first), self.probes)
 
     def finish(self) -> FoldMoments:
@@ -48,7 +50,7 @@ class FoldAccumulator:
 
 def fold_covariances(rows: Block, folds: Folds | None, *, by_qr: bool = False) -> FoldMoments:
     """The covariances of rows that are in memory."""
-    sums = FoldAccumulator(None, folds, by_qr=by_qr)
+    sums = FoldAccumulator(None, folds, precision="qr" if by_qr else "float64")
     for block in rows.split(GRAM_BLOCK_ROWS * len(sums.sums)):
         sums.add(block)
     return sums.finish()

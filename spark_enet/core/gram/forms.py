@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 
-from spark_enet.core.data.accumulators import Accumulator, QRAccumulator
+from spark_enet.core.data.accumulators import Accumulator, Float32Accumulator, QRAccumulator
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import rough_center
 from spark_enet.core.data.matrices import Density
@@ -17,6 +19,8 @@ from spark_enet.core.model.scaling import Scaling
 from spark_enet.limits import DENSE_FEATURES
 
 AnyAccumulator = Accumulator | QRAccumulator | SparseAccumulator
+Precision = Literal["float32", "float64", "qr"]
+FLOAT32_WIDTH, FLOAT32_PRODUCTS = 200, 5e10
 SMALL_WIDTH = 1000  # up to here a dense factorization takes no time
 
 
@@ -33,13 +37,19 @@ def sums_sparsely(width: int, density: Density) -> bool:
     return width > DENSE_FEATURES or as_sparse < as_dense
 
 
-def covariance_accumulator(first: Block, *, by_qr: bool, sparse: bool) -> AnyAccumulator:
+def float32_pays(width: int, density: Density, rows: int | None) -> bool:
+    """Whether multiplying is most of the scan's time, and more than a moment."""
+    is_dense = not sums_sparsely(width, density)
+    return is_dense and width >= FLOAT32_WIDTH and (rows or 0) * width**2 >= FLOAT32_PRODUCTS
+
+
+def covariance_accumulator(first: Block, *, precision: Precision, sparse: bool) -> AnyAccumulator:
     """For rows like the `first`. If `sparse`, the caller has already decided."""
-    if by_qr:
+    if precision == "qr":
         return QRAccumulator(rough_center(first))
     if sparse or sums_sparsely(first.width, Density.of(first.x)):
         return SparseAccumulator(first)
-    return Accumulator(rough_center(first), None)
+    return Float32Accumulator(rough_center(first)) if precision == "float32" else Accumulator(rough_center(first), None)
 
 
 def gram_of(scaling: Scaling, table: Moments) -> Gram:

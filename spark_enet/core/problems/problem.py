@@ -147,6 +147,10 @@ class Problem(ABC, Generic[M]):
     def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
         """The final fits, refined, and with what is known of their errors."""
 
+    @abstractmethod
+    def is_within_tol(self, strengths: Sequence[Strength]) -> bool:
+        """Whether these fits' estimated excess is at most `tol` of their objective, with no further scan."""
+
     def loses_digits(self, weakest: Strength) -> bool:
         """Whether the fit under that penalty needs a QR factorization in place of a Gram matrix."""
         return False

@@ -18,7 +18,7 @@ def planned(source: Source, settings: Settings) -> Plan:
     check_width(width, sparse=stored < width)
     settings = settings.for_columns(source.columns)
     if not width or (settings.method == "auto" and settings.objective.row_loss.is_quadratic):
-        return replace(settings, method="exact").plan(width, stored)
+        return replace(replace(settings, method="exact").plan(width, stored), may_round=settings.method == "auto")
     if settings.method != "auto":
         return settings.plan(width, stored)
     plan = replace(settings, method="posp").plan(width, stored)

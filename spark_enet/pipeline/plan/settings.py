@@ -55,6 +55,12 @@ class Settings:
     def corrects(self) -> bool:
         return self.correction and self.fits_pilot
 
+    @property
+    def largest_pilot(self) -> int:
+        """At any width. The default size rises with the width, until the memory holds it down."""
+        by_memory = (ROWS_PER_FEATURE * (self.sample_memory_mb << 20) / 8) ** 0.5
+        return self.pilot_size or max(LEAST_DEFAULT_SIZE, int(by_memory))
+
     def for_columns(self, columns: Columns) -> Settings:
         return replace(self, objective=replace(self.objective, constraints=self.per_feature.resolve(columns)))
 
@@ -98,7 +104,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Plan:
-    """Settings for a table of known width. `reason` says why the method is what it is, if the user did not name it."""
+    """Settings for a table of known width. `reason` says why the method is what it is, if the user did not name it.
+
+    "auto" sets the last two: a Huber fit `refines_to_tol`, and least squares `may_round` its Gram matrix.
+    """
 
     settings: Settings
     pilot_size: int
@@ -106,6 +115,7 @@ class Plan:
     score_rank: int
     reason: str | None = None
     refines_to_tol: bool = False
+    may_round: bool = False
 
     @property
     def passes(self) -> Passes:

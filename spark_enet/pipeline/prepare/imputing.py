@@ -20,7 +20,7 @@ from spark_enet.sources.columns.roles import Roles
 
 
 @dataclass(frozen=True)
-class Survey:
+class Means:
     """`missing_levels` counts the missing values of each categorical column."""
 
     numbers: Present
@@ -38,29 +38,28 @@ class FindMeans:
     def task_bytes(self) -> int:
         return FindLevels(self.roles).task_bytes if self.roles.categorical else 0
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Survey | None]:
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Means | None]:
         yield self.merge(map(self._of, blocks))
 
-    def _of(self, block: Block) -> Survey:
+    def _of(self, block: Block) -> Means:
         if not isinstance(block, Coded):
-            return Survey(Present.of(block.x, block.weights), np.zeros(0, dtype=int), None)
+            return Means(Present.of(block.x, block.weights), np.zeros(0, dtype=int), None)
         missing = np.sum(block.codes == [levels.index(MISSING) for levels in block.levels], axis=0)
         numbers = Present.of(block.x[:, : len(self.roles.numbers)], block.weights)
-        return Survey(numbers, missing, FindLevels(self.roles).of(block))
+        return Means(numbers, missing, FindLevels(self.roles).of(block))
 
-    def merge(self, parts: Iterable[Survey | None]) -> Survey | None:
+    def merge(self, parts: Iterable[Means | None]) -> Means | None:
         return combine(parts, self._add)
 
-    def _add(self, one: Survey, other: Survey) -> Survey:
+    def _add(self, one: Means, other: Means) -> Means:
         levels = FindLevels(self.roles).merge([one.levels, other.levels])
-        return Survey(one.numbers + other.numbers, one.missing_levels + other.missing_levels, levels)
+        return Means(one.numbers + other.numbers, one.missing_levels + other.missing_levels, levels)
 
 
-def find_means(scanner: Scanner) -> None:
+def adopt_means(scanner: Scanner, found: Means | None) -> None:
     """From here on, the scanner's table is filled."""
     columns = scanner.source.columns
     roles = columns.roles
-    found = scanner.scan(FindMeans(roles), "means")
     if found is None:
         raise scanner.no_rows()
     names = columns.features.names if roles.vector else roles.numbers

@@ -179,6 +179,13 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
             "The parts that the pilot read were not typical of the table, which may be sorted or unevenly split, so it "
             "was scanned again from a sample of all its rows. Accuracy is not affected."
         )
+    if findings.float32:
+        yield (
+            "Rows were multiplied in float32, which is twice as fast. A check put every coefficient within a tenth of "
+            "its standard error of the exact fit's. method='exact' keeps all the digits."
+        )
+    elif findings.float32 is not None:
+        yield "Multiplying in float32 was too coarse, so the table was scanned again. method='exact' would save that."
     if statistics.uses_qr and not findings.is_sampled and not has_every_row:
         yield (
             "The features are so nearly collinear that their Gram matrix loses the digits that the fit needs, so one "

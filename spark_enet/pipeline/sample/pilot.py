@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spark_enet.core.data.blocks import Block, gather
+from spark_enet.core.data.blocks import Block, gather, stack
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.problems.problem import Problem
 from spark_enet.core.sampling import clusters
@@ -17,6 +17,7 @@ from spark_enet.pipeline.plan.settings import Plan
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect, Kept, Reservoir
 from spark_enet.sources.base import Sample
+from spark_enet.sources.columns.validation import Tally
 
 RESERVOIR_BYTES = 32 << 20  # tasks of unknown lengths send this much, if their even shares come to less
 UNEVEN = 1.2  # parts differ in length, so each is asked for this much more than its even share
@@ -53,8 +54,24 @@ def known_rows(scanner: Scanner, plan: Plan) -> int | None:
 
 def draw_pilot(scanner: Scanner, plan: Plan, rows: int | None) -> Pilot:
     if rows is None:
-        return _from_unknown_sizes(scanner, plan)
+        return _from_reservoirs(scanner, plan, *_read_enough(scanner, plan))
     return _from_known_sizes(scanner, plan, rows, by_parts=plan.settings.pilot_from == "partitions")
+
+
+def surveyed_pilot(scanner: Scanner, plan: Plan, kept: list[Kept]) -> Pilot:
+    """From rows that were drawn before the levels or the means were known. They get their features here."""
+    columns = scanner.source.columns
+    complete = sum(len(each.keys) for each in kept) == scanner.tally.used <= plan.sketch_size
+    keys = np.concatenate([each.keys for each in kept])
+    last = 1.0 if complete or len(keys) <= plan.pilot_size else np.partition(keys, plan.pilot_size)[plan.pilot_size]
+    prepared = []
+    while kept:
+        each = kept.pop(0)
+        if len(chosen := np.flatnonzero(each.keys < last)):
+            rows = stack(list(columns.expanded(columns.clean(each.rows.take(chosen), Tally()))))
+            rows = rows if scanner.folds is None else scanner.folds.assign(rows)
+            prepared.append(Kept(rows, each.keys[chosen], min(each.bound, float(last))))
+    return _from_reservoirs(scanner, plan, prepared, 1.0)
 
 
 def second_pilot(scanner: Scanner, first: Findings) -> Pilot:
@@ -94,9 +111,11 @@ def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: b
     return replace(_weighted(rows, copies, 1.0, table_rows), parts=len(sample.parts or ()) if sample else 0)
 
 
-def _from_unknown_sizes(scanner: Scanner, plan: Plan) -> Pilot:
-    """The rows with the least keys. Where a long part sent less than its share, its rows get larger weights."""
-    kept, share = _read_enough(scanner, plan)
+def _from_reservoirs(scanner: Scanner, plan: Plan, kept: list[Kept], share: float) -> Pilot:
+    """The rows with the least keys. Where a long part sent less than its share, its rows get larger weights.
+
+    They come from that `share` of the table's parts.
+    """
     if not kept:
         raise scanner.no_rows()
     keys = np.concatenate([each.keys for each in kept])
@@ -113,13 +132,18 @@ def _from_unknown_sizes(scanner: Scanner, plan: Plan) -> Pilot:
     return replace(pilot, parts=round(share * scanner.parts.count), task_rows=table_rows / scanner.parts.tasks)
 
 
+def reservoir_for(scanner: Scanner, plan: Plan, size: int, tasks: int, stage: str) -> Reservoir:
+    """For `size` rows from that many tasks, whose lengths are not known."""
+    each = max(ceil(with_margin(ceil(UNEVEN * size / tasks))), RESERVOIR_BYTES // (8 * (scanner.width + 1) * tasks))
+    return Reservoir(min(each, size), plan.settings.seed, stage, scanner.folds)
+
+
 def _read_enough(scanner: Scanner, plan: Plan) -> tuple[list[Kept], float]:
     """A few parts, then more until they hold enough rows; or all, if that would be most. Also the share read."""
     size, seed, parts = plan.pilot_size, plan.settings.seed, scanner.parts
 
     def read(sample: Sample | None, tasks: int) -> list[Kept]:
-        each = max(ceil(with_margin(ceil(UNEVEN * size / tasks))), RESERVOIR_BYTES // (8 * (scanner.width + 1) * tasks))
-        return scanner.scan(Reservoir(min(each, size), seed, f"pilot {start}", scanner.folds), "pilot", sample)
+        return scanner.scan(reservoir_for(scanner, plan, size, tasks, f"pilot {start}"), "pilot", sample)
 
     order = clusters.in_turn(max(parts.count, 1), stream(seed, "parts"))
     start, stop, kept = 0, clusters.how_many(parts.count), list[Kept]()

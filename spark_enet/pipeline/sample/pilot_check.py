@@ -1,5 +1,7 @@
 """Whether a pilot from a few parts of the table was as good as a simple random sample would have been."""
 
+from dataclasses import astuple
+
 import numpy as np
 from scipy.special import chdtri
 
@@ -11,6 +13,7 @@ from spark_enet.core.problems.problem import AtPilot
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.findings import Findings, Sampling
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.tuning.grid import Grid
 
 TOLERATED = 2.0  # times the error of a simple random sample
 FALSE_ALARMS = 0.001
@@ -44,6 +47,17 @@ def is_typical(scanner: Scanner, findings: Findings) -> bool:
         step = hessian.solve(difference)
         by_chance = _by_chance(sampling, scaling, hessian, step, table.residuals)
         return bool(difference @ step <= by_chance + 1e-18 * table.unit**2)
+
+
+def is_within_tol(scanner: Scanner, findings: Findings, grid: Grid) -> bool:
+    """Whether the fits are close enough, however poor the pilot. A sketch that has missed a column cannot tell."""
+    sampling, problem = findings.sampling, findings.problem
+    if sampling is None or sampling.is_short or sampling.pilot.collapsed:
+        return False
+    with scanner.stage("fit"):
+        strengths = sorted(grid.strengths(problem.statistics.table), key=astuple)
+        ends = list(dict.fromkeys([strengths[0], strengths[-1]]))
+        return not len(problem.missed_columns()) and problem.is_within_tol(ends)
 
 
 def _is_off_center(at_pilot: AtPilot, sampling: Sampling, weight_squares: float) -> bool:

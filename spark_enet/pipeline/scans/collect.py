@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Generic
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from spark_enet.core.data.blocks import Block, stack
 from spark_enet.core.data.folds import Folds, with_folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.streams import stream
+from spark_enet.sources.base import Scan, T
+from spark_enet.sources.columns.coding import joined
 
 FLUSH_BYTES = 4 << 20  # rows leave a task in pieces of this size
 
@@ -61,22 +64,33 @@ class Reservoir:
     task_bytes = 0
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[list[Kept]]:
-        rng, bound, rows = stream(self.seed, self.stage, partition), 1.0, 0
         held: list[Kept] = []
+        for _ in self.filling(held, partition, blocks):
+            pass
+        return self.emptied(held)
+
+    def filling(self, held: list[Kept], partition: int, blocks: Iterator[Block]) -> Iterator[Block]:
+        """Pass the blocks on. When they have all gone by, the sample is in `held`."""
+        rng, bound, rows = stream(self.seed, self.stage, partition), 1.0, 0
         for block in blocks:
             keys = rng.random(len(block))
             held.append(_below(Kept(block, keys, 1.0), bound))
             if (rows := rows + len(held[-1].keys)) > 1.5 * self.size:
                 bound, rows = self._prune(held, bound), self.size
+            yield block
         bound = self._prune(held, bound)
+        held[:] = [replace(each, bound=bound) for each in held]
+
+    def emptied(self, held: list[Kept]) -> Iterator[list[Kept]]:
+        """The sample, in pieces of about FLUSH_BYTES."""
         while held:
             batch, nbytes = [], 0
             while held and nbytes < FLUSH_BYTES:
                 batch.append(held.pop())
                 nbytes += batch[-1].rows.nbytes
-            block = stack([each.rows for each in batch])
+            block = joined([each.rows for each in batch])
             block = block if self.folds is None else self.folds.assign(block)
-            yield [Kept(block, np.concatenate([each.keys for each in batch]), bound)]
+            yield [Kept(block, np.concatenate([each.keys for each in batch]), batch[0].bound)]
 
     def _prune(self, held: list[Kept], bound: float) -> float:
         """In place, a piece at a time, so that the rows are never held twice."""
@@ -90,6 +104,30 @@ class Reservoir:
 
     def merge(self, parts: Iterable[list[Kept]]) -> list[Kept]:
         return [kept for part in parts for kept in part]
+
+
+@dataclass(frozen=True)
+class WithReservoir(Generic[T]):
+    """Another `job`, with a sample of the same rows beside it. Nothing is merged on the executors."""
+
+    job: Scan[T]
+    reservoir: Reservoir
+    task_bytes = 0
+
+    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[tuple[list[T], list[Kept]]]:
+        held: list[Kept] = []
+        yield list(self.job.run(partition, self.reservoir.filling(held, partition, blocks))), []
+        yield from (([], kept) for kept in self.reservoir.emptied(held))
+
+    def merge(self, parts: Iterable[tuple[list[T], list[Kept]]]) -> tuple[list[T], list[Kept]]:
+        sample: list[Kept] = []
+
+        def results() -> Iterator[T]:
+            for found, kept in parts:
+                sample.extend(kept)
+                yield from found
+
+        return [self.job.merge(results())], sample
 
 
 def _below(kept: Kept, bound: float) -> Kept:

@@ -10,6 +10,7 @@ from spark_enet.core.data.folds import FoldMoments, Folds, with_folds
 from spark_enet.core.data.matrices import Array, csr, moved
 from spark_enet.core.data.sparse_moments import SparseMoments
 from spark_enet.core.gram.by_fold import FoldAccumulator, fold_covariances
+from spark_enet.core.gram.forms import Precision
 
 SPARSE_GRAM_BYTES = 32 << 20  # a guess at a task's
 TINY_BYTES = 32 << 10  # a table this small reaches the driver as rows, which can be solved more accurately
@@ -39,7 +40,7 @@ class Covariances:
 
     width: int
     folds: Folds | None = None
-    by_qr: bool = False
+    precision: Precision = "float64"
     sparse: bool = False
 
     @property
@@ -51,7 +52,7 @@ class Covariances:
         yield self.merge(PartialCovariances(FoldMoments(), [block]) for block in with_folds(blocks, self.folds))
 
     def merge(self, parts: Iterable[PartialCovariances]) -> PartialCovariances:
-        sums = FoldAccumulator(None, self.folds, by_qr=self.by_qr, sparse=self.sparse)
+        sums = FoldAccumulator(None, self.folds, precision=self.precision, sparse=self.sparse)
         moments, nbytes = FoldMoments(), 0
         held: list[Block] = []
         for part in parts:

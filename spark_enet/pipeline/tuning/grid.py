@@ -33,5 +33,11 @@ class Grid:
         """All that may be fitted. An automatic path depends on the data: the pilot's, and later the table's."""
         return self.given
 
+    def weakest(self, moments: Moments) -> Strength:
+        """The one with the least ridge, whose fit is the most sensitive; of those, the least penalty."""
+        return min(
+            self.strengths(moments), key=lambda each: (each.reg_param * (1 - each.elastic_net_param), each.reg_param)
+        )
+
     def choose(self, scanner: Scanner, problem: Problem[Any]) -> Choice:
         return Choice(self.given)

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.blocks import Block, stack
 from spark_enet.core.data.matrices import Array, Mixed
 from spark_enet.results.levels import MISSING, MISSING_TEXTS
 from spark_enet.sql import PADDING
@@ -97,3 +97,18 @@ def _taken(table: Array, indices: pa.Array) -> Array:
     if not indices.null_count:
         return table[indices.to_numpy()]
     return np.append(table, np.nan)[indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    """As `stack`. Coded blocks are recoded to one set of levels: those that their rows have."""
+    coded = [block for block in blocks if isinstance(block, Coded)]
+    if not coded:
+        return stack(blocks)
+    rows, levels = stack([Block(block.x.copy(), block.y, block.w, block.fold) for block in coded]), []
+    for at in range(-len(coded[0].levels), 0):
+        texts = np.concatenate([np.array(block.levels[at], dtype=object)[block.codes[:, at]] for block in coded])
+        found = sorted(set(texts))
+        position = {text: code for code, text in enumerate(found)}
+        rows.x[:, at] = [position[text] for text in texts]
+        levels.append(found)
+    return Coded(rows.x, rows.y, rows.w, rows.fold, levels)

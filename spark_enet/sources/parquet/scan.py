@@ -77,7 +77,7 @@ class BoundParquet:
 
     def parts(self) -> Parts:
         rows = [rows for _, _, rows in self._groups()]
-        return Parts(len(rows), None if self.reader.filters else rows, len(self.reader.splits))
+        return Parts(len(rows), None if self.reader.filters else rows, len(self.reader.splits), stored_rows=sum(rows))
 
     def count(self) -> RowCount:
         if not self.reader.filters:
@@ -112,7 +112,7 @@ class BoundPartitions(BoundParquet):
     reader: QueryReader
 
     def parts(self) -> Parts:
-        return Parts(len(self.reader.splits), None, len(self.reader.splits))
+        return replace(super().parts(), count=len(self.reader.splits), rows=None)
 
     def _only(self, parts: Mapping[int, float]) -> ParquetReader:
         reader = self.reader

@@ -80,10 +80,38 @@ def test_accuracy_and_error_bars_are_those_of_a_simple_random_pilot(table, sizes
     )
 
 
+@pytest.mark.parametrize("loss", ["squaredError", "huber"])
+def test_a_fit_that_is_within_tol_is_not_scanned_again(loss):
+    x, y = by_date()
+    params = {"source": PARTS, "loss": loss, "pilotSize": 1500, "sketchSize": 20_000}
+    exact, loose, tight = (fit(x, y, **params, **more) for more in ({"method": "exact"}, {"tol": 1e-3}, {"tol": 1e-9}))
+    assert (loose.summary.numScans, tight.summary.numScans) == (1, 2)
+    assert (abs(beta(loose) - beta(exact)) < 4 * np.array(loose.summary.samplingStandardErrors)).all()
+
+
+@pytest.mark.parametrize("handle_invalid", ["error", "impute"])
+def test_the_scan_for_levels_or_means_draws_the_pilot(handle_invalid):
+    """Each month is a level, and lies in a few partitions alone."""
+    x, y = by_date()
+    month = np.arange(ROWS) * 12 // ROWS
+    x, y = np.column_stack([x, month]), y + np.sin(month)
+    if handle_invalid == "impute":
+        x[::50, 3] = np.nan
+    params = {"source": PARTS, "categoricalCols": ["x13"], "handleInvalid": handle_invalid, **SMALL}
+    params["referenceLevels"] = {"x13": "0"}
+    exact, models = fit(x, y, method="exact", **params), [fit(x, y, seed=seed, **params) for seed in range(20)]
+    assert {(model.summary.numPasses, model.summary.pilotSize) for model in models} == {(2, 1500)}
+    errors = [
+        (beta(m) - beta(exact))[beta(m) != 0] / np.array(m.summary.samplingStandardErrors)[beta(m) != 0] for m in models
+    ]
+    covered = [np.mean(np.abs(each) <= 1.96) for each in errors]
+    assert np.mean(covered) > 0.95 - 3 * np.std(covered, ddof=1) / np.sqrt(len(models))
+
+
 def test_tuning_on_a_sorted_table(sizes):
     x, y = by_label()
     tuned, exact = (
-        fit(x, y, kind=SubsampledElasticNetCV, source=PARTS, pathLength=8, **more)
+        fit(x, y, kind=SubsampledElasticNetCV, source=PARTS, pathLength=8, tol=1e-12, **more)
         for more in ({"pilotSize": 1500, "sketchSize": 1500}, {"method": "exact"})
     )
     assert tuned.summary.numScans == 2

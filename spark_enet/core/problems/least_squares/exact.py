@@ -94,6 +94,9 @@ class LeastSquares(Problem[Minimum]):
             gradient_norm=float(np.linalg.norm(stationarity(point, penalty))),
         )
 
+    def is_within_tol(self, strengths: Sequence[Strength]) -> bool:
+        return all(each.excess <= self.objective.tol * each.objective for each in self.estimates(strengths, Passes()))
+
     def loses_digits(self, weakest: Strength) -> bool:
         return self.uncorrected.loses_digits(self.scaling.penalty(weakest), self.scaling.used)
 

@@ -142,11 +142,15 @@ class SmoothLoss(Problem[SmoothMinimum]):
         return replace(parameters, intercept=median) if is_median and self.objective.fit_intercept else parameters
 
     def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
-        sample, estimates = self._sample if self._is_sampled else None, []
-        for strength, minimum in zip(strengths, self.path(strengths), strict=True):
-            fit = SmoothFit(strength, self.scaling.penalty(strength), minimum, sample, [])
-            estimates.append(self._estimate(self._finished(fit, passes)))
-        return estimates
+        return [self._estimate(self._finished(fit, passes)) for fit in self._first_fits(strengths)]
+
+    def is_within_tol(self, strengths: Sequence[Strength]) -> bool:
+        return all(fit.is_within(self.objective.tol) for fit in self._first_fits(strengths))
+
+    def _first_fits(self, strengths: Sequence[Strength]) -> list[SmoothFit]:
+        sample = self._sample if self._is_sampled else None
+        pairs = zip(strengths, self.path(strengths), strict=True)
+        return [SmoothFit(strength, self.scaling.penalty(strength), minimum, sample, []) for strength, minimum in pairs]
 
     def _finished(self, fit: SmoothFit, passes: Passes) -> SmoothFit:
         """At a scale of zero the loss has kinks, so a sample can neither be corrected nor know its own error."""
