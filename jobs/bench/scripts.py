@@ -101,11 +101,6 @@ def _fit(kind: Any, frame: DataFrame) -> Any:
     return kind(**PARAMS).fit(frame.alias("timed"))
 
 
-def _waker(frames: dict[str, DataFrame]) -> Waker:
-    fit = partial(_fit, spark_enet.LinearRegression)
-    return Waker(partial(fit, frames["split, assembler"]), partial(fit, frames["assembler"].limit(1000)))
-
-
 def fits(spark: SparkSession, folder: Path, rows: int, rounds: int) -> Iterator[str]:
     path = table(folder, rows)
     for frame in scripts(
@@ -114,7 +109,7 @@ def fits(spark: SparkSession, folder: Path, rows: int, rounds: int) -> Iterator[
         _fit(LinearRegression, frame)
         _fit(spark_enet.LinearRegression, frame)
     frames, contenders = scripts(spark, path), {}
-    wake = _waker(frames)
+    wake = Waker(*(partial(_fit, spark_enet.LinearRegression, frame) for frame in list(short.values())[-2:]))
     for name, frame in frames.items():
         contenders[f"{name}, Spark"] = Contender(partial(_fit, LinearRegression, frame), path)
         contenders[name] = Contender(partial(_fit, spark_enet.LinearRegression, frame), path, wake)

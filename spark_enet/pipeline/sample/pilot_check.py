@@ -50,9 +50,12 @@ def is_typical(scanner: Scanner, findings: Findings) -> bool:
 
 
 def is_within_tol(scanner: Scanner, findings: Findings, grid: Grid) -> bool:
-    """Whether the fits are close enough, however poor the pilot. A sketch that has missed a column cannot tell."""
+    """Whether the fits are close enough, however poor the pilot.
+
+    A sketch that has missed a column cannot tell. Nor does the whole table's fit vouch for those of the folds.
+    """
     sampling, problem = findings.sampling, findings.problem
-    if sampling is None or sampling.is_short or sampling.pilot.collapsed:
+    if sampling is None or sampling.is_short or sampling.pilot.collapsed or scanner.folds is not None:
         return False
     with scanner.stage("fit"):
         strengths = sorted(grid.strengths(problem.statistics.table), key=astuple)

@@ -111,7 +111,7 @@ def test_the_scan_for_levels_or_means_draws_the_pilot(handle_invalid):
 def test_tuning_on_a_sorted_table(sizes):
     x, y = by_label()
     tuned, exact = (
-        fit(x, y, kind=SubsampledElasticNetCV, source=PARTS, pathLength=8, tol=1e-12, **more)
+        fit(x, y, kind=SubsampledElasticNetCV, source=PARTS, pathLength=8, **more)
         for more in ({"pilotSize": 1500, "sketchSize": 1500}, {"method": "exact"})
     )
     assert tuned.summary.numScans == 2
