@@ -3,13 +3,15 @@ import re
 
 import numpy as np
 import pytest
+from pyspark.ml.regression import LinearRegression as SparkLinearRegression
 
 from jobs import accuracy, benchmark, reproduce
-from jobs.bench import levels
+from jobs.bench import levels, scripts
 from jobs.bench.contenders import Bench
 from jobs.bench.huber import huber
 from jobs.bench.tables import Shape, table
 from jobs.paper.real_data import hit_10
+from spark_enet import LinearRegression
 from spark_enet.datasets import simulate, true_coefficients
 
 
@@ -80,6 +82,15 @@ def test_the_categorical_benchmarks_contenders_solve_one_problem(spark, tmp_path
     printed = "".join(levels.levels(spark, tmp_path, Shape(3000, 60), 1, one_machine=True))
     excesses = re.findall(r"\| (\d+e[-+]\d+) \|", printed)
     assert len(excesses) == 2 + 4 * 2 + 1 and max(map(float, excesses)) < 1e-4
+
+
+def test_the_scripts_of_the_benchmark_take_the_quick_routes_to_sparks_optimum(spark, tmp_path):
+    frames = scripts.scripts(spark, scripts.table(tmp_path, 2400))
+    summaries = [LinearRegression(labelCol="y", regParam=0.01).fit(frame).summary for frame in frames.values()]
+    assert [each.reader for each in summaries] == ["direct"] * 5 + ["spark"]
+    assert summaries[-1].readerReason == "its plan has a Join; the tasks built the features"
+    sparks = SparkLinearRegression(labelCol="y", regParam=0.01).fit(frames["the same, and a scaler"]).summary
+    assert summaries[-2].rootMeanSquaredError == pytest.approx(sparks.rootMeanSquaredError, rel=1e-9)
 
 
 def test_the_huber_benchmarks_contenders_solve_one_problem(spark, tmp_path):

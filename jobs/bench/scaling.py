@@ -82,7 +82,14 @@ def with_rows(bench: Bench, rounds: int) -> str:
                 f"{timing.result.summary.driverBytes / 1e6:.1f}",
             ]
         )
-    return markdown(["table", "seconds", "ratio", "growth of the driver's Python, MB", "MB to the driver"], lines)
+    methods = {
+        name: Contender(partial(longer.ours, "parquet", method=name), bench.columns) for name in ("posp", "exact")
+    }
+    sampled, exact = take_turns(methods, max(rounds, 3)).values()
+    return (
+        markdown(["table", "seconds", "ratio", "growth of the driver's Python, MB", "MB to the driver"], lines)
+        + f"\n\nAt {longer.shape}, the default fit takes {exact.ratio_to(sampled):.2f} times as long as the exact one."
+    )
 
 
 def with_tasks(bench: Bench, tasks: tuple[int, ...]) -> str:

@@ -103,9 +103,8 @@ def _fit(kind: Any, frame: DataFrame) -> Any:
 
 def fits(spark: SparkSession, folder: Path, rows: int, rounds: int) -> Iterator[str]:
     path = table(folder, rows)
-    for frame in scripts(
-        spark, table(folder, min(rows, 120_000))
-    ).values():  # so that the JVM compiles both sides' code
+    short = scripts(spark, table(folder, rows // 10))
+    for frame in short.values():  # so that the JVM compiles both sides' code
         _fit(LinearRegression, frame)
         _fit(spark_enet.LinearRegression, frame)
     frames, contenders = scripts(spark, path), {}

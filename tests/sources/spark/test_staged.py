@@ -128,6 +128,19 @@ def test_a_sampled_fit_counts_the_rows_that_the_stages_leave(spark, path, pilot)
     assert summary.readerReason.endswith(BUILT) and summary.numInstances == frame.count()
 
 
+@pytest.mark.parametrize(
+    "params", [{"sketchSize": 400, "pilotSize": 400, "refinePasses": 6}, {"loss": "huber"}, {"handleInvalid": "impute"}]
+)
+def test_sparse_features_serve_every_kind_of_fit(spark, path, params):
+    holes = ["holes"] if "handleInvalid" in params else []
+    stages = [*encoded("skip"), assembler("a", *holes, "shop_hot", mode="keep")]
+    frame = Pipeline(stages=stages).fit(table := joined(spark, path)).transform(table)
+    ours = SubsampledElasticNet(regParam=0.05, **params).fit(frame)
+    by_spark = SubsampledElasticNet(regParam=0.05, **params, method="exact", directRead=False).fit(frame)
+    assert ours.summary.readerReason.endswith(BUILT)
+    assert_close(estimate(ours), estimate(by_spark), 1e-3)
+
+
 def test_an_assembler_on_connect(connect, path):
     frame = (
         assembler("a", "holes", "shop", mode="skip").transform(connect.read.parquet(path)).select("features", "label")
