@@ -55,6 +55,10 @@ def table(folder: Path, rows: int) -> Path:
     return path
 
 
+def _clean(spark: SparkSession, path: Path) -> DataFrame:
+    return spark.read.parquet(str(path)).where("x2 < 500").fillna(0)
+
+
 def _training(frame: DataFrame) -> DataFrame:
     return frame.randomSplit([0.8, 0.2], seed=1)[0]
 
@@ -65,7 +69,7 @@ def _assembled(frame: DataFrame) -> DataFrame:
 
 def scripts(spark: SparkSession, path: Path) -> dict[str, DataFrame]:
     """Each starts with a filter and `fillna`. The stages are fitted once, to the whole table."""
-    clean = spark.read.parquet(str(path)).where("x2 < 500").fillna(0)
+    clean = _clean(spark, path)
     indices, vectors = ([f"{name}_{kind}" for name in LEVELS] for kind in ("index", "vector"))
     indexer = StringIndexer(inputCols=list(LEVELS), outputCols=indices)
     encoder = Pipeline(stages=[indexer, OneHotEncoder(inputCols=indices, outputCols=vectors)]).fit(clean)
@@ -129,7 +133,7 @@ def fits(spark: SparkSession, folder: Path, rows: int, rounds: int) -> Iterator[
 
 def _passes(spark: SparkSession, path: Path) -> str:
     """Of the paper's pipeline."""
-    clean = spark.read.parquet(str(path)).where("x2 < 500").fillna(0)
+    clean = _clean(spark, path)
     columns = {"featuresCols": [*NUMBERS, *LEVELS], "categoricalCols": list(LEVELS)}
     cases: dict[str, tuple[DataFrame, dict[str, Any]]] = {
         "numbers": (clean, {"featuresCols": NUMBERS}),
@@ -147,7 +151,7 @@ def _passes(spark: SparkSession, path: Path) -> str:
 def cross_validator(spark: SparkSession, folder: Path, rows: int) -> str:
     """Spark's own tuner and evaluator, with 3 folds and 6 penalties, around the script that assembles and splits."""
     path = table(folder, rows)
-    frame, seconds_in_fits = _training(_assembled(spark.read.parquet(str(path)).where("x2 < 500").fillna(0))), []
+    frame = _training(_assembled(_clean(spark, path)))
 
     def tuned(kind: Callable[..., Any]) -> Any:
         estimator = kind(**PARAMS)
@@ -167,8 +171,8 @@ def cross_validator(spark: SparkSession, folder: Path, rows: int) -> str:
         "own": own_tuner,
     }
     sparks, ours, own = take_turns({name: Contender(run, path) for name, run in runs.items()}, 1).values()
-    for model in (ours.result.bestModel, *(fold[0] for fold in ours.result.subModels)):
-        seconds_in_fits.append(sum(model.summary.stageSeconds.values()))
+    one_a_scan = (ours.result.bestModel, *(fold[0] for fold in ours.result.subModels))
+    seconds_in_fits = [sum(model.summary.stageSeconds.values()) for model in one_a_scan]
     gap = np.abs(np.array(ours.result.avgMetrics) / sparks.result.avgMetrics - 1).max()
     return (
         f"CrossValidator: Spark {sparks.seconds:.0f} s; ours {ours.seconds:.0f} s ({ours.ratio_to(sparks):.1f}x), of "

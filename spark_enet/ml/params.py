@@ -119,7 +119,7 @@ FITTING = (
         "error",
         "for a missing value: error, skip its row, or impute the mean",
     ),
-    _D("directRead", flag, True, "read a plain Parquet DataFrame's files in the tasks, which is many times faster"),
+    _D("directRead", flag, True, "let the tasks read a DataFrame's files and compute its steps, which is much faster"),
     _D("seed", whole(), Settings.seed, "the seed of every random choice"),
 )
 _NO_EFFECT = "accepted for Spark's sake, and has no effect"

@@ -21,7 +21,7 @@ from spark_enet.sources.plans import listing
 from spark_enet.sources.plans.catalyst import reading_plan, selected
 from spark_enet.sources.plans.physical import FilePlan, file_plan
 from spark_enet.sources.plans.proof import require_same_random_rows
-from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Column, Sort, Stored
+from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Column, Stored
 from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.sources.spark.staged import described_by_stages
 from spark_enet.store.direct import listed_for_arrow
@@ -135,7 +135,6 @@ def _splits_as_sparks(
                 splits.setdefault(number, []).append(replace(footer.piece, row_groups=tuple(groups)))
     if not splits or sum(map(rows_in, splits.values())) != sum(sum(footer.rows) for footer in footers):
         raise Unreadable("it has no rows, or Spark's partitions do not hold each row group once")
-    sorts = any(isinstance(step, Sort) for step in plan.query.steps)
-    if max(map(rows_in, splits.values())) > (MOST_SORTED_ROWS if sorts else MOST_SAMPLED_ROWS):
+    if max(map(rows_in, splits.values())) > (MOST_SORTED_ROWS if plan.query.sorts else MOST_SAMPLED_ROWS):
         raise Unreadable("a partition has too many rows to split in a task; lower spark.sql.files.maxPartitionBytes")
     return splits

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from spark_enet.core.data.blocks import GRAM_BLOCK_ROWS, Block
-from spark_enet.core.data.centered import AnyCentered, Centered
+from spark_enet.core.data.centered import AnyCentered, Centered, rough_center
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, mirror_upper
 from spark_enet.core.linalg import triangle
@@ -83,8 +83,11 @@ class Float32Accumulator(Accumulator):
     The means and the variances keep all their digits. So the matrix's diagonal shows how large its rounding is.
     """
 
-    def __init__(self, center: Array) -> None:
-        super().__init__(center, None)
+    def __init__(self, first: Block) -> None:
+        """Columns that all lie about zero are not centred, which saves a copy of the rows."""
+        center = rough_center(first)
+        deviations = np.abs(Centered.of_dense(first.take(slice(65)), center).z).mean(axis=0)
+        super().__init__(center if (np.abs(center) > deviations).any() else 0 * center, None)
         self._run, self._waiting = np.empty((FLOAT32_ROWS, len(center)), np.float32, order="F"), 0
         self._product = np.zeros_like(self.products, dtype=np.float32)
 

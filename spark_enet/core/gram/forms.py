@@ -49,7 +49,7 @@ def covariance_accumulator(first: Block, *, precision: Precision, sparse: bool) 
         return QRAccumulator(rough_center(first))
     if sparse or sums_sparsely(first.width, Density.of(first.x)):
         return SparseAccumulator(first)
-    return Float32Accumulator(rough_center(first)) if precision == "float32" else Accumulator(rough_center(first), None)
+    return Float32Accumulator(first) if precision == "float32" else Accumulator(rough_center(first), None)
 
 
 def gram_of(scaling: Scaling, table: Moments) -> Gram:

@@ -140,7 +140,8 @@ class QueryReader(ParquetReader):
 
     def _whole_column(self, groups: Sequence[tuple[Piece, RowGroup]], number: int) -> pa.Array:
         chunks = [chunk for _, group in groups for chunk in group.chunks([self.stored[number].name])]
-        require_room(sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks))
+        nbytes = sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
+        require_room(sum(group.metadata.num_rows for _, group in groups) if self.query.sorts else 0, nbytes)
         parts = [self._column(piece, group.column, group.metadata.num_rows, number) for piece, group in groups]
         if len({part.type for part in parts}) > 1:  # text that only some files give as a dictionary
             parts = [part.cast(pa.string()) if self.stored[number].kind == "string" else part for part in parts]

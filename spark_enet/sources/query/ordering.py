@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
 from spark_enet.core.data.matrices import Array, Matrix, csr, dense, masked
 from spark_enet.errors import Unreadable
@@ -19,7 +20,9 @@ from spark_enet.sources.query.expressions import FUNCTIONS, Scope
 from spark_enet.sources.query.tree import VECTOR, Assemble, Call, Column, Expression, Literal, OneHot, Query, Scale
 from spark_enet.sources.query.vectors import vectors_of
 
-MOST_KEY_BYTES = 160 << 20  # of one key in a whole partition; sorting by it takes about three times as much
+SORT_MEMORY = 720 << 20  # so that a Python worker stays under 1 GB
+BYTES_A_ROW, COPIES = 110, 2.5  # as measured: a sort's own arrays, and how often it holds a key at once
+PIECE_ROWS = 16_384  # that are made sparse at a time
 LAST_DIGITS = 1e-15  # Java's logarithm or power is relatively this close to ours
 
 
@@ -31,9 +34,10 @@ class Key:
     check: Callable[[Array, Array], None] | None = None
 
 
-def require_room(key_bytes: int) -> None:
-    if key_bytes > MOST_KEY_BYTES:
-        raise Unreadable("a column of one partition is too large to sort in a task")
+def require_room(rows: int, key_bytes: int) -> None:
+    """For one key of a whole partition."""
+    if BYTES_A_ROW * rows + COPIES * key_bytes > SORT_MEMORY:
+        raise Unreadable("a partition is too large to sort in a task; lower spark.sql.files.maxPartitionBytes")
 
 
 def sorted_rows(rows: Array, keys: Iterator[Key]) -> Array:
@@ -161,10 +165,11 @@ def _as_stored(query: Query, scope: Scope, expression: Expression) -> tuple[Arra
         is_sparse, entries, matrix = _as_stored(query, scope, stage.operands[0])
         entries.data = entries.data * stage.factor[entries.indices]
         return is_sparse, entries, matrix * stage.factor if isinstance(matrix, np.ndarray) else _scaled(matrix, stage)
-    require_room(8 * scope.size * len(query.inputs([expression])))
+    require_room(scope.size, 8 * scope.size * len(query.inputs([expression])))
     vectors = vectors_of(scope, expression)
-    require_room(8 * scope.size * vectors.stored)
+    require_room(scope.size, 8 * scope.size * vectors.stored)
     matrix = vectors.matrices[0][1] if isinstance(stage, Column) else vectors.matrix(slice(None), scope.size)
+    del vectors  # its columns take as much memory again
     matrix = matrix if isinstance(matrix, np.ndarray) else csr(matrix)
     is_sparse = np.full(scope.size, isinstance(stage, OneHot))
     if isinstance(stage, Column):
@@ -172,9 +177,13 @@ def _as_stored(query: Query, scope: Scope, expression: Expression) -> tuple[Arra
     elif isinstance(stage, Assemble):
         if stage.dense_from is None:
             raise Unreadable("its split is sorted by vectors whose width the plan does not show")
-        is_sparse = np.asarray((matrix != 0).sum(axis=1)).ravel() < stage.dense_from
+        counts = np.asarray((matrix != 0).sum(axis=1)).ravel()
+        is_sparse = counts < stage.dense_from
+        require_room(scope.size, 8 * matrix.size + 12 * int(counts[is_sparse].sum()))
     if isinstance(matrix, np.ndarray):
-        return is_sparse, csr(np.where(is_sparse[:, None], matrix, 0.0) if is_sparse.any() else matrix[:, :0]), matrix
+        pieces = (slice(start, start + PIECE_ROWS) for start in range(0, scope.size, PIECE_ROWS))
+        entries = [csr(np.where(is_sparse[rows, None], matrix[rows], 0.0)) for rows in pieces]
+        return is_sparse, sparse.vstack(entries, format="csr"), matrix
     is_stored = np.repeat(is_sparse, np.diff(matrix.indptr)) & ((matrix.data != 0) | isinstance(stage, Column))
     return is_sparse, masked(matrix, is_stored), matrix
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_enet.core.data.blocks import Block, block_rows
+from spark_enet.core.data.blocks import SPARSE_BYTES_A_COLUMN, Block, block_rows
 from spark_enet.core.data.matrices import Array
 from spark_enet.errors import Unreadable
 from spark_enet.sources.columns import arrow
@@ -134,7 +134,9 @@ class Run:
         if vectors.width != columns.features.width:
             raise Unreadable("its vectors are not as wide as their metadata, or the model, says")
         is_dense = vectors.stored == vectors.width
-        size = block_rows(vectors.stored) if is_dense else max(block_rows(vectors.stored), 32 * vectors.width // 12)
+        size = block_rows(vectors.stored)
+        if not is_dense:  # a wide sparse block must be long
+            size = max(size, SPARSE_BYTES_A_COLUMN * vectors.width // (12 * max(vectors.stored, 1)))
         for start in range(0, len(rows), size):
             count, chosen = len(rows[start : start + size]), _as_slice(rows[start : start + size])
             if is_dense:  # with the scalars beside the features, which may save the scan a copy

@@ -150,6 +150,10 @@ class Query:
         return any(isinstance(step, Filter) for step in self.steps)
 
     @property
+    def sorts(self) -> bool:
+        return any(isinstance(step, Sort) for step in self.steps)
+
+    @property
     def is_random(self) -> bool:
         """Then the rows depend on Spark's partitions, and on their order."""
         return any(isinstance(step, Random) for step in self.steps)
