@@ -106,4 +106,4 @@ def test_a_level_that_appears_during_the_fit_is_an_error(spark):
 
     frame = spark.range(40).select(F.udf(level, useArrow=False)("id").alias("c"), F.col("id").alias("label"))
     with pytest.raises(InputError, match="'c' holds a level that the scan for levels did not find"):
-        SubsampledElasticNet(featuresCols=["c"], categoricalCols=["c"]).fit(frame)
+        SubsampledElasticNet(featuresCols=["c"], categoricalCols=["c"], pilotSize=20, sketchSize=20).fit(frame)

@@ -49,10 +49,10 @@ def test_every_format_gives_one_fit(fit, spark, parquet, tmp_path, kind):
 
 
 def test_where_falls_back_on_sparks_reader_and_says_so(fit, parquet):
-    result = fit(parquet, *PENALTY, "--where", "x0 > 0", "--exclude", "x2", "--json")
+    result = fit(parquet, *PENALTY, "--where", "sinh(x0) > 0", "--exclude", "x2", "--json")
     assert_close(found(result), reference(X[X[:, 0] > 0, :2], Y[X[:, 0] > 0], 0.05, 0.5), 1e-8)
     assert "Reading the files as a DataFrame" in result.err
-    assert "'x0', which is not a partition column" in json.loads(result.out)["summary"]["readerReason"]
+    assert "its filter uses Sinh" in json.loads(result.out)["summary"]["readerReason"]
 
 
 def test_a_csv_is_parsed_once(fit, spark, tmp_path, monkeypatch):

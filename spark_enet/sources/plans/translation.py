@@ -232,7 +232,7 @@ def _set_values(values: Any, kind: str) -> list[Any]:
     """A long list has become a Scala set, whose idea of equal zeros and NaNs differs between Spark's releases."""
     written, has_null = texts(values), values.contains(None)
     if has_null:
-        written.remove("null")
+        del written[written.index("null")]
     listed = [_parsed(text, kind) for text in written]
     if kind in FLOATS and any(each == 0 or math.isnan(each) for each in listed):
         raise Unreadable("uses IN with a long list that has a zero or NaN")

@@ -19,5 +19,5 @@ def compare_floats(op: str, left: Any, right: Any) -> Any:
     """NaN equals itself, and is above every other number. A null gives a null."""
     left_is_nan, right_is_nan = pc.is_nan(left), pc.is_nan(right)
     return pc.if_else(
-        pc.or_(left_is_nan, right_is_nan), KERNELS[op](left_is_nan, right_is_nan), KERNELS[op](left, right)
+        pc.or_kleene(left_is_nan, right_is_nan), KERNELS[op](left_is_nan, right_is_nan), KERNELS[op](left, right)
     )

@@ -12,7 +12,6 @@ from pyspark.sql import functions as F
 
 from spark_enet import ParquetSource, SubsampledElasticNet
 from spark_enet.runtime import progress
-from spark_enet.runtime.private import classic_context
 from spark_enet.sources.spark import partitions
 from tests.support import beta, columns, excess, names, regression, write_parquet
 
@@ -74,13 +73,12 @@ def test_files_are_skipped_and_a_sorted_table_is_scanned_again(session, tmp_path
         if kind == "assembled":
             model = SubsampledElasticNet(**SMALL).fit(assembled(session.read.parquet(path)))
         elif kind == "filtered frame":
-            model = fitted(session.read.parquet(path).where("keep"))
+            model = fitted(session.read.parquet(path).where("keep"), directRead=False)
         else:
             model = fitted(ParquetSource(session, path, filter=[("keep", "=", True)] if "filtered" in kind else None))
     finally:
         session.conf.unset("spark.sql.files.maxPartitionBytes")
-    pilot = 1 if kind == "assembled" and classic_context(session) is None else 2 / 12  # no filter passes an assembler
-    assert model.summary.numPasses == pytest.approx((1 if order == "shuffled" else 2) + pilot)
+    assert model.summary.numPasses == pytest.approx((1 if order == "shuffled" else 2) + 2 / 12)
     assert model.summary.numInstances == keep.sum() and excess(x[keep], y[keep], model) < CLOSE
 
 
