@@ -98,12 +98,18 @@ def test_a_cache_that_the_fit_fills_holds_sparks_rows(session, dated, method):
     np.testing.assert_allclose(estimate(model), [1, 0.5, 0], atol=1e-9)
 
 
+class LargestResidual(RegressionEvaluator):
+    """Spark 3.5's own evaluator reads an RDD, and loses the session's settings whatever made the predictions."""
+
+    def _evaluate(self, dataset):
+        return dataset.selectExpr("max(abs(prediction - label))").first()[0]
+
+
 def test_the_settings_hold_in_sparks_cross_validator(spark, dated):
     estimator = LinearRegression(**COLUMNS)
+    evaluator = LargestResidual() if spark.version < "4" else RegressionEvaluator()
     grid = ParamGridBuilder().addGrid(estimator.regParam, [0.0, 1.0]).build()
-    tuner = CrossValidator(
-        estimator=estimator, estimatorParamMaps=grid, evaluator=RegressionEvaluator(), numFolds=2, parallelism=2
-    )
+    tuner = CrossValidator(estimator=estimator, estimatorParamMaps=grid, evaluator=evaluator, numFolds=2, parallelism=2)
     with settings(spark, LEGACY_DATES):
         tuned = tuner.fit(dated(spark).dropDuplicates())
     assert tuned.avgMetrics[0] < 1e-9
