@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.blocks import BLOCK_BYTES, Block
 from spark_enet.core.data.matrices import Array, Matrix, Mixed, entry_rows, is_by_column, is_dense
 
 SMALL_PRODUCT = 900_000  # up to about this many multiplications, OpenBLAS does not copy its operands first
+FEW_VECTORS = 3  # for a block in cache, a product with each by itself takes half the time of one with them all
 
 
 def rough_center(block: Block) -> Array:
@@ -64,6 +65,8 @@ class Centered:
     def combine(self, weights: Array) -> Array:
         """(p + 1) by k: a weighted sum of the rows for each of the k rows of `weights`."""
         z, panel = self.z, SMALL_PRODUCT // max(weights.size, 1)
+        if z.flags.f_contiguous and 0 < len(weights) <= FEW_VECTORS and z.nbytes <= BLOCK_BYTES:
+            return np.column_stack([each @ z for each in weights])
         if not z.flags.f_contiguous or panel < 32:
             return z.T @ weights.T
         return np.vstack([z[:, start : start + panel].T @ weights.T for start in range(0, z.shape[1], panel)])
