@@ -14,6 +14,7 @@ from jobs.bench import levels, scaling, scripts, suites
 from jobs.bench.contenders import PARAMS, Bench
 from jobs.bench.huber import huber
 from jobs.bench.inputs import INPUTS, ON_EVERY_SHAPE, inputs
+from jobs.bench.refits import refits
 from jobs.bench.tables import Shape, table
 from jobs.bench.tuning import tuning
 from spark_enet import LinearRegression
@@ -32,6 +33,7 @@ SUITES = (
     "check",
     "huber",
     "levels",
+    "refits",
 )
 LEVELS = ("2000000x1000", "1000000x3000", "2000000x50000")
 
@@ -76,6 +78,9 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
         yield from scripts.fits(spark, args.data, args.orders, args.rounds[0])
     if "cross-validator" in args.suites:
         yield scripts.cross_validator(spark, args.data, args.orders)
+    if "refits" in args.suites:
+        yield "## Refits"
+        yield refits(spark, args.data, args.day, args.days, args.rounds[0])
     for bench, rounds in zip(benches, [*args.rounds, *args.rounds[-1:] * len(benches)], strict=False):
         yield f"## {bench.shape}"
         if "fits" in args.suites:
@@ -114,6 +119,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--levels", nargs="+", type=Shape.parse, default=[*map(Shape.parse, LEVELS)], metavar="NxLEVELS"
     )
     parser.add_argument("--orders", type=int, default=3_000_000, help="the rows of the scripts' table")
+    parser.add_argument("--days", type=int, default=365, help="the files of the refits' table")
+    parser.add_argument("--day", type=Shape.parse, default=Shape(100_000, 50), metavar="NxP", help="one of those files")
     parser.add_argument("--rounds", nargs="+", type=int, default=[3], help="one number, or one for each shape")
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument(

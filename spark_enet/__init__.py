@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from spark_enet.ml.estimator import SubsampledElasticNet
     from spark_enet.ml.linear_regression import LinearRegression, LinearRegressionModel
     from spark_enet.ml.model import SubsampledElasticNetModel
+    from spark_enet.ml.statistics import SufficientStatistics
     from spark_enet.ml.tuning import SubsampledElasticNetCV
     from spark_enet.results.local_model import LocalModel
     from spark_enet.results.sketch import Sketch
@@ -33,6 +34,7 @@ _HOMES = {
     "SubsampledElasticNet": "ml.estimator",
     "SubsampledElasticNetCV": "ml.tuning",
     "SubsampledElasticNetModel": "ml.model",
+    "SufficientStatistics": "ml.statistics",
     "read_table": "files.opening",
     "simulated_frame": "sources.simulated",
 }

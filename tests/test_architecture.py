@@ -21,6 +21,7 @@ ROOMS = [
     "results",
     "sources",
     "pipeline",
+    "incremental",
     "ml",
 ]
 ROOMS += ["files", "", "cli", "__main__"]  # "" is the package's root, which exports the public names

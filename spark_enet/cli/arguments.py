@@ -24,6 +24,7 @@ _MODEL: tuple[str, ...] = (
 _MODEL += ("penaltyFactors", "lowerBoundsOnCoefficients", "upperBoundsOnCoefficients")
 _COLUMNS = ("handleInvalid", "referenceLevels")
 _SPEED = ("method", "refinePasses", "sketchSize", "pilotSize", "seed")
+_SCHEDULED = ("statisticsPath",)
 _INPUT = "a file, a folder, a glob or a catalog table"
 
 
@@ -134,9 +135,9 @@ def _fit() -> Parser:
     _add_params(parser.add_argument_group("the model"), _MODEL)
     _switch(group := parser.add_argument_group("tuning"), "--cv", "choose the penalty by cross-validation")
     _add_params(group, (each.name for each in TUNING))
-    add = parser.add_argument_group(
-        "scheduled runs", "A fit that fails a limit leaves the old model in place."
-    ).add_argument
+    group = parser.add_argument_group("scheduled runs", "A fit that fails a limit leaves the old model in place.")
+    _add_params(group, _SCHEDULED)
+    add = group.add_argument
     add("--min-r2", metavar="R2", type=float, help="fail if r2 is lower; with --cv, the held-out r2")
     add("--max-excess-loss", metavar="SHARE", type=float, help="fail if the objective is this far above the full fit's")
     add("--run-record", metavar="FILE", help="write the run's record as JSON, also if it fails")
@@ -146,7 +147,7 @@ def _fit() -> Parser:
     add_run_flags(parser)
     group = parser.add_argument_group("seldom needed")
     _switch(group, "--as-published", "the estimator as its authors published it, with none of our additions")
-    _add_params(group, (each.name for each in FITTING if each.name not in _MODEL + _COLUMNS + _SPEED))
+    _add_params(group, (each.name for each in FITTING if each.name not in _MODEL + _COLUMNS + _SPEED + _SCHEDULED))
     return parser
 
 

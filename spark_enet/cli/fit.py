@@ -83,6 +83,8 @@ def check_flags(args: argparse.Namespace) -> None:
         report.require_matplotlib()
     if args.save_sketch and (args.method in ("exact", "auto") or not local.is_local(args.save_sketch)):
         raise InputError("--save-sketch needs a path on this machine, and a method that samples (not exact or auto).")
+    if args.save_sketch and args.statisticsPath:
+        raise InputError("With --statistics-path every row is fitted, so there is no sketch for --save-sketch.")
 
 
 def _fit(
@@ -134,11 +136,12 @@ def _require_good(model: SubsampledElasticNetModel, least: float | None) -> None
 
 
 def _save(spark: SparkSession, model: SubsampledElasticNetModel, this: Run, args: argparse.Namespace) -> None:
-    # The output was checked before the fit, and the report may since have been written into it.
-    holds_report = args.report and Place.of(spark, args.output).holds(Place.of_file(spark, args.report))
+    # The output was checked before the fit, and the report or the statistics may since have been written into it.
+    written = [Place.of_file(spark, path) for path in (args.report, args.statisticsPath) if path]
+    holds_others = any(map(Place.of(spark, args.output).holds, written))
     model.runRecord = this.record()
     writer = model.write().session(spark)
-    (writer.overwrite() if args.overwrite or holds_report else writer).save(args.output)
+    (writer.overwrite() if args.overwrite or holds_others else writer).save(args.output)
     logger.info("Saved the model to %s", args.output)
     if args.run_record:
         writing.write_text(Place.of_file(spark, args.run_record), json.dumps(model.runRecord))

@@ -13,6 +13,7 @@ from spark_enet.cli.record import RECORD_BEGINS
 from spark_enet.errors import InputError
 from spark_enet.store import checks, local
 from spark_enet.store.paths import Place
+from spark_enet.store.sums_folder import SumsFolder
 
 _FILES = {"run_record": RECORD_BEGINS, "report": report.BEGINS, "save_sketch": ""}  # how each begins
 
@@ -32,8 +33,10 @@ def checked_record(spark: SparkSession, args: argparse.Namespace, inputs: Sequen
 
 
 def checked_others(spark: SparkSession, args: argparse.Namespace, inputs: Sequence[Place]) -> Place | None:
-    """Check the model, the sketch and the report, and return the report's place."""
+    """Check the statistics, the model, the sketch and the report, and return the report's place."""
     _refuse_shared(spark, args)
+    if args.statisticsPath:
+        checks.check_statistics(SumsFolder.at(spark, args.statisticsPath, None).place, inputs)
     checks.check_model(Place.of(spark, args.output), args.overwrite, inputs)
     _checked(spark, args, "save_sketch", inputs)
     return _checked(spark, args, "report", inputs)
@@ -42,6 +45,8 @@ def checked_others(spark: SparkSession, args: argparse.Namespace, inputs: Sequen
 def _refuse_shared(spark: SparkSession, args: argparse.Namespace, only: str | None = None) -> None:
     """No output may take another's place. A file may lie in the model's folder, beside its metadata."""
     places = {as_flag(name): Place.of_file(spark, path) for name in _FILES if (path := getattr(args, name))}
+    if args.statisticsPath:
+        places["--statistics-path"] = Place.of(spark, args.statisticsPath)
     places["--output"] = Place.of(spark, args.output) / local.METADATA
     for (flag, place), (other_flag, other) in permutations(places.items(), 2):
         if only in (None, flag, other_flag) and place.holds(other):

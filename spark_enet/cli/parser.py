@@ -106,7 +106,7 @@ def param_type(declared: Declaration) -> Callable[[str], Any]:
                 return declared([_scalar(item) for item in value.split(",")])
             if declared.name in _BY_NAME:
                 return declared(_by_name(value, _BY_NAME[declared.name]))
-            return declared(value if declared.name.endswith("Col") else _scalar(value))
+            return declared(value if declared.name.endswith(("Col", "Path")) else _scalar(value))
         except InputError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
 

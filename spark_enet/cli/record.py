@@ -16,7 +16,7 @@ _LIBRARIES = ("spark_enet", "pyspark", "numpy", "scipy", "pyarrow")
 _FIGURES = (
     "method", "exact", "corrected", "pilotSize", "sketchSize", "normalizer", "totalIterations", "converged",
     "objective", "excessLoss", "relativeExcessLoss", "dualityGap", "gradientNorm", "refinePasses", "numScans",
-    "numPasses", "driverBytes", "reader", "readerReason",
+    "numPasses", "driverBytes", "reader", "readerReason", "numFilesRead", "numFilesReused",
 )  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """Type converters for params, which also check the range."""
 
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -45,6 +46,12 @@ def text(value: Any) -> str:
     if not isinstance(value, str):
         raise ValueError("a column name")
     return str(value)
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError("a folder's path")
+    return str(os.fspath(value))
 
 
 def one_of(*choices: str) -> Converter:

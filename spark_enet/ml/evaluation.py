@@ -24,7 +24,9 @@ class Evaluation:
 
     def _data(self) -> Any:
         if self._dataset is None:
-            raise SparkEnetError("A loaded model has no training data to measure. Use model.evaluate(dataset).")
+            raise SparkEnetError(
+                "A model that was loaded, or fitted to statistics, has no rows to measure. Use model.evaluate(dataset)."
+            )
         return self._dataset
 
     @cached_property

@@ -57,6 +57,8 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
             model.setParams(regParam=fit.strength.reg_param, elasticNetParam=fit.strength.elastic_net_param)
         if isinstance(dataset, ArraySource):
             model.setParams(featuresCol=None, featuresCols=fit.model.features.columns)
+        if fit.diagnostics.reader == "statistics":
+            dataset = None
         if isinstance(dataset, DeltaSource):  # the summary measures the rows that were fitted
             dataset = dataset.at(fit.diagnostics.table_version)
         model._summary = cls._summary_class(model._predictor(model.toLocal()), fit, dataset)

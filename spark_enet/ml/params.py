@@ -16,6 +16,7 @@ from spark_enet.ml.converters import (
     list_of,
     number,
     one_of,
+    path,
     per_feature,
     reference_levels,
     text,
@@ -120,6 +121,12 @@ FITTING = (
         "for a missing value: error, skip its row, or impute the mean",
     ),
     _D("directRead", flag, True, "let the tasks read a DataFrame's files and compute its steps, which is much faster"),
+    _D(
+        "statisticsPath",
+        path,
+        None,
+        "a folder for the sums of each file, so that a refit reads only new files",
+    ),
     _D("seed", whole(), Settings.seed, "the seed of every random choice"),
 )
 _NO_EFFECT = "accepted for Spark's sake, and has no effect"

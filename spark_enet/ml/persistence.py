@@ -25,7 +25,7 @@ def _class_name(cls: type) -> str:
     return f"{cls.__module__}.{cls.__name__}"
 
 
-def _place(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
+def place_of(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
     with suppress(Exception):  # a local path needs no session, and none is started for it
         spark = spark or SparkSession.active()
     return Place.of(spark, path)
@@ -65,7 +65,7 @@ class Writer(MLWriter):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Replaces MLWriter's, which deletes the old model before it writes the new one."""
-        instance, place = self.instance, _place(self._sparkSession, path)
+        instance, place = self.instance, place_of(self._sparkSession, path)
         if self.source.lower() != OWN_FORMAT:
             return export_model(place, instance._exporter(place.spark, self.source), overwrite=self.shouldOverwrite)
         saved = {
@@ -87,7 +87,7 @@ class _Reader(MLReader):
         self.cls = cls
 
     def load(self, path: str | os.PathLike[str]) -> Saveable:
-        path, place = os.fspath(path), _place(self._sparkSession, path)
+        path, place = os.fspath(path), place_of(self._sparkSession, path)
         saved = document.parse(read_model(place), path, _class_name(self.cls), *self.cls._also_opens)
         instance = self.cls._restore(saved, place)
         with document.reading(path):

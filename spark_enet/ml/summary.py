@@ -11,7 +11,7 @@ from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWa
 from spark_enet.ml.evaluation import Evaluation
 from spark_enet.ml.prediction import Predictor
 from spark_enet.results import display
-from spark_enet.results.fit import Fit, Tuning
+from spark_enet.results.fit import Fit, Quality, Tuning
 from spark_enet.results.sketch import Sketch
 
 BLUNTED = 1.2  # turns p = 0.02 into p = 0.05
@@ -59,14 +59,31 @@ class TrainingSummary(Evaluation):
     numPasses = _figure("passes", "numScans plus the share of the table that the pilot read.")
     driverBytes = _figure("driver_bytes", "Bytes that the executors sent to the driver.")
     stageSeconds = _figure("seconds", "Seconds by stage.")
-    reader = _figure("reader", "What read the rows: 'direct' (pyarrow, in the tasks), 'spark' or 'arrays'.")
+    reader = _figure("reader", "What read the rows: 'direct' (pyarrow), 'spark', 'arrays' or 'statistics'.")
     readerReason = _figure("reader_reason", "Why a DataFrame was not read directly.")
     tableVersion = _figure("table_version", "The version of the Delta table that a DeltaSource read.")
+    numFilesRead = _figure("files_read", "The files that the direct reader read, or None for any other reader.")
+    numFilesReused = _figure("files_reused", "The files whose stored statistics spared reading them.")
     warnings = _figure("warnings", "The warnings that the fit gave.")
     notes = _figure("notes", "Remarks that are no cause for concern.")
 
     featureStandardDeviations = _figure("feature_sds", "Over the whole table.")
     probabilityPercentiles = _figure("probability_percentiles", "Of N pi over the drawn rows, from 0 to 100.")
+
+    @property
+    def _quality_from_sums(self) -> Quality | None:
+        """A fit that spared itself the rows does not scan them for what the sums give."""
+        return self.quality if self.reader == "statistics" or self.numFilesReused else None
+
+    @property
+    def meanSquaredError(self) -> float:
+        return super().meanSquaredError if (quality := self._quality_from_sums) is None else quality.rmse**2
+
+    @property
+    def r2(self) -> float:
+        if (quality := self._quality_from_sums) is None:
+            return super().r2
+        return np.nan if quality.r2 is None else quality.r2
 
     @property
     def doubts(self) -> list[str]:

@@ -7,12 +7,12 @@ from spark_enet.errors import InputError
 from spark_enet.ml.estimator import BaseEstimator
 from spark_enet.ml.model import SubsampledElasticNetModel
 from spark_enet.ml.params import COLUMNS, FITTING, SPARK, TUNING
-from spark_enet.pipeline import two_step
+from spark_enet.ml.statistics_fit import suited_to
 from spark_enet.pipeline.tuning.crossval import CrossValidation
+from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.pipeline.tuning.search import Search
-from spark_enet.results.fit import Fit
 from spark_enet.sources.base import Source
-from spark_enet.sources.binding import with_source
+from spark_enet.sources.columns.roles import Roles
 
 DEFAULT_MIXES = (0.1, 0.5, 1.0)
 
@@ -27,25 +27,29 @@ class SubsampledElasticNetCV(BaseEstimator):
     _declared = COLUMNS + FITTING + SPARK + TUNING
 
     def _fit(self, dataset: Any) -> SubsampledElasticNetModel:
-        search = Search(
-            elastic_net_params=self._grid("elasticNetParam") or DEFAULT_MIXES,
-            reg_params=self._grid("regParam"),
+        tuner = suited_to(dataset, self)
+        tuner._search()  # it refuses params that contradict each other
+        [fit] = tuner._fit_table(dataset, tuner._grid)
+        return SubsampledElasticNetModel._of(tuner, fit, dataset)
+
+    def _roles(self, dataset: Any = None) -> Roles:
+        return replace(super()._roles(dataset), fold=self.getFoldCol() or None, folds=self.getNumFolds())
+
+    def _grid(self, source: Source) -> Grid:
+        return CrossValidation(self._search(), self._settings(), source)
+
+    def _search(self) -> Search:
+        return Search(
+            elastic_net_params=self._values("elasticNetParam") or DEFAULT_MIXES,
+            reg_params=self._values("regParam"),
             path_length=self.getPathLength(),
             path_ratio=self.getPathRatio(),
             folds=self.getNumFolds(),
             rule=self.getSelectionRule(),
-            open_ended=self._grid("regParam") is None and not self.isSet("pathRatio") and self.getPathLength() > 1,
+            open_ended=self._values("regParam") is None and not self.isSet("pathRatio") and self.getPathLength() > 1,
         )
-        roles = replace(self._roles(dataset), fold=self.getFoldCol() or None, folds=search.folds)
-        settings = self._settings()
 
-        def work(source: Source) -> list[Fit]:
-            return two_step.fit(source, settings, CrossValidation(search, settings, source))
-
-        [fit] = with_source(work, dataset, roles, direct=self.getDirectRead())
-        return SubsampledElasticNetModel._of(self, fit, dataset)
-
-    def _grid(self, name: str) -> list[float] | None:
+    def _values(self, name: str) -> list[float] | None:
         if self.isSet(name) and self.isSet(f"{name}s"):
             raise InputError(f"{name} and {name}s are both set. Keep one: a fixed value, or the values to try.")
         return [self._value(name)] if self.isSet(name) else self._value(f"{name}s")

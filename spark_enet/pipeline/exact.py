@@ -1,25 +1,26 @@
 """The scans that give a table's exact statistics."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from spark_enet.core.data.blocks import Block, gather
-from spark_enet.core.data.folds import FoldMoments
+from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.typical_labels import LabelSample
-from spark_enet.core.gram.forms import Precision, float32_pays, sums_sparsely
+from spark_enet.core.gram.forms import float32_pays, sums_sparsely
 from spark_enet.core.gram.rounding import float32_suffices
 from spark_enet.core.problems.statistics import ExactStatistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.limits import DENSE_FEATURES
 from spark_enet.pipeline.findings import Findings, Sampling
 from spark_enet.pipeline.plan.settings import Plan
-from spark_enet.pipeline.prepare.levels import grams_and_levels
+from spark_enet.pipeline.prepare.levels import FindLevels, Found, adopt_grams
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect
 from spark_enet.pipeline.scans.covariances import Covariances, PartialCovariances
 from spark_enet.pipeline.tuning.grid import Grid
-from spark_enet.sources.base import Sample
+from spark_enet.sources.base import Sample, Scan, Source
 
 TRIAL_ROUNDS = 4  # of tasks on every core; a longer scan is worth a trial
 
@@ -30,7 +31,8 @@ def exact_scan(scanner: Scanner, plan: Plan, grid: Grid) -> Findings:
     may_round = plan.may_round and scanner.folds is None and not source.columns.levels_unknown
     if not may_round or not _float32_pays(scanner):
         return every_row(scanner, plan)
-    findings = Findings.of(scanner, plan, _statistics(scanner, _covariances(scanner, "float32")))
+    job = Covariances(scanner.width, precision="float32")
+    findings = Findings.of(scanner, plan, _statistics(scanner, scanner.scan(job, "exact scan")))
     table = findings.statistics.table
     with scanner.stage("fit"):
         if float32_suffices(table.dense(), findings.problem.scaling, grid.weakest(table)):
@@ -47,21 +49,38 @@ def _float32_pays(scanner: Scanner) -> bool:
 
 def every_row(scanner: Scanner, plan: Plan) -> Findings:
     """Add up the whole covariance matrix."""
+    return exact_findings(scanner, plan, scan_every_row(scanner))
+
+
+def scan_every_row(scanner: Scanner) -> Found | None:
+    """A table that may be over the budget, and that takes many rounds of tasks, is tried on one part first."""
+    source, job = scanner.source, exact_job(scanner.source, scanner.folds)
+    if scanner.width > DENSE_FEATURES and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.cores:
+        scanner.scan(job, "trial", Sample(1.0, 0, {scanner.parts.count // 2: 1.0}))
+    return as_found(scanner.scan(job, "exact scan"))
+
+
+def exact_job(source: Source, folds: Folds | None) -> Scan[Any]:
+    """It finds any levels too."""
+    columns, width = source.columns, source.columns.features.width
+    if columns.levels_unknown:
+        return FindLevels(columns.roles, True, folds)  # type: ignore[return-value]
+    return Covariances(width, folds, sparse=sums_sparsely(width, source.density))
+
+
+def as_found(result: Found | PartialCovariances | None) -> Found | None:
+    """The result of an `exact_job`, of either kind."""
+    return Found({}, result) if isinstance(result, PartialCovariances) else result
+
+
+def exact_findings(scanner: Scanner, plan: Plan, found: Found | None) -> Findings:
     if scanner.source.columns.levels_unknown:
-        sums = grams_and_levels(scanner)
+        sums = adopt_grams(scanner, found)
         plan = replace(plan, settings=plan.settings.for_columns(scanner.source.columns))
     else:
-        sums = _covariances(scanner)
+        assert found is not None and found.grams is not None
+        sums = found.grams
     return Findings.of(scanner, plan, _statistics(scanner, sums))
-
-
-def _covariances(scanner: Scanner, precision: Precision = "float64") -> PartialCovariances:
-    """A table that may be over the budget, and that takes many rounds of tasks, is tried on one part first."""
-    source, wide = scanner.source, scanner.width > DENSE_FEATURES
-    job = Covariances(scanner.width, scanner.folds, precision, sums_sparsely(scanner.width, source.density))
-    if wide and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.cores:
-        scanner.scan(job, "trial", Sample(1.0, 0, {scanner.parts.count // 2: 1.0}))
-    return scanner.scan(job, "exact scan")
 
 
 def _statistics(scanner: Scanner, sums: PartialCovariances, *, by_qr: bool = False) -> ExactStatistics:

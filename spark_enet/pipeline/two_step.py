@@ -29,7 +29,10 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
     roles = replace(source.columns.roles, robust=not settings.objective.row_loss.is_quadratic)
     scanner = Scanner(source.reading(replace(source.columns, roles=roles)), grid.folds)
     findings = draw_sketch(scanner, settings, grid)
-    findings = keep_digits(scanner, findings, grid)
+    return solve(scanner, keep_digits(scanner, findings, grid), grid)
+
+
+def solve(scanner: Scanner, findings: Findings, grid: Grid) -> list[Fit]:
     choice = grid.choose(scanner, findings.problem)
     with scanner.stage("fit"):  # the end of step 2: Newton on the weighted sketch
         estimates = findings.problem.estimates(choice.strengths, findings.plan.passes)

@@ -69,6 +69,8 @@ def _reader(found: Diagnostics) -> str | None:
     if found.reader not in ("direct", "spark"):
         return None
     text = "the files, directly" if found.reader == "direct" else f"Spark, not the direct one: {found.reader_reason}"
+    if found.files_reused:
+        text += f" ({found.files_read:,} read, and {found.files_reused:,} taken from stored statistics)"
     return text if found.table_version is None else f"{text}, at version {found.table_version} of the Delta table"
 
 

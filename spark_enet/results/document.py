@@ -5,7 +5,7 @@ import math
 import types
 import typing
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields, replace
 from typing import Any, TypeVar
 
@@ -16,9 +16,10 @@ from spark_enet.errors import InputError
 from spark_enet.results.conventions import Conventions
 from spark_enet.results.encoding import Features
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MODELS = ("spark_enet.ml.model.SubsampledElasticNetModel", "spark_enet.ml.linear_regression.LinearRegressionModel")
 SKETCH = "spark_enet.sketch.Sketch"
+STATISTICS = "spark_enet.SufficientStatistics"
 
 T = TypeVar("T")
 
@@ -37,6 +38,13 @@ def dumps(content: Mapping[str, Any]) -> str:
     return json.dumps({**content, "formatVersion": FORMAT_VERSION}, allow_nan=False, separators=(",", ":"))
 
 
+def class_of(text: str | None) -> str | None:
+    """What a saved text holds, if that can be told."""
+    with suppress(ValueError, TypeError, LookupError, RecursionError):
+        return str(json.loads(text or "")["class"])
+    return None
+
+
 def parse(text: str, path: str, kind: str, *other_kinds: str) -> dict[str, Any]:
     """In the current format; or, for one of Spark's own classes, as Spark wrote it."""
     with reading(path):
@@ -50,10 +58,15 @@ def parse(text: str, path: str, kind: str, *other_kinds: str) -> dict[str, Any]:
         raise InputError(f"{path} has no valid format version: it is damaged, or spark_enet did not write it.")
     if version > FORMAT_VERSION:
         raise InputError(f"{path} is in format {version}, newer than {FORMAT_VERSION}. Upgrade spark_enet to read it.")
-    if version == 1:
-        with reading(path):
-            _from_format_1(saved)
+    with reading(path):
+        for migrate in (_from_format_1, _from_format_2)[version - 1 :]:
+            migrate(saved)
     return saved
+
+
+def _from_format_2(saved: dict[str, Any]) -> None:
+    if saved.get("facts"):
+        saved["facts"] |= {"files_read": None, "files_reused": 0}
 
 
 def _from_format_1(saved: dict[str, Any]) -> None:

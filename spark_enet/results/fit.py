@@ -91,6 +91,8 @@ class Diagnostics:
     reader: str | None = None  # format 1 has none
     reader_reason: str | None = None
     table_version: int | None = None
+    files_read: int | None = None
+    files_reused: int = 0
     skipped_by: dict[str, int] = field(default_factory=dict)
     filled: dict[str, int] = field(default_factory=dict)
     quality: Quality | None = None

@@ -58,15 +58,18 @@ class Parts:
 
 @dataclass(frozen=True)
 class Reading:
-    """Which reader a source uses: "direct", "spark" or "arrays"; why not the first; and a Delta table's version.
+    """Which reader a source uses: "direct", "spark", "arrays" or "statistics"; and why not the first.
 
-    `seconds` is how long it took to read a DataFrame's plan, and to choose.
+    `version` is a Delta table's. `seconds` is how long it took to read a DataFrame's plan, and to choose. Only the
+    direct reader counts its files.
     """
 
     reader: str
     why: str | None = None
     version: int | None = None
     seconds: float = 0.0
+    files_read: int | None = None
+    files_reused: int = 0
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 from spark_enet.errors import InputError, Unreadable, first_line
 from spark_enet.results.encoding import Features
 from spark_enet.sources.arrays import ArraySource
-from spark_enet.sources.base import Reading, Source, T
+from spark_enet.sources.base import Source, T
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.sources.direct import bind_directly
@@ -47,16 +47,16 @@ def with_source(
         return work(bind(dataset, roles, features))
     start, why = time.perf_counter(), "directRead is off"
 
-    def how(reader: str, why: str | None = None) -> Reading:
-        return Reading(reader, why, seconds=time.perf_counter() - start)
+    def timed(source: Any, why: str | None = None) -> Source:
+        return replace(source, how=replace(source.how, why=why, seconds=time.perf_counter() - start))
 
     if direct:
         try:
-            return work(replace(bind_directly(dataset, roles, features), how=how("direct")))
+            return work(timed(bind_directly(dataset, roles, features)))
         except Unreadable as reason:
             why = first_line(reason).rstrip(".")
     if direct and roles.vector:
         with suppress(Unreadable):
             staged = StagedSource.of(dataset, roles, features)
-            return work(replace(staged, how=how("spark", f"{why}; the tasks built the features")))
-    return work(replace(DataFrameSource.bind(dataset, roles, features), how=how("spark", why)))
+            return work(timed(staged, f"{why}; the tasks built the features"))
+    return work(timed(DataFrameSource.bind(dataset, roles, features), why))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -13,7 +13,7 @@ from spark_enet.runtime.private import classic_context
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.sources.parquet.file_table import SPLIT_MB, FileTable, once_a_schema, row_bytes
+from spark_enet.sources.parquet.file_table import SPLIT_MB, FileTable, Listed, Selection, once_a_schema, row_bytes
 from spark_enet.sources.parquet.query_reader import QueryReader, is_stored_as
 from spark_enet.sources.parquet.reader import Piece
 from spark_enet.sources.parquet.scan import BoundParquet, BoundPartitions, Footer, rows_in, split
@@ -21,10 +21,11 @@ from spark_enet.sources.plans import listing
 from spark_enet.sources.plans.catalyst import reading_plan, selected
 from spark_enet.sources.plans.physical import FilePlan, file_plan
 from spark_enet.sources.plans.proof import require_same_random_rows
+from spark_enet.sources.query.identity import steps_and_limits
 from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Column, Stored
 from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.sources.spark.staged import described_by_stages
-from spark_enet.store.direct import listed_for_arrow
+from spark_enet.store.direct import for_arrow, listed_for_arrow
 
 # With more rows in a partition, finding its random rows would take a Python worker over 1 GB.
 MOST_SORTED_ROWS, MOST_SAMPLED_ROWS = 4_000_000, 12_000_000
@@ -32,8 +33,12 @@ _PARTITION_TYPES = {**TYPES, "timestamp": pa.int64(), "timestamp_ntz": pa.int64(
 
 
 def bind_directly(frame: DataFrame, roles: Roles, features: Features | None) -> BoundParquet:
+    return list_directly(frame, roles, listing.MOST_FILES).bound(features)
+
+
+def list_directly(frame: DataFrame, asked: Roles, most_files: float) -> Listed:
     spark, table = frame.sparkSession, schema_of(frame)
-    roles = table.resolve(roles)
+    roles = table.resolve(asked)
     if classic_context(spark) is None:
         raise Unreadable("Spark Connect shows no plan")
     names = list(dict.fromkeys([*roles.features, *roles.scalars]))
@@ -42,29 +47,54 @@ def bind_directly(frame: DataFrame, roles: Roles, features: Features | None) -> 
         _require_plain_roles(plan, roles)
         listing.require_plain_parquet(plan.scan.relation())
         keys = listing.partition_keys(plan.scan.relation())
-        listed = listing.listed_files(plan.scan, {each.name for each in plan.stored.values()})
+        listed = listing.listed_files(plan.scan, {each.name for each in plan.stored.values()}, most_files)
         ranges = listing.spark_partitions(spark, plan.scan, listed) if plan.query.is_random else None
-    files = _file_table(frame, plan, listed, keys)
+    first = table.require(roles.features[0], "column", *schema.KINDS)
+    direct = _Direct(frame, roles, first, plan, keys, ranges)
+    return Listed(_file_table(frame, plan, listed, keys), roles, first, direct.bind, direct.selection)
 
-    first = plan.query.resolved(plan.query.outputs[roles.features[0]])
-    lists = plan.stored[first.number].name if roles.vector and isinstance(first, Column) else None
-    in_files = {number: each for number, each in plan.stored.items() if each.name not in keys}
-    match = once_a_schema(lambda path, stored: _match(in_files, plan.query.computed_from, path, stored))
-    footers = files.footers(match, lists, midpoints=ranges is not None)
-    if roles.vector and lists is None:
-        columns, density = described_by_stages(frame, roles, features, plan.query)
-    else:
-        field = table.require(roles.features[0], "column", *schema.KINDS)
-        columns, density = files.described(footers, roles, features, field, lists or "")
-    size = max(row_bytes(footers, columns, density), 8 * len(plan.query.computed_from))
-    reader = QueryReader(files.filesystem, [], columns, size, query=plan.query, stored=plan.stored)
-    if ranges is None:
-        reader = replace(reader, splits=split(footers, size, SPLIT_MB * 2**20))
-        return BoundParquet(spark, reader, footers, density, files.reading)
-    splits = _splits_as_sparks(plan, ranges, footers)
-    require_same_random_rows(spark)
-    reader = replace(reader, splits=list(splits.values()), partitions=list(splits))
-    return BoundPartitions(spark, reader, footers, density, files.reading)
+
+@dataclass(frozen=True)
+class _Direct:
+    """A frame whose plan has been read. `keys` are its partition columns, and `ranges` are Spark's own partitions."""
+
+    frame: DataFrame
+    roles: Roles
+    first: schema.Field
+    plan: FilePlan
+    keys: Sequence[str]
+    ranges: Sequence[Sequence[listing.Range]] | None
+
+    def bind(self, files: FileTable, features: Features | None) -> BoundParquet:
+        spark, roles, plan = self.frame.sparkSession, self.roles, self.plan
+        vector = plan.query.resolved(plan.query.outputs[self.first.name])
+        lists = plan.stored[vector.number].name if roles.vector and isinstance(vector, Column) else None
+        in_files = {number: each for number, each in plan.stored.items() if each.name not in self.keys}
+        match = once_a_schema(lambda path, stored: _match(in_files, plan.query.computed_from, path, stored))
+        footers = files.footers(match, lists, midpoints=self.ranges is not None)
+        if roles.vector and lists is None:
+            columns, density = described_by_stages(self.frame, roles, features, plan.query)
+        else:
+            columns, density = files.described(footers, roles, features, self.first, lists or "")
+        size = max(row_bytes(footers, columns, density), 8 * len(plan.query.computed_from))
+        reader = QueryReader(files.filesystem, [], columns, size, query=plan.query, stored=plan.stored)
+        if self.ranges is None:
+            reader = replace(reader, splits=split(footers, size, SPLIT_MB * 2**20))
+            return BoundParquet(spark, reader, footers, density, files.how)
+        splits = _splits_as_sparks(plan, self.ranges, footers)
+        require_same_random_rows(spark)
+        reader = replace(reader, splits=list(splits.values()), partitions=list(splits))
+        return BoundPartitions(spark, reader, footers, density, files.how)
+
+    def selection(self) -> Selection | None:
+        """Of many roots, the first and the last stand for the rest."""
+        spark, plan = self.frame.sparkSession, self.plan
+        if plan.query.is_random:
+            return None
+        with reading_plan(spark):
+            roots = listing.root_paths(plan.scan.relation())
+        places = [for_arrow(spark, root, None) for root in {roots[0], roots[-1]}]
+        return Selection(places, *steps_and_limits(plan.query, plan.stored, self.keys))
 
 
 def _require_plain_roles(plan: FilePlan, roles: Roles) -> None:

@@ -111,9 +111,17 @@ def check_model(output: Place, overwrite: bool | None, inputs: Sequence[Place] =
                     raise _would_delete(folder / name)
 
 
+def check_statistics(folder: Place, inputs: Sequence[Place]) -> None:
+    """Stored statistics replace only their own files, so the folder may hold any others."""
+    _refuse_overlap(folder, inputs)
+    if is_file(folder):
+        raise InputError(f"{folder} (statisticsPath) is a file. Give a folder, or a path that does not exist yet.")
+    _refuse_unwritable(folder / uuid.uuid4().hex)
+
+
 def is_file(place: Place) -> bool:
     """The other checks compare a listing that they need anyway, since each listing off the disk is a Spark job."""
-    return os.path.isfile(place.path) if place.on_disk else place.files() == [place]
+    return place.filesystem.get_file_info(place.path).is_file if place.filesystem else place.files() == [place]
 
 
 def check_csv(output: Place, overwrite: bool | None, inputs: Sequence[Place] = ()) -> None:

@@ -81,17 +81,20 @@ class Snapshot:
 
         return pa.array([value and instant(value) for value in as_utc.to_pylist()], as_utc.type)
 
+    def deletion_vectors(self) -> dict[str, dict[str, Any]]:
+        """Where the log says that each is kept, and its `cardinality`; by the path of its file."""
+        if "deletion_vector" not in self._files.column_names:
+            return {}
+        vectors = zip(self.paths, self._files["deletion_vector"].to_pylist(), strict=True)
+        return {path: vector for path, vector in vectors if vector and vector["cardinality"]}
+
     def kept_rows(self, paths: Sequence[str]) -> Iterator[tuple[str, pa.Array]]:
         """A mask for each of these files that has a deletion vector. It must agree with the log's count.
 
         deltalake expands the vectors of all files or of none, so it is asked only if one is needed.
         """
-        if "deletion_vector" not in self._files.column_names:
-            return
-        vectors = dict(zip(self.paths, self._files["deletion_vector"].to_pylist(), strict=True))
-        waiting = {
-            path: vectors[path]["cardinality"] for path in paths if vectors[path] and vectors[path]["cardinality"]
-        }
+        vectors = self.deletion_vectors()
+        waiting = {path: vectors[path]["cardinality"] for path in paths if path in vectors}
         with self._explained():
             for batch in map(pa.record_batch, self._table.deletion_vectors() if waiting else ()):
                 for uri, mask in zip(batch["filepath"], batch["selection_vector"], strict=True):

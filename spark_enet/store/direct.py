@@ -29,7 +29,7 @@ _WAY_OUT = "Pass filesystem=, or fit spark.read.parquet(path) instead."
 def for_arrow(spark: Any, location: str, filesystem: fs.FileSystem | None) -> Place:
     """The place that Spark means by `location`, or else its path in the user's own `filesystem`."""
     if filesystem is not None:
-        return Place("", _inner_path(location).rstrip("/"), None, filesystem)
+        return Place("", inner_path(location).rstrip("/"), None, filesystem)
     if spark is None and not is_local(location):
         return _remote(None, location)
     place = Place.of(spark, location)
@@ -60,7 +60,8 @@ def listed_for_arrow(spark: Any, uris: Sequence[str]) -> tuple[fs.FileSystem, li
     return place.filesystem, [place.path.rstrip("/") + uri[len(folder) :] for uri in uris]
 
 
-def _inner_path(location: str) -> str:
+def inner_path(location: str) -> str:
+    """As a pyarrow filesystem takes it: with a bucket's name, but without a server's."""
     if not (scheme := SCHEME.match(location)):
         return location
     host, path = scheme[2] or "", location[scheme.end() :]

@@ -91,6 +91,10 @@ class Place:
             return bool(matching(self.names(), glob))
         return (self / glob if glob else self)._info().type != fs.FileType.NotFound
 
+    def is_glob(self) -> bool:
+        """A name such as "a [2].csv" is a glob only if no path has it."""
+        return literal(self.path) != self.path and not self.exists()
+
     def _info(self) -> fs.FileInfo:
         assert self.filesystem is not None
         return self.filesystem.get_file_info(self.path)

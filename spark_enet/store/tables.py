@@ -63,9 +63,8 @@ def bare_files_error(place: Place, root: Place, format: str) -> InputError:
 
 
 def list_by_spark(place: Place) -> Listing | None:
-    """A file, folder or glob, or None if there is none. A name such as "a [2].csv" is a glob only if no path has it."""
-    is_glob = literal(place.path) != place.path and not place.exists()
-    if (nested := place.files(pattern := place.uri if is_glob else literal(place.uri))) is None:
+    """A file, folder or glob, or None if there is none."""
+    if (nested := place.files(pattern := place.uri if place.is_glob() else literal(place.uri))) is None:
         return None
     if not nested:
         raise InputError(f"{place} holds no data. Spark passes over empty files and names that start with _ or a dot.")

@@ -2,6 +2,8 @@
 
 import uuid
 from contextlib import nullcontext, suppress
+from dataclasses import replace
+from glob import glob
 from pathlib import Path
 
 from pyspark.ml.util import MLWriter
@@ -69,9 +71,30 @@ def _put(folder: Place, text: str | None) -> None:
 def read_model(place: Place) -> str:
     if place.on_disk and not (place.spark and local.needs_hadoop(Path(place.path))):
         return local.read_model(place.path)
-    if text := (place / local.METADATA).first_line() or (place / local.PENDING).first_line():
+    if text := _first_line(place):
         return text
     raise InputError(f"There is no saved model at {place}: its {local.METADATA} is missing or empty.")
+
+
+def _first_line(place: Place) -> str | None:
+    return (place / local.METADATA).first_line() or (place / local.PENDING).first_line()
+
+
+def saved_text(place: Place) -> str | None:
+    """As `read_model`, but None where nothing is saved."""
+    if not place.on_disk:
+        return _first_line(place)
+    is_saved = any(local.parts(Path(place.path, folder)) for folder in (local.METADATA, local.PENDING))
+    return read_model(place) if is_saved else None
+
+
+def saved_under(pattern: Place) -> list[Place]:
+    """The folders that match a glob, and in which something is saved. Only Hadoop's globs have {a,b}."""
+    if pattern.on_disk and not (pattern.spark and "{" in pattern.path):
+        found = (replace(pattern, path=path) for path in sorted(glob(pattern.path)))
+        return [place for place in found if place.exists(local.METADATA)]
+    parts = pattern.files(f"{pattern.uri}/{{{local.METADATA},{local.PENDING}}}/part-*")
+    return sorted({part.parent.parent for part in parts or ()})
 
 
 def write_model(place: Place, text: str, *, overwrite: bool) -> None:

@@ -48,9 +48,9 @@ class FoldAccumulator:
         return FoldMoments([None if sums is None else sums.finish() for sums in self.sums])
 
 
-def fold_covariances(rows: Block, folds: Folds | None, *, by_qr: bool = False) -> FoldMoments:
+def fold_covariances(rows: Block, folds: Folds | None, *, by_qr: bool = False, sparse: bool = False) -> FoldMoments:
     """The covariances of rows that are in memory."""
-    sums = FoldAccumulator(None, folds, precision="qr" if by_qr else "float64")
+    sums = FoldAccumulator(None, folds, precision="qr" if by_qr else "float64", sparse=sparse)
     for block in rows.split(GRAM_BLOCK_ROWS * len(sums.sums)):
         sums.add(block)
     return sums.finish()

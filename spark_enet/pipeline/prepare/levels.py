@@ -117,9 +117,9 @@ def find_levels(scanner: Scanner) -> None:
     adopt_levels(scanner, found)
 
 
-def grams_and_levels(scanner: Scanner) -> PartialCovariances:
-    roles = scanner.source.columns.roles
-    found = adopt_levels(scanner, scanner.scan(FindLevels(roles, True, scanner.folds), "exact scan"))  # type: ignore[arg-type]
+def adopt_grams(scanner: Scanner, found: Found | None) -> PartialCovariances:
+    """Adopt the levels, and give the Gram matrices without the reference ones."""
+    roles, found = scanner.source.columns.roles, adopt_levels(scanner, found)
     assert found.grams is not None
     return _moved(found, roles.features, scanner.source.columns.features.levels) if roles.reference else found.grams
 

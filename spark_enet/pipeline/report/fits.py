@@ -21,6 +21,12 @@ def report(scanner: Scanner, findings: Findings, estimates: Sequence[Estimate], 
     return [replace(fit, diagnostics=replace(fit.diagnostics, seconds=dict(scanner.seconds))) for fit in fits]
 
 
+def with_remarks(fit: Fit, notes: Sequence[str], warnings: Sequence[Warning] = ()) -> Fit:
+    found = fit.diagnostics
+    found = replace(found, notes=[*found.notes, *notes], warnings=[*found.warnings, *map(str, warnings)])
+    return replace(fit, diagnostics=found, warnings=(*fit.warnings, *warnings))
+
+
 def _fit(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choice) -> Fit:
     parameters, tuning = estimate.parameters, choice.tuning
     model = LocalModel(scanner.source.columns.features, parameters.coefficients, float(parameters.intercept))
@@ -101,6 +107,8 @@ def _diagnostics(scanner: Scanner, findings: Findings, estimate: Estimate, choic
         reader=scanner.source.how.reader,
         reader_reason=scanner.source.how.why,
         table_version=scanner.source.how.version,
+        files_read=scanner.source.how.files_read,
+        files_reused=scanner.source.how.files_reused,
         skipped_by=dict(+scanner.tally.blamed),
         filled=scanner.filled,
         quality=Quality.of(estimate.mean_square, label_square, estimated=estimate.mean_square_is_estimated),

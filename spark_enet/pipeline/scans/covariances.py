@@ -23,8 +23,10 @@ class PartialCovariances:
     moments: FoldMoments
     rows: list[Block]
 
-    def finish(self, folds: Folds | None, *, by_qr: bool = False) -> FoldMoments:
-        return self.moments + fold_covariances(stack(self.rows), folds, by_qr=by_qr) if self.rows else self.moments
+    def finish(self, folds: Folds | None, *, by_qr: bool = False, sparse: bool = False) -> FoldMoments:
+        if not self.rows:
+            return self.moments
+        return self.moments + fold_covariances(stack(self.rows), folds, by_qr=by_qr, sparse=sparse)
 
     def moved(self, positions: Array, width: int) -> PartialCovariances:
         """Sparse ones, with the features at new `positions`; -1 drops one."""

@@ -6,7 +6,9 @@ import copy
 import json
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -28,6 +30,7 @@ from spark_enet.sources.parquet.file_table import (
     SPARK_SCHEMA,
     SPLIT_MB,
     FileTable,
+    Listed,
     Matcher,
     by_name,
     schema_of,
@@ -92,9 +95,13 @@ class DeltaSource:
         return Snapshot(self.log, self.version)
 
     def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
+        return self.listed(roles).bound(features)
+
+    def listed(self, roles: Roles) -> Listed:
+        """A column's physical name and id are in its metadata, and so in the selection."""
         snapshot = self._snapshot()
         files, table, condition = self._files(snapshot)
-        return files.bind(table, condition, lambda wanted, roles: _matcher(snapshot, wanted, roles), roles, features)
+        return files.listed(self.log.place, table, condition, partial(_matcher, snapshot), roles)
 
     def to_frame(self) -> DataFrame:
         """Every column of the rows that a fit would read, for `transform`."""
@@ -124,9 +131,8 @@ class DeltaSource:
             return {path: Deletions.of(mask.to_numpy(zero_copy_only=False)) for path, mask in snapshot.kept_rows(paths)}
 
         reading = Reading("direct", version=snapshot.version)
-        files = FileTable(
-            self.spark, filesystem, snapshot.paths, partitions, reading, self.split_mb, self.trim, deletions=deletions
-        )
+        files = FileTable(self.spark, filesystem, snapshot.paths, partitions, reading, self.split_mb, self.trim)
+        files = replace(files, deletions=deletions, deletion_ids=snapshot.deletion_vectors())
         table = snapshot.schema.with_metadata({SPARK_SCHEMA: json.dumps({"fields": snapshot.fields})})
         if self.filter is None:
             return files, table, None

@@ -25,9 +25,11 @@ from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.deletions import Deletions
+from spark_enet.sources.parquet.extents import Limit
 from spark_enet.sources.parquet.filters import Condition
 from spark_enet.sources.parquet.reader import ParquetReader, Piece, kind_of, opened
 from spark_enet.sources.parquet.scan import BoundParquet, Footer, split
+from spark_enet.store.paths import Place
 
 SPLIT_MB = 512
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
@@ -62,7 +64,8 @@ def require_alike(found: schema.Field, wanted: schema.Field, path: str, *, is_le
 class FileTable:
     """`partitions` has each file's value for each key. A file must have the size that `sizes` gives, if any.
 
-    `deletions` is asked only about the files that are read.
+    `deletions` is asked only about the files that are read, and `deletion_ids` says which vector a file has now.
+    `note` makes a footer's note, from the open file and its respelled columns.
     """
 
     spark: SparkSession
@@ -74,6 +77,12 @@ class FileTable:
     trim: bool = False
     sizes: Mapping[str, int] = field(default_factory=dict)
     deletions: Callable[[Sequence[str]], Mapping[str, Deletions]] = lambda paths: {}
+    deletion_ids: Mapping[str, Any] = field(default_factory=dict)
+    note: Callable[[pq.ParquetFile, Mapping[str, str | None]], Any] = lambda file, respelled: None
+
+    @property
+    def how(self) -> Reading:
+        return replace(self.reading, files_read=len(self.paths))
 
     def only(self, files: Sequence[int]) -> FileTable:
         partitions = {key: values.take(pa.array(files, pa.int64())) for key, values in self.partitions.items()}
@@ -87,6 +96,8 @@ class FileTable:
         if all(each.name in self.partitions for each in condition.fields):
             files = pa.table([pa.array(everything), *self.partitions.values()], ["/", *self.partitions])
             return self.only(files.filter(condition.expression)["/"].to_pylist())
+        if not any(each.name in self.partitions for each in condition.fields):
+            return self
         guarantees = [pc.scalar(True)] * len(everything)
         for key, values in self.partitions.items():
             if pa.types.is_floating(values.type):  # a NaN does not equal itself
@@ -100,34 +111,39 @@ class FileTable:
         kept = {fragment.path for fragment in dataset.get_fragments(condition.expression)}
         return self.only([index for index in everything if self.paths[index] in kept])
 
-    def bind(
+    def listed(
         self,
+        root: Place,
         table: pa.Schema,
         condition: Condition | None,
         matcher: Callable[[Sequence[schema.Field], Roles], Matcher],
         roles: Roles,
-        features: Features | None,
-    ) -> BoundParquet:
+    ) -> Listed:
         """`table` has the partition columns too. `matcher` is given the columns that are wanted from the files."""
-        known = schema_of(table)
+        known, terms = schema_of(table), condition.terms if condition else []
         roles = known.resolve(roles)
-        filtered = [] if condition is None else [each.name for each in condition.fields]
-        wanted = {
-            name: known.require(name, "column", *schema.KINDS) for name in (*roles.features, *roles.scalars, *filtered)
-        }
+        on_partitions = [term for term in terms if all(each.name in self.partitions for each in term.fields)]
+        on_rows = [term for term in terms if any(each.name not in self.partitions for each in term.fields)]
+        by_row = Condition.all_of(on_rows)
+        names = [*roles.features, *roles.scalars, *(each.name for term in on_rows for each in term.fields)]
+        wanted = {name: known.require(name, "column", *schema.KINDS) for name in names}
         for name in roles.categorical:
             require_alike(wanted[name], wanted[name], "the table", is_level=True)
-        in_files = [each for name, each in wanted.items() if name not in self.partitions]
-        footers = self.pruned(list(table), condition).footers(
-            matcher(in_files, roles), roles.features[0] if roles.vector else None
-        )
-        by_row = condition if set(filtered) - set(self.partitions) else None
         first = wanted[roles.features[0]]
-        columns, density = self.described(footers, roles, features, first, first.name)
-        size = row_bytes(footers, columns, density)
-        splits = split(footers, size, self.split_mb * 2**20)
-        reader = ParquetReader(self.filesystem, splits, columns, size, by_row, self.trim)
-        return BoundParquet(self.spark, reader, footers, density, self.reading)
+        match = matcher([each for name, each in wanted.items() if name not in self.partitions], roles)
+
+        def bind(files: FileTable, features: Features | None) -> BoundParquet:
+            footers = files.footers(match, first.name if roles.vector else None)
+            columns, density = files.described(footers, roles, features, first, first.name)
+            size = row_bytes(footers, columns, density)
+            splits = split(footers, size, self.split_mb * 2**20)
+            reader = ParquetReader(self.filesystem, splits, columns, size, by_row, self.trim)
+            return BoundParquet(self.spark, reader, footers, density, files.how)
+
+        files = self.pruned(list(table), Condition.all_of(on_partitions)).pruned(list(table), by_row)
+        others = [term.expression for term in on_rows if term.limit is None]
+        limits = [term.limit for term in on_rows if term.limit is not None]
+        return Listed(files, roles, first, bind, lambda: Selection([root], [wanted, others, self.trim], limits))
 
     def described(
         self, footers: Sequence[Footer], roles: Roles, features: Features | None, first: schema.Field, stored_name: str
@@ -158,12 +174,13 @@ class FileTable:
                 groups = [file.metadata.row_group(group) for group in range(file.num_row_groups)]
                 prefix = lists and f"{respelled.get(lists, lists)}."
                 leaves = [at for at, leaf in enumerate(file.schema) if leaf.path.startswith(prefix)] if prefix else []
+                note = self.note(file, respelled)
             rows = tuple(group.num_rows for group in groups)
             values = max((sum(group.column(at).num_values for group in groups) for at in leaves), default=0)
             partition, deleted = {key: each[index] for key, each in self.partitions.items()}, deletions.get(path)
             piece = Piece(path, tuple(range(len(rows))), partition, respelled, rows, self.sizes.get(path), deleted)
             counts = list(rows) if deleted is None else [int(kept.sum()) for kept in deleted.kept(rows)]
-            return Footer(piece, counts, values, [_midpoint(group) for group in groups] if midpoints else ())
+            return Footer(piece, counts, values, [_midpoint(group) for group in groups] if midpoints else (), note)
 
         first = [footer(0)] if self.paths else []
         with ThreadPoolExecutor(16) as pool:
@@ -177,6 +194,35 @@ class FileTable:
                         if rows := batch.column(0).drop_null().to_pylist():
                             return rows
         return []
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a fit takes from the files under `roots`. The `steps` and the `limits` decide each file's rows and values.
+
+    `steps` is for comparing alone: if it is equal in two runs, an unchanged file gives the same rows.
+    """
+
+    roots: Sequence[Place]
+    steps: Any
+    limits: Sequence[Limit]
+
+
+@dataclass(frozen=True)
+class Listed:
+    """A table with its columns chosen, before any footer is read. `first` is the first of the features' columns.
+
+    `bind` reads the footers of all the `files`, or of only some. Rows that are drawn at random have no selection.
+    """
+
+    files: FileTable
+    roles: Roles
+    first: schema.Field
+    bind: Callable[[FileTable, Features | None], BoundParquet]
+    selection: Callable[[], Selection | None]
+
+    def bound(self, features: Features | None) -> BoundParquet:
+        return self.bind(self.files, features)
 
 
 def _midpoint(group: pq.RowGroupMetaData) -> int:

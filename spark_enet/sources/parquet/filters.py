@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.errors import InputError, first_line, nearest
+from spark_enet.sources.parquet.extents import INTEGER, ORDERS, TEXT, TIME, Limit, in_byte_order
 from spark_enet.sources.query.comparison import KERNELS, compare_floats
 
 _DAY = r"\d{4}-\d\d-\d\d"
@@ -93,17 +94,33 @@ def _any(terms: Sequence[pc.Expression]) -> pc.Expression:
 
 @dataclass(frozen=True)
 class Condition:
-    """An expression, and the columns that it reads."""
+    """An expression, and the columns that it reads. It may be known to be a `limit`, or the AND of its `parts`."""
 
     expression: pc.Expression
     fields: tuple[pa.Field, ...]
+    limit: Limit | None = None
+    parts: tuple["Condition", ...] = ()
+
+    @property
+    def terms(self) -> Sequence["Condition"]:
+        """A row must meet them all."""
+        return self.parts or [self]
+
+    @classmethod
+    def all_of(cls, terms: Sequence["Condition"]) -> "Condition | None":
+        if not terms:
+            return None
+        fields = {field.name: field for term in terms for field in term.fields}
+        return cls(reduce(operator.and_, (term.expression for term in terms)), (*fields.values(),), parts=(*terms,))
 
     @classmethod
     def of(cls, given: Any, fields: Sequence[pa.Field], instants: set[str], zone: str) -> "Condition":
         """`instants` are the timestamp columns that hold UTC, and `zone` is the session's."""
 
-        def term(name: str, op: str, value: Any) -> pc.Expression:
-            return _term(next(field for field in fields if field.name == name), op, value, zone, name in instants)
+        def term(name: str, op: str, value: Any) -> Condition:
+            field = next(field for field in fields if field.name == name)
+            arguments = (field, op, value, zone, name in instants)
+            return cls(_term(*arguments), (field,), _limit(*arguments))
 
         def binds(kept: Sequence[pa.Field]) -> bool:
             with suppress(pa.ArrowException):
@@ -111,20 +128,47 @@ class Condition:
             return False
 
         try:
-            expression = given
+            expression, alternatives = given, []
             if isinstance(given, list):
-                groups = with_table_names(given, fields)
-                expression = _any([reduce(operator.and_, (term(*each) for each in group)) for group in groups])
+                groups = ([term(*each) for each in group] for group in with_table_names(given, fields))
+                alternatives = list(filter(None, map(cls.all_of, groups)))
+                expression = _any([each.expression for each in alternatives])
             pa.schema(fields).empty_table().filter(expression)
         except InputError:
             raise
         except (pa.ArrowException, TypeError, ValueError, LookupError, OverflowError) as error:
             raise InputError(f"The filter {given} does not fit the table: {first_line(error)}") from None
+        if len(alternatives) == 1:
+            return alternatives[0]
         # An expression does not list its columns, so find those without which it cannot be evaluated.
         mentioned = [field for field in fields if field.name in str(expression)]
         return cls(
             expression, tuple(f for f in mentioned if not binds([other for other in mentioned if other is not f]))
         )
+
+
+def _limit(field: pa.Field, op: str, value: Any, zone: str, is_instant: bool) -> Limit | None:
+    """The same term, if a file's minimum and maximum can decide it."""
+    kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+    if op not in ORDERS or value is None:
+        return None
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return Limit(field.name, TIME, op, _microseconds(kind, value, zone, is_instant))
+    if pa.types.is_signed_integer(kind) and type(value) is int:
+        return Limit(field.name, INTEGER, op, value)
+    if kind in (pa.string(), pa.large_string()) and type(value) is str:
+        return Limit(field.name, TEXT, op, in_byte_order(value))
+    return None
+
+
+def _microseconds(kind: pa.DataType, value: Any, zone: str, is_instant: bool) -> int:
+    """Since 1970, as a column of that kind counts them."""
+    moment = _timestamp(value[:10] if isinstance(value, str) and pa.types.is_date(kind) else value)
+    if is_instant:
+        since = instant(moment, zone) - _EPOCH.replace(tzinfo=timezone.utc)
+    else:
+        since = (moment.astimezone(_zone(zone)).replace(tzinfo=None) if moment.tzinfo else moment) - _EPOCH
+    return since // timedelta(microseconds=1)
 
 
 def _term(field: pa.Field, op: str, value: Any, zone: str, is_instant: bool) -> pc.Expression:
@@ -145,12 +189,8 @@ def _term(field: pa.Field, op: str, value: Any, zone: str, is_instant: bool) -> 
         return compare_floats(op, column.cast(pa.float64(), safe=False), pc.scalar(float(value)))
     compare = KERNELS[op]
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        moment = _timestamp(value[:10] if isinstance(value, str) and pa.types.is_date(kind) else value)
-        if is_instant:
-            since = instant(moment, zone) - _EPOCH.replace(tzinfo=timezone.utc)
-        else:
-            since = (moment.astimezone(_zone(zone)).replace(tzinfo=None) if moment.tzinfo else moment) - _EPOCH
-        return compare(column.cast(pa.timestamp("us"), safe=False).cast(pa.int64()), since // timedelta(microseconds=1))
+        stored = column.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
+        return compare(stored, _microseconds(kind, value, zone, is_instant))
     if pa.types.is_decimal(kind) and isinstance(value, int | Decimal):
         with suppress(pa.ArrowInvalid):  # pyarrow 14 compares decimals of different scales wrongly
             return compare(column, pa.scalar(Decimal(value), kind))

@@ -19,7 +19,7 @@ from spark_enet.sources.spark.runner import run_splits
 
 LEAST_TASKS = 4
 OPEN_COST_BYTES = 1 << 20
-DRIVER_BYTES, DRIVER_THREADS = 640 << 20, 4  # a pilot's row groups, if no more than this, are not worth a job
+DRIVER_BYTES, DRIVER_THREADS = 640 << 20, 4  # row groups that hold no more than this are not worth a job
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,29 @@ class Footer:
     rows: list[int]  # of each row group
     values: int  # of a vector or array column
     midpoints: Sequence[int] = ()  # of each row group in the file's bytes, which decide the task that Spark gives it to
+    note: Any = None
 
 
-def split(footers: Sequence[Footer], row_bytes: int, most_bytes: float) -> list[list[Piece]]:
-    """Tasks of about equal size. They depend on the files alone, so a seed gives one model on any cluster."""
+def split(
+    footers: Sequence[Footer], row_bytes: int, most_bytes: float, *, whole_files: bool = False
+) -> list[list[Piece]]:
+    """Tasks of about equal size. They depend on the files alone, so a seed gives one model on any cluster.
+
+    With `whole_files`, only a file that is larger than a task is shared among several.
+    """
     total = sum(OPEN_COST_BYTES + row_bytes * sum(footer.rows) for footer in footers)
     tasks = LEAST_TASKS * -(-total // (LEAST_TASKS * most_bytes))
     splits: dict[int, list[Piece]] = {}
     position = 0
     for footer in footers:
         position += OPEN_COST_BYTES
+        size = row_bytes * sum(footer.rows)
+        stays_whole, file_middle = whole_files and size <= total / tasks, position + size / 2
         groups: dict[int, list[int]] = {}
         for group, rows in enumerate(footer.rows):
             if rows:
-                groups.setdefault(int((position + rows * row_bytes / 2) * tasks / total), []).append(group)
+                middle = file_middle if stays_whole else position + rows * row_bytes / 2
+                groups.setdefault(int(middle * tasks / total), []).append(group)
                 position += rows * row_bytes
         for task, numbers in groups.items():
             splits.setdefault(task, []).append(replace(footer.piece, row_groups=tuple(numbers)))
@@ -52,13 +61,17 @@ def split(footers: Sequence[Footer], row_bytes: int, most_bytes: float) -> list[
 
 @dataclass(frozen=True)
 class BoundParquet:
-    """The `Source` of Parquet files. Its parts are row groups."""
+    """The `Source` of Parquet files. Its parts are row groups.
+
+    A few parts are read on the driver. So is the whole table, if it is as small and the source `prefers_driver`.
+    """
 
     spark: SparkSession
     reader: ParquetReader
     footers: Sequence[Footer]
     density: Density
     how: Reading
+    prefers_driver: bool = False
     can_prune_columns = True
 
     @property
@@ -86,16 +99,23 @@ class BoundParquet:
         return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
 
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
-        """A few row groups are read on the driver, and anything more in a Spark job."""
+        if sample is None and self.prefers_driver:
+            return self._nearby(self.reader, job, stage)
         if sample is None:
             return run_splits(self.spark, self.reader, job, stage)
         if sample.parts is None:
             splits = [[replace(piece, fraction=sample.fraction) for piece in split] for split in self.reader.splits]
             return run_splits(self.spark, replace(self.reader, splits=splits, seed=sample.seed), job, stage)
-        reader = replace(self._only(sample.parts), seed=sample.seed)
+        return self._nearby(replace(self._only(sample.parts), seed=sample.seed), job, stage)
+
+    def _nearby(self, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
         nbytes = reader.row_bytes * sum(map(rows_in, reader.splits))
         near = classic_context(self.spark) is not None  # a Connect client may be far from the files
-        return _here(reader, job) if near and nbytes <= DRIVER_BYTES else run_splits(self.spark, reader, job, stage)
+        return (
+            _here(reader, job)
+            if not nbytes or (near and nbytes <= DRIVER_BYTES)
+            else run_splits(self.spark, reader, job, stage)
+        )
 
     def _only(self, parts: Mapping[int, float]) -> ParquetReader:
         """A task for each part, which reads that share of its rows."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from pyarrow import fs
 from pyspark.sql import SparkSession
 
@@ -15,12 +17,22 @@ from spark_enet.results.encoding import Features
 from spark_enet.runtime.session import time_zone
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.sources.parquet.file_table import SPLIT_MB, FileTable, by_name
+from spark_enet.sources.parquet.file_table import SPARK_SCHEMA, SPLIT_MB, FileTable, Listed, by_name
 from spark_enet.sources.parquet.filters import Condition, conditions, typed_partition
 from spark_enet.sources.parquet.reader import opened
 from spark_enet.sources.parquet.scan import BoundParquet
 from spark_enet.store.direct import for_arrow, list_by_arrow
 from spark_enet.store.tables import Listing
+
+_INT96 = b"INT96"
+
+
+def table_schema(file: pq.ParquetFile) -> pa.Schema:
+    """All that a table takes from its first file. Spark's INT96 timestamps hold UTC, and are marked."""
+    stored = file.schema_arrow
+    marked = {column.name for column in file.schema if column.physical_type == "INT96"}
+    fields = [field.with_metadata({_INT96: b""}) if field.name in marked else field for field in stored]
+    return pa.schema(fields, {key: value for key, value in (stored.metadata or {}).items() if key == SPARK_SCHEMA})
 
 
 class ParquetSource:
@@ -58,11 +70,17 @@ class ParquetSource:
             raise InputError(f"Cannot list {self.root}: {first_line(error)}") from None
 
     def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
+        return self.listed(roles).bound(features)
+
+    def listed(self, roles: Roles, remembered: Callable[[str], pa.Schema | None] = lambda path: None) -> Listed:
+        """The first file is not opened if its `table_schema` is `remembered`."""
         listing = self._list()
-        with opened(self.filesystem, listing.files[0].path) as file:
-            stored = file.schema_arrow
-            instants = {column.name for column in file.schema if column.physical_type == "INT96"}
-        instants |= {field.name for field in stored if getattr(field.type, "tz", None)}
+        if (stored := remembered(listing.files[0].path)) is None:
+            with opened(self.filesystem, listing.files[0].path) as file:
+                stored = table_schema(file)
+        instants = {
+            field.name for field in stored if getattr(field.type, "tz", None) or _INT96 in (field.metadata or {})
+        }
         try:
             partitions, fields, condition = self._typed(listing, stored, instants, dates=True)
         except InputError:
@@ -71,7 +89,7 @@ class ParquetSource:
             partitions, fields, condition = self._typed(listing, stored, instants, dates=False)  # it may compare text
         paths = [file.path for file in listing.files]
         table = FileTable(self.spark, self.filesystem, paths, partitions, Reading("direct"), self.split_mb, self.trim)
-        return table.bind(pa.schema(fields, stored.metadata), condition, by_name, roles, features)
+        return table.listed(self.place, pa.schema(fields, stored.metadata), condition, by_name, roles)
 
     def _typed(
         self, listing: Listing, stored: pa.Schema, instants: set[str], *, dates: bool

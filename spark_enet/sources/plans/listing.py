@@ -58,7 +58,11 @@ def partition_keys(relation: Any) -> list[str]:
     return [field["name"] for field in json.loads(relation.partitionSchema().json())["fields"]]
 
 
-def listed_files(scan: Any, wanted_keys: Collection[str]) -> list[File]:
+def root_paths(relation: Any) -> list[str]:
+    return texts(relation.location().rootPaths())
+
+
+def listed_files(scan: Any, wanted_keys: Collection[str], most: float) -> list[File]:
     """Those that the filters on partitions leave."""
     relation, filters = scan.relation(), scan.partitionFilters()
     folders, schema = relation.location().listFiles(filters, filters.take(0)).iterator(), relation.partitionSchema()
@@ -69,8 +73,8 @@ def listed_files(scan: Any, wanted_keys: Collection[str]) -> list[File]:
         values = {key: folder.values().get(at, kind) for key, at, kind in keys if key in wanted_keys}
         values = {key: value.toString() if hasattr(value, "toString") else value for key, value in values.items()}
         files += [File(*status, values) for status in _statuses(folder.files())]
-        if len(files) > MOST_FILES:
-            raise Unreadable(f"it has over {MOST_FILES:,} files, whose footers take too long to read")
+        if len(files) > most:
+            raise Unreadable(f"it has over {most:,} files, whose footers take too long to read")
     if not files or len({file.uri for file in files}) < len(files):
         raise Unreadable("it has no files, or one twice")
     return files

@@ -78,7 +78,11 @@ def _merged(job: Scan[T], rows: list[tuple[int, int, int, Any]]) -> Scanned[T]:
 
 
 def _merge_levels(task_bytes: int, tasks: int | None) -> list[int]:
-    if not task_bytes or (tasks and task_bytes * tasks <= (DIRECT_BYTES if tasks <= DIRECT_TASKS else WIDE_BYTES)):
+    if (
+        not task_bytes
+        or tasks == 1
+        or (tasks and task_bytes * tasks <= (DIRECT_BYTES if tasks <= DIRECT_TASKS else WIDE_BYTES))
+    ):
         return []
     return [MERGERS, 1] if task_bytes > WIDE_BYTES and (tasks is None or tasks > MERGERS) else [1]
 

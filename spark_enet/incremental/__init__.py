@@ -1,0 +1,1 @@
+"""Refits that read only the files that are new. `refit.py` has the steps."""

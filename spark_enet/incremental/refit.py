@@ -1,0 +1,161 @@
+"""A fit with `statisticsPath`: reuse the stored sums that still hold, read the other files, store, and solve."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import pyarrow as pa
+
+from spark_enet.errors import Unreadable, first_line, logger
+from spark_enet.incremental import packing
+from spark_enet.incremental.entries import Entries
+from spark_enet.incremental.groups import FEWEST_ROWS, Group, Layout, Sizing, SumByGroup
+from spark_enet.incremental.index import Index, file_id, schema_from_text
+from spark_enet.incremental.inventory import Inventory
+from spark_enet.pipeline.exact import exact_job
+from spark_enet.pipeline.plan.planning import planned
+from spark_enet.pipeline.plan.settings import Settings
+from spark_enet.pipeline.report.fits import with_remarks
+from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.sums.adding import Sums
+from spark_enet.pipeline.sums.fitting import GridOf, NeedsRows, SummedTable, fit_sums, require_sums_suffice
+from spark_enet.results.encoding import Features
+from spark_enet.results.fit import Fit
+from spark_enet.sources.binding import is_dataframe
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.delta.source import DeltaSource
+from spark_enet.sources.direct import list_directly
+from spark_enet.sources.parquet.file_table import Listed
+from spark_enet.sources.parquet.scan import split
+from spark_enet.sources.parquet.source import ParquetSource
+from spark_enet.store.checks import check_statistics
+from spark_enet.store.stamps import let_clock_tick, stamps_of
+from spark_enet.store.sums_folder import INDEX, SumsFolder
+
+
+def refit(dataset: Any, location: str, roles: Roles, settings: Settings, grid_of: GridOf, *, direct: bool) -> list[Fit]:
+    """Raises NeedsRows where stored sums cannot serve."""
+    require_sums_suffice(settings, roles)
+    if isinstance(dataset, ParquetSource | DeltaSource):
+        place = dataset.place if isinstance(dataset, ParquetSource) else dataset.log.place
+        return _Refit(SumsFolder.at(dataset.spark, location, place), settings, grid_of).run(dataset, roles)
+    if not is_dataframe(dataset) or dataset.isStreaming:
+        raise NeedsRows("the source has no files")
+    if not direct:
+        raise NeedsRows("directRead is off")
+    try:
+        return _Refit(SumsFolder.at(dataset.sparkSession, location, None), settings, grid_of).run(dataset, roles)
+    except Unreadable as reason:
+        raise NeedsRows(f"the DataFrame's files cannot be read directly ({first_line(reason).rstrip('.')})") from None
+
+
+def _listed(dataset: Any, roles: Roles, index: Index) -> Listed:
+    def remembered(path: str) -> pa.Schema | None:
+        note = index.notes.get(file_id(path, *stamps_of(dataset.filesystem, [path])))
+        return schema_from_text(note.schema) if note and note.schema else None
+
+    if isinstance(dataset, ParquetSource):
+        return dataset.listed(roles, remembered)
+    return dataset.listed(roles) if isinstance(dataset, DeltaSource) else list_directly(dataset, roles, math.inf)
+
+
+def _features(listed: Listed, groups: Sequence[Group]) -> Features | None:
+    """None for vectors of which no sums show the width yet."""
+    if not listed.roles.vector:
+        return Features.plain(listed.roles.features)
+    width = next((group.sums.width for group in groups if group.sums.width is not None), None)
+    return None if width is None else Features.packed(listed.first.name, width, listed.first.attribute_names())
+
+
+@dataclass(frozen=True)
+class _Refit:
+    folder: SumsFolder
+    settings: Settings
+    grid_of: GridOf
+
+    def run(self, dataset: Any, roles: Roles) -> list[Fit]:
+        start = time.perf_counter()
+        index = Index.decode(self.folder.read(INDEX))
+        listed = _listed(dataset, roles, index)
+        if (selection := listed.selection()) is None:
+            raise NeedsRows("which rows a split or a sample takes from a file depends on the other files")
+        check_statistics(self.folder.place, selection.roots)
+        inventory = Inventory(listed, selection, self.settings.seed, notes_schemas=isinstance(dataset, ParquetSource))
+        inventory.recall(index)
+        entries = Entries(self.folder, inventory, listed.roles)
+        reused = entries.reusable(index)
+        sizing = packing.sizing_of({path: stamp.size for path, stamp in inventory.stamps.items()})
+
+        covered = {path for group in reused for path in group.layout.files}
+        unread = [path for path in inventory.paths if path not in covered and not inventory.is_ruled_out(path)]
+        scanner, fresh = self._read(listed, inventory, unread, _features(listed, reused), sizing)
+        how = replace(
+            listed.files.reading, files_read=sum(len(each.layout.files) for each in fresh), files_reused=len(covered)
+        )
+        scanner.source = SummedTable(scanner.source.columns, how)
+        scanner.seconds = {
+            "list and load": time.perf_counter() - start - sum(scanner.seconds.values()),
+            **scanner.seconds,
+        }
+        if reused:
+            scanner.scans, scanner.part_rows = 0, sum(group.sums.tally.read for group in fresh)
+
+        with scanner.stage("store"):
+            groups, notes = _store(entries, reused, fresh, sizing)
+            sums = reduce(add, (group.sums for group in groups), Sums(listed.roles))
+        if index.recipe not in (None, inventory.recipe):
+            notes.append(_OTHER_RECIPE)
+        fits = fit_sums(scanner, sums, self.settings, self.grid_of, rows_at_hand=True)
+        return [with_remarks(fit, notes) for fit in fits]
+
+    def _read(
+        self, listed: Listed, inventory: Inventory, paths: Sequence[str], features: Features | None, sizing: Sizing
+    ) -> tuple[Scanner, list[Group]]:
+        """The sums of these files, less those that their footers rule out."""
+        let_clock_tick([inventory.stamps[path] for path in paths])
+        source = listed.bind(inventory.to_read(paths), features)
+        planned(source, replace(self.settings, method="exact"))  # it refuses wrong params before any scan
+        inventory.notes |= {footer.piece.path: footer.note for footer in source.footers}
+        footers = [footer for footer in source.footers if not inventory.is_ruled_out(footer.piece.path)]
+        splits = split(footers, source.reader.row_bytes, listed.files.split_mb * 2**20, whole_files=True)
+        source = replace(source, reader=replace(source.reader, splits=splits), prefers_driver=True)
+        scanner, folds = Scanner(source), self.grid_of(source).folds
+        groups = scanner.scan(SumByGroup(exact_job(source, folds), folds, source.reader, sizing), "exact scan")
+        empty = frozenset(footer.piece.path for footer in footers if not any(footer.rows))
+        return scanner, [*groups, Group(Layout(empty), Sums(listed.roles))] if empty else groups
+
+
+_OTHER_RECIPE = (
+    "The stored statistics were for other columns, folds, filters or steps, or from another release, so every file was "
+    "read again. Give each model a statisticsPath of its own."
+)
+
+
+def _store(entries: Entries, reused: list[Group], fresh: list[Group], sizing: Sizing) -> tuple[list[Group], list[str]]:
+    """Gives the same rows' sums in fewer groups, and a note if they could not be stored."""
+    inventory = entries.inventory
+    position = {path: at for at, path in enumerate(inventory.paths)}
+    in_order = sorted([*reused, *fresh], key=lambda group: min(map(position.__getitem__, group.layout.files)))
+    groups = packing.without_revealing(sizing.joined(in_order))
+    verified = {group.layout.files for group in reused}
+    entries.prepare((group for group in groups if group.layout.files not in verified), anew=True)
+    groups = packing.bundled(groups, sizing)
+    if inventory.has_changed([path for group in fresh for path in group.layout.files]):
+        return groups, ["A file changed while it was read, so no statistics were stored."]
+    kept, notes = [], []
+    if any(group.reveals_rows for group in groups):
+        notes.append(f"No statistics were stored: the sums of under {FEWEST_ROWS} rows would show the rows themselves.")
+    elif groups and not (kept := packing.within_budget(groups, entries.size_with, sum(sizing.file_bytes.values()))):
+        notes.append(f"No statistics were stored: they would take over {packing.MOST_SHARE:.0%} of the table's bytes.")
+    try:
+        entries.keep(kept)
+    except (OSError, pa.ArrowException) as error:
+        notes.append(f"The statistics could not be stored in {entries.folder.place}: {first_line(error)}")
+        logger.warning(notes[-1])
+    return kept or groups, notes
