@@ -9,6 +9,7 @@ from jobs import accuracy, benchmark, reproduce
 from jobs.bench import levels, scripts
 from jobs.bench.contenders import Bench
 from jobs.bench.huber import huber
+from jobs.bench.refits import refits
 from jobs.bench.tables import Shape, table
 from jobs.paper.real_data import hit_10
 from spark_enet import LinearRegression
@@ -98,3 +99,9 @@ def test_the_huber_benchmarks_contenders_solve_one_problem(spark, tmp_path):
     shape = Shape(2000, 3)
     excesses = re.findall(r"\| (\d+e[-+]\d+) \|", huber(Bench(spark, shape, table(tmp_path, shape)), 1))
     assert len(excesses) == 6 and max(map(float, excesses)) < 1e-5
+
+
+def test_the_refits_of_the_benchmark_read_one_file(spark, tmp_path):
+    printed = refits(spark, tmp_path, Shape(3000, 3), 3, 1)
+    gaps = re.findall(r"\| (\d+e[-+]\d+) \| (\d+) read", printed)
+    assert len(gaps) == 4 and gaps[0][1] == "1" and max(float(gap) for gap, _ in gaps) < 1e-8

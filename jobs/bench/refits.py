@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -48,7 +49,7 @@ def _year(folder: Path, shape: Shape, days: int) -> tuple[Path, Path]:
 
 
 def _bytes_in(folder: Path) -> int:
-    return sum(file.stat().st_size for file in folder.iterdir())
+    return sum(file.stat().st_size for file in folder.glob("*"))
 
 
 def refits(spark: SparkSession, folder: Path, shape: Shape, days: int, rounds: int) -> str:
@@ -62,7 +63,9 @@ def refits(spark: SparkSession, folder: Path, shape: Shape, days: int, rounds: i
         "numbers, tuned": SubsampledElasticNetCV(labelCol="y", **numbers),
         f"with {LEVELS:,} levels, tuned": SubsampledElasticNetCV(labelCol="y", **levels),
     }
-    lines = [[name, *_compared(spark, table, extra, estimator, rounds)] for name, estimator in estimators.items()]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The table is made of few distinct rows")
+        lines = [[name, *_compared(spark, table, extra, estimator, rounds)] for name, estimator in estimators.items()]
     header = ["from nothing", "refit", "times faster", "first run over from nothing", "store over table"]
     return markdown(
         [f"{days} files of {shape}, and one more", *header, "coefficients differ by", "refit's stages"], lines

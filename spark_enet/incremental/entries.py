@@ -43,7 +43,8 @@ class Entries:
     def __init__(self, folder: SumsFolder, inventory: Inventory, roles: Roles) -> None:
         self.folder, self.inventory, self.roles = folder, inventory, roles
         self.found = folder.sizes()
-        self._whole = dict(self.found)  # less those that have failed their checksum
+        self._trusted = dict(self.found)  # less those that have failed their checksum
+        self._verified: set[str] = set()
         self._waiting: dict[str, bytes] = {}
 
     def reusable(self, index: Index) -> list[Group]:
@@ -56,22 +57,23 @@ class Entries:
     def _name_if_stored(self, layout: Layout) -> str | None:
         if all(path in self.inventory.notes for path in layout.files):
             name = self.inventory.name(layout.files)
-            return name if name in self._whole else None
+            return name if name in self._trusted else None
         return None
 
     def _read(self, layout: Layout) -> list[Group]:
         if (name := self._name_if_stored(layout)) is not None:
             if (payload := self.folder.read(name)) is not None:
+                self._verified.add(name)
                 parts = tuple(filter(self._name_if_stored, layout.parts))
                 return [Group(replace(layout, parts=parts), _decoded(self.roles, payload))]
-            del self._whole[name]
+            del self._trusted[name]
         return [group for part in layout.parts for group in self._read(part)]
 
-    def prepare(self, groups: Iterable[Group], *, anew: bool = False) -> None:
-        """Encode those that the store lacks. If `anew`, a file of the same name is not trusted, as it was not read."""
+    def prepare(self, groups: Iterable[Group]) -> None:
+        """Encode those that were not read from the store. A file of such a name may be a killed run's."""
         for group in groups:
             name = self.inventory.name(group.layout.files)
-            if name not in self._waiting and (anew or name not in self._whole):
+            if name not in self._waiting and name not in self._verified:
                 self._waiting[name] = _encoded(group.sums)
 
     def _names(self, groups: Sequence[Group]) -> set[str]:
@@ -85,7 +87,7 @@ class Entries:
     def size_with(self, groups: Sequence[Group]) -> int:
         """The store's bytes, if it kept these groups."""
         self.prepare(groups)
-        sizes = self._whole | {name: CHECKSUM_BYTES + len(payload) for name, payload in self._waiting.items()}
+        sizes = self._trusted | {name: CHECKSUM_BYTES + len(payload) for name, payload in self._waiting.items()}
         return sum(sizes[name] for name in self._names(groups)) + CHECKSUM_BYTES + len(self._index(groups))
 
     def keep(self, groups: Sequence[Group]) -> None:

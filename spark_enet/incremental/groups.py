@@ -92,10 +92,7 @@ class SumByGroup:
     folds: Folds | None
     reader: ParquetReader
     sizing: Sizing
-
-    @property
-    def task_bytes(self) -> int:
-        return self.job.task_bytes
+    task_bytes: int
 
     def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[list[Group]]:
         yield self.merge([group] for group in self._runs(self.reader.splits[partition]))

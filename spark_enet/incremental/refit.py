@@ -15,10 +15,10 @@ import pyarrow as pa
 from spark_enet.errors import Unreadable, first_line, logger
 from spark_enet.incremental import packing
 from spark_enet.incremental.entries import Entries
-from spark_enet.incremental.groups import FEWEST_ROWS, Group, Layout, Sizing, SumByGroup
+from spark_enet.incremental.groups import FEWEST_ROWS, Group, Sizing
 from spark_enet.incremental.index import Index, file_id, schema_from_text
 from spark_enet.incremental.inventory import Inventory
-from spark_enet.pipeline.exact import exact_job
+from spark_enet.incremental.reading import sums_by_group
 from spark_enet.pipeline.plan.planning import planned
 from spark_enet.pipeline.plan.settings import Settings
 from spark_enet.pipeline.report.fits import with_remarks
@@ -32,11 +32,15 @@ from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.sources.direct import list_directly
 from spark_enet.sources.parquet.file_table import Listed
-from spark_enet.sources.parquet.scan import split
 from spark_enet.sources.parquet.source import ParquetSource
 from spark_enet.store.checks import check_statistics
 from spark_enet.store.stamps import let_clock_tick, stamps_of
 from spark_enet.store.sums_folder import INDEX, SumsFolder
+
+_OTHER_RECIPE = (
+    "The stored statistics were for other columns, folds, filters or steps, or from another release, so every file was "
+    "read again. Give each model a statisticsPath of its own."
+)
 
 
 def refit(dataset: Any, location: str, roles: Roles, settings: Settings, grid_of: GridOf, *, direct: bool) -> list[Fit]:
@@ -92,20 +96,10 @@ class _Refit:
         reused = entries.reusable(index)
         sizing = packing.sizing_of({path: stamp.size for path, stamp in inventory.stamps.items()})
 
-        covered = {path for group in reused for path in group.layout.files}
+        covered = _files_of(reused)
         unread = [path for path in inventory.paths if path not in covered and not inventory.is_ruled_out(path)]
         scanner, fresh = self._read(listed, inventory, unread, _features(listed, reused), sizing)
-        how = replace(
-            listed.files.reading, files_read=sum(len(each.layout.files) for each in fresh), files_reused=len(covered)
-        )
-        scanner.source = SummedTable(scanner.source.columns, how)
-        scanner.seconds = {
-            "list and load": time.perf_counter() - start - sum(scanner.seconds.values()),
-            **scanner.seconds,
-        }
-        if reused:
-            scanner.scans, scanner.part_rows = 0, sum(group.sums.tally.read for group in fresh)
-
+        _account(scanner, reused, fresh, time.perf_counter() - start)
         with scanner.stage("store"):
             groups, notes = _store(entries, reused, fresh, sizing)
             sums = reduce(add, (group.sums for group in groups), Sums(listed.roles))
@@ -123,18 +117,21 @@ class _Refit:
         planned(source, replace(self.settings, method="exact"))  # it refuses wrong params before any scan
         inventory.notes |= {footer.piece.path: footer.note for footer in source.footers}
         footers = [footer for footer in source.footers if not inventory.is_ruled_out(footer.piece.path)]
-        splits = split(footers, source.reader.row_bytes, listed.files.split_mb * 2**20, whole_files=True)
-        source = replace(source, reader=replace(source.reader, splits=splits), prefers_driver=True)
-        scanner, folds = Scanner(source), self.grid_of(source).folds
-        groups = scanner.scan(SumByGroup(exact_job(source, folds), folds, source.reader, sizing), "exact scan")
-        empty = frozenset(footer.piece.path for footer in footers if not any(footer.rows))
-        return scanner, [*groups, Group(Layout(empty), Sums(listed.roles))] if empty else groups
+        scanner = Scanner(source, self.grid_of(source).folds)
+        return scanner, sums_by_group(scanner, source, footers, listed.files.split_mb, sizing)
 
 
-_OTHER_RECIPE = (
-    "The stored statistics were for other columns, folds, filters or steps, or from another release, so every file was "
-    "read again. Give each model a statisticsPath of its own."
-)
+def _files_of(groups: Sequence[Group]) -> set[str]:
+    return {path for group in groups for path in group.layout.files}
+
+
+def _account(scanner: Scanner, reused: Sequence[Group], fresh: Sequence[Group], seconds: float) -> None:
+    """From here on, the scanner's table is all the sums. Its cost is that of the `fresh` ones."""
+    how = replace(scanner.source.how, files_read=len(_files_of(fresh)), files_reused=len(_files_of(reused)))
+    scanner.source = SummedTable(scanner.source.columns, how)
+    scanner.seconds = {"list and load": seconds - sum(scanner.seconds.values()), **scanner.seconds}
+    scanner.scans = 0 if reused else 1
+    scanner.part_rows = sum(group.sums.tally.read for group in fresh) if reused else 0
 
 
 def _store(entries: Entries, reused: list[Group], fresh: list[Group], sizing: Sizing) -> tuple[list[Group], list[str]]:
@@ -143,10 +140,9 @@ def _store(entries: Entries, reused: list[Group], fresh: list[Group], sizing: Si
     position = {path: at for at, path in enumerate(inventory.paths)}
     in_order = sorted([*reused, *fresh], key=lambda group: min(map(position.__getitem__, group.layout.files)))
     groups = packing.without_revealing(sizing.joined(in_order))
-    verified = {group.layout.files for group in reused}
-    entries.prepare((group for group in groups if group.layout.files not in verified), anew=True)
+    entries.prepare(groups)  # now, since a bundle holds no sums of its parts
     groups = packing.bundled(groups, sizing)
-    if inventory.has_changed([path for group in fresh for path in group.layout.files]):
+    if inventory.has_changed(list(_files_of(fresh))):
         return groups, ["A file changed while it was read, so no statistics were stored."]
     kept, notes = [], []
     if any(group.reveals_rows for group in groups):

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from spark_enet import InputError, LocalModel, SubsampledElasticNetModel
+from tests.incremental.days import write_days
 from tests.support import columns, fit, regression, write_parquet
 
 X, Y = regression(200, 2)
@@ -121,3 +122,16 @@ def test_hadoops_output_compression(spark, remote, tmp_path, codec):
         assert LocalModel.load(tmp_path / "packed").intercept == model.intercept
     fit(X, -Y).write().overwrite().save(str(tmp_path / "packed"))
     assert LocalModel.load(tmp_path / "packed").intercept == -model.intercept
+
+
+def test_a_scheduled_run_reads_only_new_files(spark, fit, tmp_path):
+    table, flags = write_days(tmp_path / "table", range(2)), ("--exclude", "date,w", "--json", "--overwrite")
+    stored = ("--statistics-path", tmp_path / "model/statistics", "--run-record", tmp_path / "run.json")
+    assert fit(table, *flags[:-1], *stored).json["summary"]["numFilesRead"] == 2
+    write_days(tmp_path / "table", [2])
+    found, plain = fit(table, *flags, *stored).json, fit(table, *flags, "--method", "exact").json
+    record = json.loads((tmp_path / "run.json").read_text())["summary"]
+    assert (record["numFilesRead"], record["numFilesReused"], record["exact"]) == (1, 2, True)
+    assert found["coefficients"] == pytest.approx(plain["coefficients"], abs=1e-7)
+    fit(table, *flags, "--statistics-path", tmp_path / "table/statistics").refused("overlap")
+    fit(table, *flags, *stored, "--save-sketch", tmp_path / "sketch.npz").refused("no sketch")

@@ -183,8 +183,9 @@ class ParquetReader:
         return self.condition is not None
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
-        for split in [number for batch in batches for number in batch.column(0).to_pylist()]:
-            yield from self.split_blocks(split)
+        """The batches are read at once, since Spark does not reuse a worker that has left some unread."""
+        splits = [number for batch in batches for number in batch.column(0).to_pylist()]
+        return (block for split in splits for block in self.split_blocks(split))
 
     def split_blocks(self, split: int) -> Iterator[Block]:
         """All the rows of one task."""
