@@ -4,7 +4,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from scipy.signal import lfilter
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.errors import InputError
@@ -38,6 +37,8 @@ def simulate(case: int, rows: int, rng: np.random.Generator, width: int = 50) ->
         x = rng.standard_normal((rows, width))
         x[:, :20] = 0.1 * x[:, :20] + np.repeat(rng.standard_normal((rows, 4)), 5, axis=1)[:, :width]
     else:  # x_j = x_{j-1} / 2 + noise has the correlations 0.5^|i - j|
+        from scipy.signal import lfilter  # it takes half a second, which every command would pay
+
         noise = rng.standard_normal((rows, width))
         noise[:, 1:] *= np.sqrt(0.75)
         x = lfilter([1.0], [1.0, -0.5], noise, axis=1)

@@ -26,8 +26,20 @@ class TooWide(InputError):
     """More features, or a fuller Gram matrix, than the driver can solve. Spark's own solver may still do it."""
 
 
-class InvalidValue(InputError):
-    """A scan met a null, NaN or infinity that handleInvalid does not allow. It stopped at the first."""
+class ColumnFault(InputError):
+    """A scan met a column that cannot be fitted as it is. It stopped at the first, so there may be more."""
+
+
+class InvalidValue(ColumnFault):
+    """A scan met a null, NaN or infinity that handleInvalid does not allow."""
+
+
+class Undecided(InputError):
+    """A file can be read in several ways. Each of the `choices` has the input options that would settle it."""
+
+    def __init__(self, message: str, *choices: Mapping[str, object]) -> None:
+        super().__init__(message)
+        self.choices = choices
 
 
 class Unreadable(InputError):
@@ -78,7 +90,7 @@ def plain_errors() -> Iterator[None]:
         raise
     except Exception as error:
         if marked := _MARKED.search(str(error)):
-            raise InputError(marked.group(1)) from None
+            raise (ColumnFault if marked[1].startswith("Column ") else InputError)(marked[1]) from None
         raise
 
 

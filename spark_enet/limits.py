@@ -1,6 +1,6 @@
 """How wide a table may be. docs/limits.md has the memory that each limit takes."""
 
-from spark_enet.errors import InputError, TooWide
+from spark_enet.errors import ColumnFault, TooWide
 
 DENSE_FEATURES = 10_000  # up to here the driver can factor a p by p matrix
 MAX_FEATURES = 200_000
@@ -29,7 +29,7 @@ def check_nonzeros(width: int, count: float) -> None:
 
 def check_levels(column: str, levels: list[str]) -> None:
     if len(levels) > MAX_LEVELS:
-        raise InputError(
+        raise ColumnFault(
             f"Column {column!r} has more than {MAX_LEVELS:,} levels (such as {levels[0][:40]!r}), which is the limit. "
             "If it is an id, leave it out (--exclude); otherwise group its rare levels."
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 from spark_enet.cli.parser import Parser, as_flag, names, param_type
 from spark_enet.errors import InputError
-from spark_enet.files.options import FLAGS, FORMATS, InputOptions
+from spark_enet.files.options import BAD_VALUES, FLAGS, FORMATS, InputOptions
 from spark_enet.ml.params import FITTING, TUNING
 from spark_enet.version import __version__
 
@@ -60,6 +60,7 @@ def _add_input_flags(parser: Parser, more: str = "") -> None:
     add("--unit-rows", metavar="N", type=int, help="rows between the header and the data, such as units")
     add("--multiline", action="store_true", default=None, help="quoted values hold line breaks (one task a file)")
     add("--na-values", metavar="A,B", help="the words for a missing value, in place of NA, NULL, ...")
+    add("--bad-values", choices=BAD_VALUES, help="what a cell that is no number means among numbers (default: error)")
     add("--keep-na", metavar="A,B", type=names, help="text columns in which those words are levels, as NA is a region")
     add("--sample-mb", metavar="MB", type=float, help="how much of the start to detect from (default: 1)")
     add("--ignore-late-keys", action="store_true", default=None, help="ignore JSON keys that the start lacks")

@@ -4,50 +4,63 @@ import argparse
 import json
 import warnings
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 from spark_enet import SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel
-from spark_enet.cli import faults, outputs, report, suspects
+from spark_enet.cli import outputs, refusal, report, suspects
 from spark_enet.cli.arguments import input_options, require
 from spark_enet.cli.parser import as_flag
 from spark_enet.cli.record import Run, estimates
-from spark_enet.cli.session import spark_session, spark_settings
-from spark_enet.cli.training_data import choose_columns, column_params, training_data
+from spark_enet.cli.session import spark_session, spark_settings, will_read_this_disk
+from spark_enet.cli.training_data import (
+    choose_columns,
+    column_params,
+    is_index,
+    needed_columns,
+    numbers_of,
+    training_data,
+)
 from spark_enet.errors import (
     AccuracyWarning,
+    ColumnFault,
     ConvergenceWarning,
     InputError,
-    InvalidValue,
     SparkEnetError,
     first_line,
     logger,
 )
+from spark_enet.files.census import bad_values_in
 from spark_enet.files.opening import open_table
-from spark_enet.files.options import InputOptions
+from spark_enet.files.preview import preview
+from spark_enet.files.table import Table
 from spark_enet.ml.estimator import BaseEstimator
 from spark_enet.ml.params import FITTING, TUNING
+from spark_enet.sources.columns.roles import Roles
 from spark_enet.store import checks, local, writing
 from spark_enet.store.paths import Place
 
 
 def run(args: argparse.Namespace) -> str:
     """The flags have passed `check_flags`."""
-    estimator, options = _estimator(args), input_options(args)
+    estimator = _estimator(args)
     this = Run(args.input, args.output, estimator, args.where)
     with ExitStack() as stack:
         record = outputs.record_without_spark(args)
         try:
+            _check_without_spark(args)
             spark = stack.enter_context(spark_session(args))
             this.spark_version, record = spark.version, None  # one that fails its own check must not be written
             inputs = checks.places_read(spark, args.input)
             record = outputs.checked_record(spark, args, inputs)
             page = outputs.checked_others(spark, args, inputs)
-            model = this.model = _fit(spark, this, estimator, options, args)
+            model, predictions = _fit(spark, this, estimator, args)
+            this.model = model
             if page:  # also for a fit that is about to be refused: the page shows why
-                writing.write_text(page, report.page(model, args.input))
+                writing.write_text(page, report.page(model, args.input, predictions))
             _require_close(model, args.max_excess_loss)
             _require_good(model, args.min_r2)
             _save(spark, model, this, args)
@@ -56,7 +69,7 @@ def run(args: argparse.Namespace) -> str:
                 with suppress(SparkEnetError):
                     writing.write_text(record, json.dumps(this.record(first_line(error))))
             raise
-    return json.dumps({**estimates(model), **this.record()}) if args.json else str(model.summary)
+    return json.dumps({**estimates(model), **this.record()}) if args.json else model.summary.toText(bool(args.verbose))
 
 
 def _estimator(args: argparse.Namespace) -> BaseEstimator:
@@ -87,31 +100,59 @@ def check_flags(args: argparse.Namespace) -> None:
         raise InputError("With --statistics-path every row is fitted, so there is no sketch for --save-sketch.")
 
 
+def _check_without_spark(args: argparse.Namespace) -> None:
+    """Starting Spark takes far longer than a look at the start of a local file."""
+    if will_read_this_disk(args) and local.is_local(args.input):
+        if local.is_local(args.output) and not args.overwrite and (output := Place.of(None, args.output)).exists():
+            raise checks.exists_error(output)
+        refusal.opened_and_checked(partial(preview, args.input), args)
+
+
 def _fit(
-    spark: SparkSession, this: Run, estimator: BaseEstimator, options: InputOptions, args: argparse.Namespace
-) -> SubsampledElasticNetModel:
-    table = open_table(spark, args.input, options, logger.info)
+    spark: SparkSession, this: Run, estimator: BaseEstimator, args: argparse.Namespace
+) -> tuple[SubsampledElasticNetModel, report.Predictions | None]:
+    """Gives a sample of the predictions too, if there is to be a report."""
+    table = refusal.opened_and_checked(lambda options: open_table(spark, args.input, options, logger.info), args)
+    assert table is not None
     this.table_version = table.delta.version if table.delta else None
-    roles, undecided = choose_columns(table, args)
-    refuses_nulls = estimator.getHandleInvalid() == "error"
-    if undecided:
-        raise faults.all_faults(table, args, roles, undecided, nulls=refuses_nulls)
+    roles, _ = choose_columns(table, args)
+    left_out = [name for name in table.columns if name not in (*roles.features, *roles.scalars)]
     estimator.setParams(**column_params(roles))
-    if roles.categorical:
-        logger.info("One-hot encoding: %s", ", ".join(roles.categorical))
-    scans_once = args.method == "exact" and estimator.getHandleInvalid() != "impute"
-    with training_data(spark, table, options, roles, scans_once=scans_once) as data, warnings.catch_warnings():
+    _announce(table, roles, left_out, args)
+    counts_bad = table.options.bad_is_missing
+    rows = table.marking_bad_values() if counts_bad else table
+    scans_once = args.method == "exact" and estimator.getHandleInvalid() != "impute" and not (counts_bad or args.report)
+    with training_data(spark, rows, table.options, roles, scans_once=scans_once) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
             model = estimator.fit(data)
-        except InvalidValue as first:
-            raise faults.all_faults(table, args, roles, first=first) if refuses_nulls else first from None
-        model.summary.warnings.extend(suspects.warnings(table, data, model, roles, args.categorical or ()))
+        except ColumnFault as first:
+            raise refusal.after_scan(table, args, roles, first=first) from None
+        summary = model.summary
+        summary.leftOutColumns.extend(left_out)
+        summary.warnings.extend(suspects.warnings(table, data, model, roles, args.categorical or ()))
+        if counts_bad:
+            summary.badValuesBy.update(bad_values_in(table, needed_columns(rows, roles), numbers_of(roles)))
+            summary.warnings.extend(suspects.many_bad_values(model))
+        predictions = report.sample_predictions(model, needed_columns(rows, roles)) if args.report else None
     model.reading = table.conventions()
-    for warning in model.summary.warnings:
+    for warning in summary.warnings:
         logger.warning("warning: %s", warning)
-    return model
+    return model, predictions
+
+
+def _announce(table: Table, roles: Roles, left_out: list[str], args: argparse.Namespace) -> None:
+    asked = set(map(table.resolve, args.exclude or ()))
+    for name in left_out:
+        if args.features is None and name not in asked and is_index(table, name):
+            logger.info(
+                "Leaving out %r, which has no name of its own, as R's and pandas' row labels have none. To fit it, "
+                "name it in --features.",
+                name,
+            )
+    if roles.categorical:
+        logger.info("One-hot encoding: %s", ", ".join(roles.categorical))
 
 
 def _require_close(model: SubsampledElasticNetModel, limit: float | None) -> None:

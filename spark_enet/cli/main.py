@@ -56,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             with misuse.recorded(tokens) if command == "fit" else nullcontext():
                 parser = COMMANDS[command]()
                 args = parser.parse(tokens)
+                args.tokens = tokens
                 if args.config:
                     apply_config(parser, args)
                 verbose = args.verbose

@@ -11,7 +11,8 @@ from spark_enet.cli.arguments import input_options, require
 from spark_enet.cli.record import metrics
 from spark_enet.cli.scorecard import Scorecard
 from spark_enet.cli.session import spark_session
-from spark_enet.errors import logger
+from spark_enet.errors import by_column, logger
+from spark_enet.files.census import bad_values_in
 from spark_enet.files.opening import open_table
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
@@ -37,7 +38,9 @@ def run(args: argparse.Namespace) -> str:
         card = Scorecard(scored.coalesce(1) if as_csv else scored, table, model)
         logger.info("predict ...")
         (spreadsheet.write_csv if as_csv else writing.write_table)(card.frame, output, args.overwrite)
-        found = card.result()
+        found, bad = card.result(), {}
+        if table.options.bad_is_missing:  # it takes another scan
+            bad = bad_values_in(table, _rows(table.marking_bad_values(), model), _numbers(model))
     for warning in filter(None, [table.left_out(), *found.warnings]):
         logger.warning("warning: %s", warning)
     if args.json:
@@ -46,6 +49,7 @@ def run(args: argparse.Namespace) -> str:
             "nullPredictions": found.nulls,
             "unseenLevels": found.unseen,
             "filled": found.filled,
+            "badValues": bad,
         }
         return json.dumps(
             {"output": args.output, **counts, "labelledRows": found.labelled, "metrics": metrics(found.quality)}
@@ -54,6 +58,8 @@ def run(args: argparse.Namespace) -> str:
         f"Wrote {found.rows:,} rows to {args.output}: {found.nulls:,} have a null feature and so a null prediction, "
         f"and {sum(found.unseen.values()):,} values were unseen levels."
     )
+    if bad:
+        text += f" Cells that are no number were taken for missing, in {by_column(bad)}."
     if found.filled:
         text += f" {found.filled:,} missing values were filled."
     if found.quality:
@@ -73,8 +79,12 @@ def _open(spark: SparkSession, location: str, options: InputOptions, model: Subs
     return table
 
 
+def _numbers(model: SubsampledElasticNetModel) -> list[str]:
+    features = model.toLocal().features
+    return [] if features.vector else [column for column in features.columns if column not in features.levels]
+
+
 def _rows(table: Table, model: SubsampledElasticNetModel) -> DataFrame:
     features = model.toLocal().features
-    numbers = [] if features.vector else [column for column in features.columns if column not in features.levels]
     dates = [column for column in features.levels if table.columns[column] not in ("number", "text")]
-    return table.frame(numbers, dates, features.width, verbatim=True)
+    return table.frame(_numbers(model), dates, features.width, verbatim=True)

@@ -57,6 +57,7 @@ class Run:
             record["timings"] |= summary.stageSeconds
             record |= {"rows": summary.numInstances, "skippedRows": summary.numSkipped}
             record |= {"skippedBy": summary.skippedBy, "filled": summary.filledBy}
+            record |= {"badValues": summary.badValuesBy, "leftOut": summary.leftOutColumns}
             record |= {"metrics": metrics(summary.quality), "heldOutMetrics": metrics(summary.heldOutQuality)}
             record |= {"summary": {name: getattr(summary, name) for name in _FIGURES}}
             record |= {"warnings": summary.warnings, "notes": summary.notes}

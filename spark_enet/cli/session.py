@@ -83,13 +83,25 @@ def spark_settings(args: argparse.Namespace) -> dict[str, str]:
     return settings
 
 
+def _running() -> SparkSession | None:
+    with suppress(Exception):
+        return SparkSession.active()
+    return None
+
+
+def will_read_this_disk(args: argparse.Namespace) -> bool:
+    """Whether Spark has yet to start, and will then take a plain path for this machine's."""
+    settings = {**_site_defaults(), **spark_settings(args)}
+    elsewhere = {"SPARK_REMOTE", "PYSPARK_GATEWAY_PORT", "HADOOP_CONF_DIR", "YARN_CONF_DIR"} & set(os.environ)
+    has_own_paths = any(key == "spark.remote" or key.endswith("fs.defaultFS") for key in settings)
+    return _running() is None and not elsewhere and not has_own_paths
+
+
 @contextmanager
 def spark_session(args: argparse.Namespace) -> Iterator[SparkSession]:
     """A session that was already running is left running."""
-    settings, running = spark_settings(args), None
-    with suppress(Exception):
-        running = SparkSession.active()
-    if running is not None:
+    settings = spark_settings(args)
+    if (running := _running()) is not None:
         yield running
         return
     site = _site_defaults()

@@ -8,6 +8,7 @@ from unicodedata import normalize
 
 from spark_enet import SubsampledElasticNetModel
 from spark_enet.cli.totals import SPREADSHEET_ROWS, total_row
+from spark_enet.errors import by_column
 from spark_enet.files.amounts import MANY_VALUES, SYMBOL
 from spark_enet.files.names import shown
 from spark_enet.files.table import Table
@@ -16,6 +17,7 @@ from spark_enet.results.levels import FEWEST_IDS, MISSING
 from spark_enet.sources.columns.roles import Roles
 
 MANY_LEVELS = 0.5  # levels a row
+MANY_BAD = 0.1  # of a column's cells
 _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
 _DAY, _YEAR, _GAP = r"\d\d?(?:st|nd|rd|th)?", r"(?:19|20)\d\d", "[-/., ]*"
 _CLOCK = r"\d\d?:\d\d.*"
@@ -76,6 +78,16 @@ def warnings(
             )
     if table.format == "csv" and rows <= SPREADSHEET_ROWS:
         yield from filter(None, [total_row(table, fitted, [roles.label, *roles.numbers])])
+
+
+def many_bad_values(model: SubsampledElasticNetModel) -> Iterator[str]:
+    summary = model.summary
+    rows = summary.numInstances + summary.numSkipped
+    if many := {name: count for name, count in summary.badValuesBy.items() if count >= MANY_BAD * rows}:
+        yield (
+            f"Many cells were no numbers, and were taken for missing: {by_column(many)}, of {rows:,} rows. If they "
+            "hold information, mend them or name the column in --categorical."
+        )
 
 
 def _numbers_among(levels: Sequence[str]) -> list[str]:

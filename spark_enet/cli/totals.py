@@ -16,7 +16,7 @@ ROUNDING = 2e-3  # a total is summed before its terms are rounded for display
 def total_row(table: Table, fitted: DataFrame, numbers: Sequence[str]) -> str | None:
     """A warning for a row that, in two columns or in the only one, holds the sum of all the others."""
     numbers = numbers[:MOST_COLUMNS]
-    names = [sql.SPARK.as_double(sql.name(name)) for name in numbers]
+    names = [f"nanvl({sql.SPARK.as_double(sql.name(name))}, NULL)" for name in numbers]
     figures = fitted.selectExpr(*(f"array(sum({n}), min({n}), max({n}), count_if({n} != 0))" for n in names)).first()
     matches = [
         f"int(coalesce(abs({name} - {sql.number(total / 2)}) <= {sql.number(ROUNDING * abs(total))}, false))"

@@ -29,7 +29,8 @@ def choose_columns(table: Table, args: argparse.Namespace) -> tuple[Roles, list[
     declared = [table.resolve(name) for name in args.categorical or ()]
     if args.features is None:
         left_out = {label, weight, fold, *map(table.resolve, args.exclude or ())}
-        features = _without_index(table, [name for name in table.columns if name not in left_out], declared)
+        features = [name for name in table.columns if name not in left_out]
+        features = [name for name in features if name in declared or not is_index(table, name)]
     else:
         features = [table.resolve(name) for name in args.features]
     check_width(len(features))
@@ -47,21 +48,19 @@ def choose_columns(table: Table, args: argparse.Namespace) -> tuple[Roles, list[
     return Roles(tuple(features), vector, label, weight, categorical, fold), undecided
 
 
-def _without_index(table: Table, names: list[str], declared: list[str]) -> list[str]:
-    first = next(iter(table.columns)) if table.unnamed_first else None
-    index = [name for name in names if (name == first or _INDEX.fullmatch(name)) and name not in declared]
-    for name in index:
-        logger.info(
-            "Leaving out %r, which has no name of its own, as R's and pandas' row labels have none. To fit it, name "
-            "it in --features.",
-            name,
-        )
-    return [name for name in names if name not in index]
+def is_index(table: Table, name: str) -> bool:
+    """Whether it has no name of its own, as R's and pandas' row labels have none."""
+    return (table.unnamed_first and name == next(iter(table.columns))) or bool(_INDEX.fullmatch(name))
+
+
+def numbers_of(roles: Roles) -> list[str]:
+    """The columns that must hold one number a row."""
+    return list(dict.fromkeys([*(() if roles.vector else roles.numbers), *roles.scalars]))
 
 
 def needed_columns(table: Table, roles: Roles) -> DataFrame:
-    numbers, needed = [] if roles.vector else roles.numbers, dict.fromkeys([*roles.features, *roles.scalars])
-    return table.frame([*numbers, *roles.scalars], roles.categorical).selectExpr(*map(sql.name, needed))
+    needed = dict.fromkeys([*roles.features, *roles.scalars])
+    return table.frame(numbers_of(roles), roles.categorical).selectExpr(*map(sql.name, needed))
 
 
 def column_params(roles: Roles) -> dict[str, Any]:
@@ -96,7 +95,7 @@ def training_data(
 
 
 def _files(spark: SparkSession, table: Table, options: InputOptions, roles: Roles) -> ParquetSource | DeltaSource:
-    if options != InputOptions(format=options.format):
+    if options != InputOptions(format=options.format, bad_values=options.bad_values):
         raise InputError("--where and the other input flags are applied by Spark.")
     source = table.delta or ParquetSource(spark, table.location, trim=True)
     source.bind(roles)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
+from functools import cache
 
 from spark_enet import sql
 from spark_enet.files.records import any_of
@@ -62,13 +63,24 @@ def is_known(unit: str) -> bool:
     return not unit or bool(_MONEY_OR_SHARE.fullmatch(unit))
 
 
-def without_unit_sql(cell: str, unit: str) -> str:
-    """As `split` gives the number. Another unit stays, and so fails as a number."""
+@cache
+def _steps_without(unit: str) -> list[tuple[str, str]]:
+    """Patterns and their replacements, which leave the number as `split` gives it. Another unit stays."""
     mark = "".join(f"[{any_of(character)}]" for character in unit)
     steps = [(f"^(?:{_SIGNED.pattern})$", "-$1$2")]
     if unit:
         dash = f"^(?:{mark}{_BLANKS}-|-{_BLANKS}{mark})$"  # a spreadsheet's zero
         steps[:0] = [(dash, "0"), (f"^({_SIGNS}){_BLANKS}{mark}{_BLANKS}|{_BLANKS}{mark}([-)]?)$", "$1$2")]
-    for pattern, replacement in steps:
+    return steps
+
+
+def without_unit(value: str, unit: str) -> str:
+    for pattern, replacement in _steps_without(unit):
+        value = re.sub(pattern, replacement.replace("$", "\\"), value)
+    return value
+
+
+def without_unit_sql(cell: str, unit: str) -> str:
+    for pattern, replacement in _steps_without(unit):
         cell = f"regexp_replace({cell}, {sql.text(pattern)}, '{replacement}')"
     return cell

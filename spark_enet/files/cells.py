@@ -11,20 +11,31 @@ from spark_enet.files.options import InputOptions
 from spark_enet.files.spelling import AMBIGUOUS, Spelling
 from spark_enet.files.values import INFINITY, Column, missing_numbers, numeric_markers
 
+_AS_MISSING = "list it in --na-values or set --bad-values missing if it means missing"
 
-def as_number(cell: str, name: str, column: Column, options: InputOptions, keep_type: bool = False) -> str:
-    """A double or, with `keep_type`, the column's own bigint or boolean."""
+
+def as_number(
+    cell: str, name: str, column: Column, options: InputOptions, keep_type: bool = False, bad: str | None = None
+) -> str:
+    """A double or, with `keep_type`, the column's own bigint or boolean.
+
+    A cell that is no number fails, unless there is a `bad` value for it. One whose mark is ambiguous always fails.
+    """
     if column.type == "boolean":
         truth = f"lower({cell}) = 'true'"
         branches = f"WHEN lower({cell}) IN ('true', 'false') THEN {truth if keep_type else f'double({truth})'}"
-        problem = sql.text(", which is neither true nor false. Mend it, or list it in --na-values.")
+        otherwise = bad or _fail(cell, name, sql.text(f", which is neither true nor false. Mend it, {_AS_MISSING}."))
     elif column.type == "bigint" and keep_type:
         branches = f"WHEN try_cast({cell} AS bigint) IS NOT NULL THEN try_cast({cell} AS bigint)"
         problem = sql.text(", which is not a 64-bit whole number like those above it. Mend it, or use --categorical.")
+        otherwise = _fail(cell, name, problem)
     else:
-        branches, problem = _double_branches(cell, column.spelling), _why_not_a_number(cell, column.spelling)
+        branches = _double_branches(cell, column.spelling)
+        otherwise = _fail(cell, name, _why_not_a_number(cell, column.spelling))
+        if bad is not None:
+            otherwise = f"IF({_is_ambiguous(cell, column.spelling)}, {otherwise}, {bad})"
     is_truth = column.type == "boolean" and keep_type
-    return _or_missing(cell, branches, _fail(cell, name, problem), options, is_number=not is_truth)
+    return _or_missing(cell, branches, otherwise, options, is_number=not is_truth)
 
 
 def number_or_null(cell: str, column: Column, options: InputOptions) -> str:
@@ -38,18 +49,22 @@ def number_or_null(cell: str, column: Column, options: InputOptions) -> str:
 class Batch:
     """Many cells of the array `row` turned into doubles by one expression, in the column `alias`.
 
-    A cell that is no number becomes NaN, which no other cell gives, and fails only if its column is used.
+    A cell that is no number becomes NaN, which no other cell gives. If its column is used, it then fails or gets the
+    `bad` value, as in `as_number`.
     """
 
     row: str
     positions: Sequence[int]
     alias: str
+    bad: str | None = None
 
     def converted(self, frame: DataFrame, spelling: Spelling, options: InputOptions) -> DataFrame:
         written = f"transform(array({', '.join(map(str, self.positions))}), i -> {self.row}[i])"
         double = _or_missing("c", _double_branches("c", spelling), "double('NaN')", options)
         quote = sql.text("'")
         fault = f"concat(substring(c, 1, 80), {quote}, {_why_not_a_number('c', spelling)})"
+        if self.bad is not None:
+            fault = f"IF({_is_ambiguous('c', spelling)}, {fault}, NULL)"
         faults = f"IF(array_contains({self.alias}, double('NaN')), transform({written}, c -> {fault}), NULL)"
         # explode keeps the optimizer from copying the whole conversion into each filter on a column.
         frame = frame.selectExpr("*", f"explode(array(transform({written}, c -> {double}))) AS {self.alias}")
@@ -57,6 +72,8 @@ class Batch:
 
     def number(self, index: int, name: str) -> str:
         failure = sql.fail(sql.text(f"Column {name!r} holds '"), f"{self.alias}_faults[{index}]")
+        if self.bad is not None:
+            failure = f"IF({self.alias}_faults[{index}] IS NULL, {self.bad}, {failure})"
         return f"nanvl({self.alias}[{index}], {failure})"
 
 
@@ -97,11 +114,17 @@ def unless_marked(number: str, options: InputOptions) -> str:
     return f"IF({number} IN ({markers}), NULL, {number})" if markers else number
 
 
+def number_patterns(spelling: Spelling) -> tuple[str, str]:
+    """For a number without its unit, and for a negative one in brackets. Python and Java read them alike."""
+    pattern = f"(?:{spelling.pattern}|{INFINITY})".replace("[+-]", f"[-+{MINUS}]")
+    return f"^{pattern}$", f"^[(](?![-+{MINUS}]){pattern.replace('$', '[)]$')}[)]$"
+
+
 def _double_branches(cell: str, spelling: Spelling) -> str:
     # A cast alone would take Java's 12d and 3f for numbers.
-    pattern = f"(?:{spelling.pattern}|{INFINITY})".replace("[+-]", f"[-+{MINUS}]")
+    pattern, in_brackets = number_patterns(spelling)
     marks, bare = MINUS + spelling.decimal + spelling.thousands, _bare(cell, spelling)
-    is_number = f"{bare} RLIKE {sql.text(f'^{pattern}$')}"
+    is_number = f"{bare} RLIKE {sql.text(pattern)}"
     value = f"try_cast(translate({bare}, {sql.text(marks)}, '-.') AS double)"
     if spelling.required:
         is_number += f" AND (contains({cell}, {sql.text(spelling.unit or '')}) OR {cell} RLIKE '^[0.,]+$')"
@@ -110,9 +133,8 @@ def _double_branches(cell: str, spelling: Spelling) -> str:
     if spelling.decimal == "." and "." not in spelling.thousands:
         value = f"coalesce(try_cast({cell} AS double), {value})"
     # The first negative amount may lie past the sample.
-    in_brackets = sql.text(f"^[(](?![-+{MINUS}]){pattern.replace('$', '[)]$')}[)]$")
     negative = f"try_cast(translate({cell}, {sql.text(f'({marks[1:]})')}, '-.') AS double)"
-    return f"WHEN {is_number} THEN {value} WHEN {cell} RLIKE {in_brackets} THEN {negative}"
+    return f"WHEN {is_number} THEN {value} WHEN {cell} RLIKE {sql.text(in_brackets)} THEN {negative}"
 
 
 def _bare(cell: str, spelling: Spelling) -> str:
@@ -124,15 +146,17 @@ def _why_not_a_number(cell: str, spelling: Spelling) -> str:
         f" in {spelling.unit}, the column's unit. Mixed units cannot be fitted: convert" if spelling.unit else ". Mend"
     )
     stray = sql.text(
-        f", which is not a number{what} it, list it in --na-values if it means missing, set --decimal or --thousands "
-        "if it is a number, or name the column in --categorical."
+        f", which is not a number{what} it, {_AS_MISSING}, set --decimal or --thousands if it is a number, or name "
+        "the column in --categorical."
     )
-    if spelling.settled and "," in spelling.decimal + spelling.thousands:
-        return stray
     ambiguous = sql.text(
         ", where the mark could set off decimals or thousands. Say which with --decimal point or --decimal comma."
     )
-    return f"IF({_bare(cell, spelling)} RLIKE {sql.text(f'^{AMBIGUOUS}$')}, {ambiguous}, {stray})"
+    return f"IF({_is_ambiguous(cell, spelling)}, {ambiguous}, {stray})" if spelling.may_be_ambiguous else stray
+
+
+def _is_ambiguous(cell: str, spelling: Spelling) -> str:
+    return f"{_bare(cell, spelling)} RLIKE {sql.text(f'^{AMBIGUOUS}$')}" if spelling.may_be_ambiguous else "false"
 
 
 def _fail(cell: str, name: str, problem: str) -> str:

@@ -1,19 +1,24 @@
 """CSV and its relatives. Spark reads lines and SQL splits them, so that every row's width is checked."""
 
+import csv
+import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from operator import itemgetter
+from itertools import islice
 
 from pyspark.sql import DataFrame
 
 from spark_enet import sql
 from spark_enet.errors import InputError
 from spark_enet.files import lines
+from spark_enet.files.head import head
 from spark_enet.files.layout import Layout, detect_layout
 from spark_enet.files.lines import LINE
 from spark_enet.files.names import folded
 from spark_enet.files.options import SEPARATORS, InputOptions
 from spark_enet.files.records import any_of, blank_sql, fields_sql, trim_sql
+from spark_enet.files.table import ENOUGH_LEVELS, Start
 from spark_enet.files.text_table import TextTable, rows_of
 from spark_enet.files.values import Column, describe_columns
 from spark_enet.sql import PADDING
@@ -21,6 +26,7 @@ from spark_enet.store.paths import Place
 from spark_enet.store.tables import Listing
 
 _MOST_SAMPLED_CELLS = 400_000
+_MORE_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,29 @@ class _Dialect:
 class _Group:
     files: list[Place] = field(default_factory=list)
     not_data: set[str] = field(default_factory=set)
+
+
+class _DelimitedTable(TextTable):
+    only_file: tuple[Place, Layout, str] | None = None  # on this machine, with its layout and its encoding
+
+    def more_values(self, name: str) -> tuple[Sequence[str], bool] | None:
+        """By Python's csv module, which is quick. If any row is not as the start's are, there is no answer."""
+        if self.only_file is None:
+            return None
+        file, layout, encoding = self.only_file
+        data = head(file, _MORE_BYTES + 1)
+        is_all, position = len(data) <= _MORE_BYTES, layout.names.index(name)
+        written = io.StringIO(data.decode(encoding, "replace").lstrip("\ufeff"), newline="")
+        not_data = set(layout.not_data)
+        data_lines = (line for line in written if line.rstrip("\r\n") not in not_data)
+        try:
+            rows = islice(filter(any, csv.reader(data_lines, delimiter=layout.separator)), ENOUGH_LEVELS)
+            values = [row[position].strip(PADDING) if len(row) == layout.width else None for row in rows]
+        except csv.Error:
+            return None
+        is_all = is_all and len(values) < ENOUGH_LEVELS
+        values = values if is_all else values[:-1]  # the last may be cut short
+        return None if None in values else ([value or "" for value in values], is_all)
 
 
 def open_delimited(listing: Listing, options: InputOptions) -> TextTable:
@@ -64,7 +93,7 @@ def open_delimited(listing: Listing, options: InputOptions) -> TextTable:
         raise InputError(
             f"{listing.place} has no rows of data. If it should, check --skip-rows, --header and --separator."
         )
-    by_column = {name: map(itemgetter(at), rows) for at, name in enumerate(first.names)}
+    by_column = {name: [row[at] for row in rows] for at, name in enumerate(first.names)}
     commas = all(dialect.separator == "," for dialect in groups)
     described = describe_columns(by_column, options, complete, point_is_usual=commas)
     for written, name in zip(first.header or [], first.names, strict=False):
@@ -72,8 +101,14 @@ def open_delimited(listing: Listing, options: InputOptions) -> TextTable:
             described[name] = replace(
                 described[name], remark="named by position, as the header is empty or repeats there"
             )
-    parts = [_rows(listing, dialect, group) for dialect, group in groups.items()]
-    table = TextTable("csv", listing, parts, described, options, _settled(first, list(groups), [*described.values()]))
+
+    def parts() -> list[DataFrame]:
+        return [_rows(listing, dialect, group) for dialect, group in groups.items()]
+
+    settled = _settled(first, list(groups), [*described.values()])
+    table = _DelimitedTable("csv", listing, parts, described, options, settled, Start(by_column, complete))
+    if len(listing.files) == 1 and listing.files[0].on_disk:
+        table.only_file = (listing.files[0], first, next(iter(groups)).encoding)
     table.unnamed_first = first.header is not None and not first.header[0]
     return table
 

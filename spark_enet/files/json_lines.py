@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from pyspark.sql import DataFrame
+
 from spark_enet import sql
 from spark_enet.errors import InputError
 from spark_enet.files import lines
@@ -13,6 +15,7 @@ from spark_enet.files.lines import LINE
 from spark_enet.files.names import distinct_names, folded, shown
 from spark_enet.files.options import InputOptions
 from spark_enet.files.records import blank_sql, trim_sql
+from spark_enet.files.table import Start
 from spark_enet.files.text_table import TextTable, rows_of
 from spark_enet.files.values import Column, describe_columns
 from spark_enet.sql import PADDING
@@ -23,11 +26,14 @@ _MOST_SAMPLED_VALUES = 20_000
 
 def open_json_lines(listing: Listing, options: InputOptions) -> TextTable:
     values: dict[str, list[Any]] = {}
+    first: list[dict[str, Any]] = []
     written, complete = [], True
     for sample in lines.samples(listing, options):
         written.append((sample.encoding, sample.line_end))
         complete = complete and sample.complete
         for record in objects(sample):
+            if len(first) < _MOST_SAMPLED_VALUES:
+                first.append(record)
             for key, value in record.items():
                 seen = values.setdefault(key, [])
                 if len(seen) >= _MOST_SAMPLED_VALUES:
@@ -44,13 +50,16 @@ def open_json_lines(listing: Listing, options: InputOptions) -> TextTable:
         options = replace(options, known=replace(options.known, decimals=options.known.decimals | bare))
     scalars = describe_columns({name: map(_written, seen) for name, seen in named.items()}, options, complete, True)
     described = {name: _nested(seen) or scalars[name] for name, seen in named.items()}
-    parts = []
-    for frame in lines.read_all(listing, written):
-        frame = frame.where(f"NOT {blank_sql(LINE)}")
-        frame = frame.selectExpr("*", f"from_json({LINE}, 'map<string,string>') AS __object")
-        parts.append(rows_of(frame, listing, _cells(list(values), bool(options.ignore_late_keys))))
+
+    def parts() -> list[DataFrame]:
+        frames = (frame.where(f"NOT {blank_sql(LINE)}") for frame in lines.read_all(listing, written))
+        parsed = (frame.selectExpr("*", f"from_json({LINE}, 'map<string,string>') AS __object") for frame in frames)
+        return [rows_of(frame, listing, _cells(list(values), bool(options.ignore_late_keys))) for frame in parsed]
+
     settled = [f"encoding {' and '.join(sorted({encoding for encoding, _ in written}))}"]
-    return TextTable("json", listing, parts, described, options, settled)
+    is_all = complete and len(first) < _MOST_SAMPLED_VALUES
+    by_name = {name: [_written(row.get(key)) for row in first] for name, key in zip(named, values, strict=True)}
+    return TextTable("json", listing, parts, described, options, settled, Start(by_name, is_all))
 
 
 def objects(sample: Sample) -> Iterator[dict[str, Any]]:
@@ -75,6 +84,8 @@ def objects(sample: Sample) -> Iterator[dict[str, Any]]:
 
 
 def _written(value: Any) -> str:
+    if value is None:
+        return ""
     return value.strip(PADDING) if isinstance(value, str) else json.dumps(value)
 
 

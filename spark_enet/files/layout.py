@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise, takewhile
 
-from spark_enet.errors import InputError
+from spark_enet.errors import InputError, Undecided
 from spark_enet.files.encodings import Sample
 from spark_enet.files.names import distinct_names, shown
 from spark_enet.files.options import InputOptions
@@ -15,6 +15,7 @@ from spark_enet.files.values import is_boolean, looks_numeric, missing_numbers
 from spark_enet.sql import PADDING
 
 _ROWS_FOR_SHAPE = 200
+_FEWEST_YEARS = 3
 _HEADER_FLAGS = "Say which with --header or --no-header, and pass over lines above the table with --skip-rows."
 
 
@@ -159,33 +160,48 @@ def _table_start(file: str, rows: Sequence[Record], shape: _Shape, options: Inpu
         dense = (at for at, row in enumerate(rows) if shape.fits(row) and 2 * row.filled > shape.width)
         start = next(dense, 0)
         # A title stands only above a header. Above data, it may be a header or a row that lost a field.
-        if start and (options.header is False or shape.words(rows[start]) <= len(shape.numbers(rows[start]))):
-            start = 0
+        is_named = shape.words(rows[start]) > len(shape.numbers(rows[start])) or _names_years(rows[start:])
+        if start and (options.header is False or not is_named):
+            title_lines, start = rows[start].line - 1, 0
             if not shape.fits(rows[0]):
-                raise InputError(
+                raise Undecided(
                     f"Line {rows[0].line} of {file}, {shown(rows[0].text)}, has {len(rows[0].fields)} field(s) where "
                     f"the rows below have {shape.width}. If it is a title, pass over it with --skip-rows; "
-                    "otherwise mend it, or set --separator."
+                    "otherwise mend it, or set --separator.",
+                    {"skip_rows": title_lines},
                 )
     first, below = rows[start], rows[start + 1 : start + 2]
     has_header = _is_header(file, first, below, shape) if options.header is None else options.header
     two_headers = below and shape.words(below[0]) > 1 and not shape.numbers(below[0]) and below[0].text != first.text
     if has_header and two_headers and options.unit_rows is None:
-        raise InputError(
+        raise Undecided(
             f"Lines {first.line} and {below[0].line} of {file} both look like a header: {shown(first.text)} and "
             f"{shown(below[0].text)}. Pass --skip-rows {below[0].line - 1} if the second names the columns, "
-            "or --unit-rows 1 if the first does."
+            "or --unit-rows 1 if the first does.",
+            {"unit_rows": 1},
+            {"skip_rows": below[0].line - 1},
         )
     return start, has_header
 
 
 def _is_header(file: str, first: Record, below: Sequence[Record], shape: _Shape) -> bool:
     words, numbers = shape.words(first), shape.numbers(first)
-    if not shape.numeric or words > len(numbers):
+    if not shape.numeric or words > len(numbers) or _names_years([first, *below]):
         return True
     if not words and not (_counts_up(numbers) and not any(_counts_up(shape.numbers(row)) for row in below)):
         return False
-    raise InputError(f"Line {first.line} of {file}, {shown(first.text)}, could be a header or data. {_HEADER_FLAGS}")
+    message = f"Line {first.line} of {file}, {shown(first.text)}, could be a header or data. {_HEADER_FLAGS}"
+    raise Undecided(message, {"header": True}, {"header": False})
+
+
+def _names_years(rows: Sequence[Record]) -> bool:
+    """Whether the first row has a long run of years beside its words, and the row below has none."""
+
+    def has_years(row: Record) -> bool:
+        numbers = [field for field in row.fields if looks_numeric(field)]
+        return _FEWEST_YEARS <= len(numbers) < row.filled and numbers[0] != "0" and _counts_up(numbers)
+
+    return has_years(rows[0]) and not any(map(has_years, rows[1:2]))
 
 
 def _counts_up(values: Sequence[str]) -> bool:

@@ -26,7 +26,7 @@ from spark_enet.store.tables import Listing, list_by_spark, table_format
 
 _CONNECTORS = {"delta": "io.delta:delta-spark", "iceberg": "org.apache.iceberg", "hudi": "org.apache.hudi"}
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
-_TEXT_READERS: dict[str, Callable[..., Table]] = {"csv": open_delimited, "json": open_json_lines, "libsvm": LibsvmTable}
+TEXT_READERS: dict[str, Callable[..., Table]] = {"csv": open_delimited, "json": open_json_lines, "libsvm": LibsvmTable}
 
 
 def read_table(spark: SparkSession, path: str | PathLike[str], **options: Any) -> DataFrame:
@@ -68,8 +68,8 @@ def _open(spark: SparkSession, location: str, options: InputOptions) -> Table:
     format = options.format or _format_of(listing)
     options.check_against(format)
     with explained(f"Cannot read {location} as {format}"):
-        if format in _TEXT_READERS:
-            return _TEXT_READERS[format](listing, options)
+        if format in TEXT_READERS:
+            return TEXT_READERS[format](listing, options)
         return _open_typed(format, location, listing, options)
 
 

@@ -10,6 +10,7 @@ from spark_enet.errors import InputError, nearest
 from spark_enet.results.conventions import Conventions
 
 FORMATS = ("csv", "json", "libsvm", "parquet", "orc", "delta", "iceberg", "hudi", "table")
+BAD_VALUES = ("error", "missing")
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " ", "\\t": "\t"}
 _MARKS = {"point": ".", "comma": ",", "space": " ", "none": ""}
 _ONLY_FOR = {
@@ -47,12 +48,15 @@ class InputOptions:
     zero_based: bool | None = None
     where: str | None = None
     keep_na: tuple[str, ...] | None = None
+    bad_values: str | None = None
     known: Conventions = field(default_factory=Conventions, compare=False)
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
             raise InputError(f"--format is {self.format!r}; it must be one of {', '.join(FORMATS)}.")
+        if self.bad_values not in (None, *BAD_VALUES):
+            raise InputError(f"--bad-values is {self.bad_values!r}; it must be error or missing.")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise InputError(f"--separator is {self.separator!r}; give one character, or tab or space.")
         if self.decimal not in (None, ".", ","):
@@ -90,6 +94,11 @@ class InputOptions:
     def markers(self) -> Sequence[str]:
         """The user's own words for a missing value."""
         return self.known.na_values if self.na_values is None else self.na_values
+
+    @property
+    def bad_is_missing(self) -> bool:
+        """Whether a cell that is no number, in a number column, counts as missing."""
+        return (self.bad_values or self.known.bad_values) == "missing"
 
     @property
     def sample_bytes(self) -> int:

@@ -32,6 +32,11 @@ class Spelling:
     required: bool = False
 
     @property
+    def may_be_ambiguous(self) -> bool:
+        """Whether a value such as 1.234 or 1,234 can be refused because its mark has two readings."""
+        return not (self.settled and "," in self.decimal + self.thousands)
+
+    @property
     def plain(self) -> str:
         """A pattern for numbers without thousands marks."""
         guard = "" if self.settled else f"(?!{AMBIGUOUS}$)"

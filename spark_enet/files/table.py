@@ -2,19 +2,33 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 
 from pyspark.sql import DataFrame
 
 from spark_enet import sql
+from spark_enet.core.data.matrices import Array
 from spark_enet.errors import InputError, first_line, nearest
 from spark_enet.files import cells
 from spark_enet.files.names import folded
 from spark_enet.files.options import InputOptions
 from spark_enet.files.records import trim_sql
 from spark_enet.files.values import Column, missing_texts
+from spark_enet.limits import MAX_LEVELS
 from spark_enet.results.conventions import Conventions
 from spark_enet.sources.delta.source import DeltaSource
+
+ENOUGH_LEVELS = MAX_LEVELS + 2  # values, to show that a column has too many
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first rows, by column: as trimmed text or, for typed numbers, as floats. If `complete`, they are all."""
+
+    values: Mapping[str, Sequence[str] | Array]
+    complete: bool
 
 
 class Table(ABC):
@@ -33,7 +47,30 @@ class Table(ABC):
         self.delta: DeltaSource | None = None  # the same rows, at one version, where no connector reads them
         self.parsed_from_text = format in ("csv", "json", "libsvm")
         self.unnamed_first = False
+        self.has_frames = True
         self.unreadable: dict[str, str] = {}
+        self.bad_value = "NULL" if options.bad_is_missing else None  # for a cell that is no number, as SQL
+
+    def marking_bad_values(self) -> "Table":
+        """The same table, in whose frames a cell that is no number is NaN. No other text gives one."""
+        marking = copy(self)
+        marking.bad_value = "double('NaN')"
+        return marking
+
+    def start(self, names: Sequence[str]) -> Start | None:
+        """Of these columns, if it is known without Spark."""
+        return None
+
+    def more_values(self, name: str) -> tuple[Sequence[str], bool] | None:
+        """A text column far beyond the start, if that is quick to get without Spark; and whether that is all of it."""
+        return None
+
+    def is_written_as_text(self, name: str) -> bool:
+        return self.format in ("csv", "json")
+
+    def missing_texts(self, name: str) -> Sequence[str]:
+        """The values that are no level of this column."""
+        return ("", *(word for word in self.options.markers if word not in self._words(name)))
 
     def find(self, name: str) -> str | None:
         """The column that `name` means, whatever its letter case and surrounding spaces."""
@@ -59,8 +96,9 @@ class Table(ABC):
         options, seen = self.options, self._examined()
         decimals = {folded(name): column.mark for name, column in seen.items() if column.mark}
         units = {folded(name): column.spelling.unit for name, column in seen.items() if column.spelling.unit}
+        zero_based, bad_values = bool(options.zero_based), "missing" if options.bad_is_missing else "error"
         return Conventions(
-            [*options.markers], decimals, options.thousands, units, options.encoding, bool(options.zero_based)
+            [*options.markers], decimals, options.thousands, units, options.encoding, zero_based, bad_values
         )
 
     def _examined(self) -> Mapping[str, Column]:

@@ -33,6 +33,8 @@ class TrainingSummary(Evaluation):
     skippedBy = _figure("skipped_by", "The values that rows were skipped for, counted by column.")
     numFilled = property(lambda self: sum(self.filledBy.values()), doc="Values that handleInvalid='impute' filled.")
     filledBy = _figure("filled", "The same by column.")
+    badValuesBy = _figure("bad_values", "The cells that --bad-values missing took for missing, counted by column.")
+    leftOutColumns = _figure("left_out", "The input's columns that the command line did not use.")
     quality = _figure("quality", "`rmse` and `r2` on the training rows, with no further scan, and whether `estimated`.")
     heldOutQuality = _figure("held_out", "The same by cross-validation, for a tuned model.")
     weightSum = _figure("weight_sum", "The total weight.")
@@ -160,13 +162,15 @@ class TrainingSummary(Evaluation):
     def pValues(self) -> list[float]:
         return (2.0 * stdtr(self.degreesOfFreedom, -np.abs(self.tValues))).tolist()
 
+    def toText(self, verbose: bool = True) -> str:
+        """What printing gives. Unless `verbose`, it leaves out the solver, the cost and the reader."""
+        return display.as_text(self._fit, self.labelCol, verbose=verbose)
+
     def __repr__(self) -> str:
-        return display.as_text(self._fit)
+        return self.toText()
 
     def toHTML(self, maxFeatures: int = display.MOST_ROWS, between: str = "") -> str:
-        """The overview and the coefficient table, with any HTML of the caller's between them."""
-        return (
-            f"<div>{display.overview_html(self._fit)}{between}{display.coefficients_html(self._fit, maxFeatures)}</div>"
-        )
+        """The overview, any HTML of the caller's, the coefficient table, and how it was fitted."""
+        return display.as_html(self._fit, self.labelCol, maxFeatures, between)
 
     _repr_html_ = toHTML

@@ -11,7 +11,7 @@ import numpy as np
 from spark_enet.core.data.folds import Folds
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.threads import small_solves
-from spark_enet.errors import InputError, by_column, logger
+from spark_enet.errors import ColumnFault, InputError, by_column, logger
 from spark_enet.sources.base import Parts, Sample, Scan, Source, T
 from spark_enet.sources.columns.validation import Tally
 
@@ -102,7 +102,7 @@ class Scanner:
         tally = self.tally
         if tally.skipped or tally.weightless:
             where = f" Such values are in {by_column(+tally.blamed)}." if +tally.blamed else ""
-            return InputError(
+            return ColumnFault(
                 f"No row is left to fit: {tally.skipped:,} were skipped for a null, NaN or infinite value, and "
                 f"{tally.weightless:,} have weight zero.{where}"
             )

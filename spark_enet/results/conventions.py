@@ -13,3 +13,4 @@ class Conventions:
     units: dict[str, str] = field(default_factory=dict)
     encoding: str | None = None
     zero_based: bool = False
+    bad_values: str = "error"

@@ -5,30 +5,58 @@ from html import escape
 
 import numpy as np
 
+from spark_enet.core.data.matrices import Array
 from spark_enet.errors import by_column
+from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Diagnostics, Fit
 
 Z95 = 1.959964
-MOST_ROWS = 100
+MOST_ROWS, MOST_LISTED = 100, 20
 
 
-def overview(fit: Fit) -> list[tuple[str, str]]:
-    """Labelled lines about the fit. A line that has nothing to say is left out."""
-    found = fit.diagnostics
+def overview(fit: Fit, label: str) -> list[tuple[str, str]]:
+    """Labelled lines: how good the model is, and what went into it. A line that has nothing to say is left out."""
+    found, features = fit.diagnostics, fit.model.features
     skipped = f" ({found.skipped_rows:,} more skipped)" if found.skipped_rows else ""
+    numbers = [
+        name for name in (features.names if features.vector else features.columns) if name not in features.levels
+    ]
+    levels = {name: len(finder.levels) for name, finder in features.finders.items()}
+    categories = [f"{name} ({count:,} level{'s' * (count > 1)})" for name, count in levels.items()]
     lines = {
-        "Rows": f"{found.rows:,}{skipped}",
-        "Filled": found.filled and f"{sum(found.filled.values()):,} missing values, in {by_column(found.filled)}",
-        "Fit": found.quality and f"{found.quality}, on the training rows",
+        "Predicts": label,
         "Held out": found.held_out and f"{found.held_out}, by cross-validation",
+        "Fit": found.quality and f"{found.quality}, on the training rows",
+        "Rows": f"{found.rows:,}{skipped}",
+        "Numbers": _listed(numbers),
+        "Categories": _listed(categories),
+        "Reference": _listed([f"{name}={level}" for name, level in features.reference.items()]),
+        "Left out": _listed(found.left_out),
+        "Bad cells": found.bad_values and f"taken for missing, in {by_column(found.bad_values)}",
+        "Filled": found.filled and f"{sum(found.filled.values()):,} missing values, in {by_column(found.filled)}",
         "Penalty": _penalty(fit),
-        "Method": _method(found),
-        "Closeness": _closeness(found),
-        "Solver": f"{found.newton_steps} Newton steps, {'converged' if found.converged else 'NOT converged'}",
-        "Cost": _cost(found),
-        "Reader": _reader(found),
     }
-    return [(label, str(line)) for label, line in lines.items() if line]
+    return [(name, str(line)) for name, line in lines.items() if line]
+
+
+def details(found: Diagnostics, *, verbose: bool = True) -> list[tuple[str, str]]:
+    """The same about how it was fitted."""
+    lines = {"Method": _method(found), "Closeness": None if found.exact else _closeness(found), "Files": _files(found)}
+    if verbose:
+        lines["Solver"] = f"{found.newton_steps} Newton steps, {'converged' if found.converged else 'NOT converged'}"
+        lines |= {"Cost": _cost(found), "Reader": _reader(found)}
+    return [(name, line) for name, line in lines.items() if line]
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - MOST_LISTED
+    return ", ".join(names[:MOST_LISTED]) + f" and {more:,} more" * (more > 0)
+
+
+def _files(found: Diagnostics) -> str | None:
+    if not found.files_reused:
+        return None
+    return f"{found.files_read:,} read, and {found.files_reused:,} taken from stored statistics"
 
 
 def _penalty(fit: Fit) -> str:
@@ -51,8 +79,6 @@ def _method(found: Diagnostics) -> str:
 
 
 def _closeness(found: Diagnostics) -> str:
-    if found.exact:
-        return "no sampling error"
     text = f"objective about {found.relative_excess_loss:.1e} above the full fit's, relatively"
     if found.duality_gap is not None and found.objective:
         text += f"; certified at most {found.duality_gap / found.objective:.1e}"
@@ -69,8 +95,6 @@ def _reader(found: Diagnostics) -> str | None:
     if found.reader not in ("direct", "spark"):
         return None
     text = "the files, directly" if found.reader == "direct" else f"Spark, not the direct one: {found.reader_reason}"
-    if found.files_reused:
-        text += f" ({found.files_read:,} read, and {found.files_reused:,} taken from stored statistics)"
     return text if found.table_version is None else f"{text}, at version {found.table_version} of the Delta table"
 
 
@@ -81,12 +105,29 @@ def largest(fit: Fit, most: int, *, by_size: bool = False) -> list[int]:
     return found if by_size else sorted(found)
 
 
+def effect_units(features: Features, sds: Sequence[float]) -> Array:
+    """What turns a coefficient into an effect in the label's units: a number's standard deviation, or 1."""
+    units = np.array(sds, dtype=float)
+    for column, span in ({} if features.vector else features.spans()).items():
+        if column in features.levels:
+            units[span] = 1.0
+    return units
+
+
+def _rounded(value: float) -> str:
+    """To four digits, or else to a whole number if that is still short."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+
+
 def coefficient_table(fit: Fit, most: int, *, by_size: bool = False) -> list[list[str]]:
     """A header and rows of cells."""
     errors, model = fit.errors(), fit.model
     names, estimates = [*model.features.names, "(intercept)"], np.append(model.coefficients, model.intercept)
     shown = [-1, *largest(fit, most, by_size=by_size)]
     columns = [["feature", *(names[j] for j in shown)], ["coefficient", *(f"{estimates[j]:.6g}" for j in shown)]]
+    if sds := fit.diagnostics.feature_sds:  # Spark's solver gives none
+        effects = model.coefficients * effect_units(model.features, sds)
+        columns.append(["effect", "", *(_rounded(effects[j]) for j in shown[1:])])
     if not fit.diagnostics.exact:
         columns.append(["full fit within (95%)", *(f"+/- {Z95 * errors.sampling[j]:.2g}" for j in shown)])
     if errors.total is not None:
@@ -94,8 +135,16 @@ def coefficient_table(fit: Fit, most: int, *, by_size: bool = False) -> list[lis
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def _omitted(fit: Fit, most: int) -> list[str]:
-    return [f"The {most} largest effects of {width:,} are shown."] if (width := fit.model.features.width) > most else []
+def _legend(fit: Fit, most: int) -> list[str]:
+    """The sentences below the table."""
+    features, sentences = fit.model.features, []
+    if features.width > most:
+        sentences.append(f"The {most} largest effects of {features.width:,} are shown.")
+    if fit.diagnostics.feature_sds:
+        sentences.append("A number's effect is the change in the prediction when it rises by one standard deviation.")
+    if features.levels:
+        sentences.append("A level's effect is what it adds to the prediction. Compare the levels of one column.")
+    return sentences
 
 
 def aligned(table: Sequence[Sequence[str]]) -> list[str]:
@@ -107,23 +156,34 @@ def aligned(table: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def as_text(fit: Fit) -> str:
-    lines = [f"{label + ':':<11}{value}" for label, value in overview(fit)]
-    lines += ["", *aligned(coefficient_table(fit, MOST_ROWS)), *_omitted(fit, MOST_ROWS)]
+def as_text(fit: Fit, label: str, *, verbose: bool) -> str:
+    def labelled(lines: Sequence[tuple[str, str]]) -> list[str]:
+        return [f"{name + ':':<12}{value}" for name, value in lines]
+
     remarks = [f"Warning: {text}" for text in fit.diagnostics.warnings]
     remarks += [f"Note: {text}" for text in fit.diagnostics.notes]
-    return "\n".join([*lines, "", *remarks] if remarks else lines)
+    table = [line.rstrip() for line in aligned(coefficient_table(fit, MOST_ROWS))]
+    last = labelled(details(fit.diagnostics, verbose=verbose))
+    paragraphs = [labelled(overview(fit, label)), table, _legend(fit, MOST_ROWS), remarks, last]
+    return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
 
 
-def overview_html(fit: Fit) -> str:
-    left = 'style="text-align:left"'
-    rows = "".join(f"<tr><th {left}>{label}</th><td {left}>{escape(value)}</td></tr>" for label, value in overview(fit))
+def as_html(fit: Fit, label: str, most: int, between: str) -> str:
     remarks = [f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in fit.diagnostics.warnings]
     remarks += [f'<p class="note">{escape(text)}</p>' for text in fit.diagnostics.notes]
-    return f"<table>{rows}</table>{''.join(remarks)}"
+    first, last = _labelled_html(overview(fit, label)), _labelled_html(details(fit.diagnostics))
+    return (
+        f"<div>{first}{''.join(remarks)}{between}{_coefficients_html(fit, most)}<h2>How it was fitted</h2>{last}</div>"
+    )
 
 
-def coefficients_html(fit: Fit, most: int) -> str:
+def _labelled_html(lines: Sequence[tuple[str, str]]) -> str:
+    left = 'style="text-align:left"'
+    rows = "".join(f"<tr><th {left}>{name}</th><td {left}>{escape(value)}</td></tr>" for name, value in lines)
+    return f"<table>{rows}</table>"
+
+
+def _coefficients_html(fit: Fit, most: int) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
         first, *others = map(escape, cells)
         rest = "".join(f'<{tag} style="text-align:right">{cell}</{tag}>' for cell in others)
@@ -131,4 +191,4 @@ def coefficients_html(fit: Fit, most: int) -> str:
 
     header, *rows = coefficient_table(fit, most, by_size=True)
     body = "".join(row("td", cells) for cells in rows)
-    return f"<table>{row('th', header)}{body}</table>" + "".join(f"<p>{text}</p>" for text in _omitted(fit, most))
+    return f"<table>{row('th', header)}{body}</table>" + "".join(f"<p>{text}</p>" for text in _legend(fit, most))

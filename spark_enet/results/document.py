@@ -65,8 +65,10 @@ def parse(text: str, path: str, kind: str, *other_kinds: str) -> dict[str, Any]:
 
 
 def _from_format_2(saved: dict[str, Any]) -> None:
+    if "reading" in saved:
+        saved["reading"] |= {"bad_values": "error"}
     if saved.get("facts"):
-        saved["facts"] |= {"files_read": None, "files_reused": 0}
+        saved["facts"] |= {"files_read": None, "files_reused": 0, "left_out": [], "bad_values": {}}
 
 
 def _from_format_1(saved: dict[str, Any]) -> None:

@@ -95,6 +95,8 @@ class Diagnostics:
     files_reused: int = 0
     skipped_by: dict[str, int] = field(default_factory=dict)
     filled: dict[str, int] = field(default_factory=dict)
+    left_out: list[str] = field(default_factory=list)  # the command line fills in these two
+    bad_values: dict[str, int] = field(default_factory=dict)
     quality: Quality | None = None
     held_out: Quality | None = None
 

@@ -1,4 +1,5 @@
 import json
+import shlex
 from dataclasses import dataclass
 
 import pandas as pd
@@ -21,8 +22,15 @@ class Result:
         return json.loads(self.out)
 
     def refused(self, message, status=2):
-        last = self.err.splitlines()[-1]
-        assert (self.status, self.out) == (status, "") and message in last and "Traceback" not in self.err, self.err
+        said = self.err.partition("spark-enet: error: ")[2]
+        assert (self.status, self.out) == (status, "") and message in said and "Traceback" not in self.err, self.err
+
+    @property
+    def command(self):
+        """The arguments of the command that a refusal ends with."""
+        program, *arguments = shlex.split(self.err.splitlines()[-1])
+        assert (self.status, program) == (2, "spark-enet"), self.err
+        return arguments
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """Files as a new user brings them to `fit`."""
 
 import json
-import shlex
 
 import numpy as np
 import pandas as pd
@@ -118,7 +117,7 @@ def test_one_message_settles_all_nulls_and_dates(fit, file, name):
     result.refused("Columns 'sold on', 'built' hold neither numbers nor text")
     result.refused("Column 'pool size' holds a null or NaN in 50 rows, 'city' in 20, 'age' in 12.")
     result.refused("--handle-invalid skip leaves out the 54 of 60 rows")
-    excluded = shlex.split(result.err.partition("Leave them out with ")[2].partition(", or name")[0])
+    excluded = result.command[-2:]
     assert excluded == ["--exclude", "junk,sold on,built"]
     fit(path, *excluded).refused("in 50 rows, 'city' in 20, 'age' in 12.")
     filled = fit(path, *excluded, "--handle-invalid", "impute", "--json").json

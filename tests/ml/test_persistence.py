@@ -55,6 +55,7 @@ def test_every_released_format_opens(version, writer, tmp_path):
     )
     assert getattr(model.summary.heldOutQuality, "r2", None) == expected.get("r2") and str(model.summary)
     assert (model.reading.na_values, model.summary.filledBy) == ((["-200"], {"x": 20}) if version > 1 else ([], {}))
+    assert model.reading.bad_values == ("missing" if version > 2 else "error") and model.summary.numFilesReused == 0
     Sketch.load(folder / f"sketch-{writer}.npz").save(tmp_path / "again.npz")
     for path in (folder / f"sketch-{writer}.npz", tmp_path / "again.npz"):
         assert_close(Sketch.load(path).refit().coefficients, beta(model), 1e-6)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy  # it loads `optimize` on first use, which spares the command line's start
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.base import Gram, Solver
@@ -32,7 +32,7 @@ def line_search(slope: float, curvature: float, penalty: Penalty, theta: Array, 
         return 1.0
     if derivative(0.0) >= 0:
         return 0.0
-    return float(brentq(derivative, 0.0, 1.0, xtol=1e-300, rtol=1e-12, maxiter=300, disp=False))
+    return float(scipy.optimize.brentq(derivative, 0.0, 1.0, xtol=1e-300, rtol=1e-12, maxiter=300, disp=False))
 
 
 def newton_step(hessian: Solver, gradient: Array) -> Array:

@@ -11,7 +11,7 @@ from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.missing import Present
 from spark_enet.core.data.moments import combine
-from spark_enet.errors import InputError
+from spark_enet.errors import ColumnFault
 from spark_enet.pipeline.prepare.levels import FindLevels, Found, adopt_levels
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.results.levels import MISSING
@@ -64,7 +64,7 @@ def adopt_means(scanner: Scanner, found: Means | None) -> None:
         raise scanner.no_rows()
     names = columns.features.names if roles.vector else roles.numbers
     if empty := [repr(names[at]) for at in np.flatnonzero(found.numbers.missing == scanner.tally.used)]:
-        raise InputError(
+        raise ColumnFault(
             f"There is no mean to impute in {', '.join(empty[:10])}: every value is missing. Leave it out (--exclude)."
         )
     counts = np.append(found.numbers.missing, found.missing_levels).tolist()

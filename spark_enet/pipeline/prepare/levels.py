@@ -14,7 +14,7 @@ import numpy as np
 from spark_enet.core.data.folds import Folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import combine
-from spark_enet.errors import InputError, nearest
+from spark_enet.errors import ColumnFault, InputError, nearest
 from spark_enet.limits import check_levels, check_width
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.covariances import SPARSE_GRAM_BYTES, Covariances, PartialCovariances
@@ -131,7 +131,7 @@ def adopt_levels(scanner: Scanner, found: Found | None) -> Found:
     roles = scanner.source.columns.roles
     for column, levels in found.levels.items():
         if len(levels) == scanner.tally.used > FEWEST_IDS:
-            raise InputError(
+            raise ColumnFault(
                 f"Column {column!r} has a different level in every row, as an id has. Leave it out (--exclude)."
             )
     reference = {column: _reference(column, level, found.levels[column]) for column, level in roles.reference}

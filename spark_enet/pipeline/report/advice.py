@@ -30,6 +30,9 @@ FEWEST_DIGITS_BY_QR = 7  # the estimate of those digits is the less cautious
 MANY_SKIPPED = 0.2
 CHEAP_GRAM_NANOSECONDS = 500  # a row: about 110 dense features, or ten numbers and a few categorical columns
 LARGE_SAMPLES = 0.2  # of the table
+MANY_COEFFICIENTS = 0.1  # a row
+STRONG_RIDGE = 0.3  # beside a standardized feature's variance of 1
+NOTABLE_LOSS_OF_R2 = 0.01
 
 
 def warnings(found: Diagnostics, features: Features, problem: Problem[Any], estimate: Estimate) -> Iterator[Warning]:
@@ -201,6 +204,24 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
         yield (
             f"At {found.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
             "cheaper: it takes one scan and has no sampling error."
+        )
+
+
+def overfitting(found: Diagnostics, estimate: Estimate) -> Iterator[str]:
+    """For a penalty that was not tuned.
+
+    With k coefficients on n rows, generalized cross-validation puts the error on new rows at 1 / (1 - k / n)^2 times
+    that on the training rows. A strong ridge makes k too high a count, and is taken as meant.
+    """
+    count, r2 = int(np.count_nonzero(estimate.parameters.coefficients)), found.quality.r2 if found.quality else None
+    share = count / found.rows
+    if r2 is None or share < MANY_COEFFICIENTS or np.median(estimate.penalty.l2) > STRONG_RIDGE:
+        return
+    if share >= 0.9 or (1 - r2) / (1 - share) ** 2 - (1 - r2) >= NOTABLE_LOSS_OF_R2:
+        yield (
+            f"The model has {count:,} coefficients for {found.rows:,} rows, so it may be overfitted: on new rows, r2 "
+            "is likely to be lower. Cross-validation (--cv, or SubsampledElasticNetCV) measures that, and chooses a "
+            "penalty."
         )
 
 

@@ -37,6 +37,8 @@ def _fit(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choic
         *choice.warnings,
     )
     notes = [*advice.notes(found, findings, scanner.source), *choice.notes]
+    if tuning is None:
+        notes += advice.overfitting(found, estimate)
     found = replace(found, warnings=[str(warning) for warning in warnings], notes=notes)
     if tuning is not None:  # the path shows the chosen model itself, refined or not
         tuning.coefficients[tuning.chosen] = model.coefficients[tuning.features or slice(None)].tolist()

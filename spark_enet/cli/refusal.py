@@ -1,0 +1,145 @@
+"""One refusal for all of an input's faults, which ends with a command that runs."""
+
+import argparse
+import csv
+import io
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from spark_enet.cli.arguments import COMMANDS, input_options
+from spark_enet.cli.faults import Faults
+from spark_enet.cli.training_data import choose_columns, needed_columns, numbers_of
+from spark_enet.errors import InputError, Undecided, logger, plain_errors
+from spark_enet.files.census import Census
+from spark_enet.files.options import InputOptions
+from spark_enet.files.table import Table
+from spark_enet.sources.columns.roles import Roles
+
+Opener = Callable[[InputOptions], Table | None]
+MOST_ROUNDS = 4  # a title, a header, a decimal mark, and then the columns
+_UNREAD = (
+    "Only the first {rows:,} rows have been read, so the command also allows for missing and bad values further on."
+)
+
+
+def opened_and_checked(opener: Opener, args: argparse.Namespace) -> Table | None:
+    """The table, unless its start shows that the fit would fail.
+
+    A flag that settles how to read the file may bring more faults to light, so the file is then opened again with it.
+    """
+    return _Attempt(opener, args).table()
+
+
+class _Attempt:
+    """`changes` are the flags that have been settled for the user so far, and `lines` say why."""
+
+    def __init__(
+        self,
+        opener: Opener,
+        args: argparse.Namespace,
+        changes: Mapping[str, Any] | None = None,
+        lines: Sequence[str] = (),
+    ) -> None:
+        self.opener, self.given, self.changes, self.lines = opener, args, dict(changes or {}), list(lines)
+        self.args = argparse.Namespace(**vars(args) | self.changes)
+
+    def table(self) -> Table | None:
+        try:
+            table = self.opener(input_options(self.args))
+        except Undecided as error:
+            raise self._settled(error.choices, [str(error)]) from None
+        if table is None:
+            return None
+        roles, undecided = choose_columns(table, self.args)
+        faults = Faults(table, self.args, roles, undecided, _census_of_start(table, roles))
+        if undecided and faults.census is None and table.has_frames:
+            raise after_scan(table, self.args, roles, undecided)
+        if faults and "decimal" in (remedy := faults.remedy() or {}):
+            raise self._settled([remedy], [line for line in faults.sentences() if "--decimal point" in line])
+        if faults:
+            raise _refusal(self.given, self.changes, self.lines, faults)
+        if self.lines:
+            raise _refusal(self.given, self.changes, self.lines, None)
+        return table
+
+    def _settled(self, choices: Sequence[Mapping[str, Any]], lines: Sequence[str]) -> InputError:
+        """The refusal with the first of the choices that leads to a command."""
+        for choice in choices if len(self.lines) < MOST_ROUNDS else ():
+            try:
+                _Attempt(self.opener, self.given, {**self.changes, **choice}, [*self.lines, *lines]).table()
+            except _WithCommand as refusal:
+                return refusal
+            except InputError:
+                continue
+        return InputError("\n".join([*self.lines, *lines]))
+
+
+def _census_of_start(table: Table, roles: Roles) -> Census | None:
+    """--where may leave out any of the start's rows."""
+    numbers, texts = numbers_of(roles), roles.categories
+    start = None if table.options.where else table.start([*numbers, *texts])
+    return None if start is None else Census.of_start(table, start, numbers, texts)
+
+
+def after_scan(
+    table: Table, args: argparse.Namespace, roles: Roles, undecided: Sequence[str] = (), first: InputError | None = None
+) -> InputError:
+    """From a count of every row. A fit may have stopped at the `first` fault."""
+    logger.info("looking for every column at fault ...")
+    census, lines = None, []
+    try:
+        with plain_errors():
+            marked = needed_columns(table.marking_bad_values(), roles)
+            census = Census.of_frame(table, marked, numbers_of(roles), roles.categories)
+    except InputError as stray:
+        lines = list(dict.fromkeys(str(each) for each in (first, stray) if each))
+    faults = Faults(table, args, roles, undecided, census)
+    if lines or not faults:
+        return InputError("\n".join([*faults.sentences(), *lines]) or str(first))
+    quotes_a_cell = first is not None and " holds '" in str(first)
+    return _refusal(args, {}, [str(first).partition(". ")[0] + "."] if quotes_a_cell else [], faults)
+
+
+class _WithCommand(InputError):
+    """A refusal whose last line is a command."""
+
+
+def _refusal(
+    args: argparse.Namespace, changes: Mapping[str, Any], lines: Sequence[str], faults: Faults | None
+) -> InputError:
+    remedy: Mapping[str, Any] | None = {}
+    if faults is not None:
+        names, census, remedy = faults.names(), faults.census, faults.remedy()
+        heading = f"{args.input} cannot be fitted as it is, because of {', '.join(map(repr, names))}."
+        lines = [heading, *(f"- {line}" for line in (*lines, *faults.sentences()))]
+        if remedy is not None and census is not None and not census.complete:
+            lines = [*lines, _UNREAD.format(rows=census.rows)]
+    if remedy is None:
+        return InputError("\n".join(lines))
+    return _WithCommand("\n".join([*lines, "To go on, run:", command(args.tokens, {**changes, **remedy})]))
+
+
+def command(tokens: Sequence[str], changes: Mapping[str, Any]) -> str:
+    """The user's own command, quoted for the shell, with these flags in place of any that it had."""
+    flags, kept, is_dropped = COMMANDS["fit"]().flags, [], False
+    for token in tokens:
+        if is_dropped:
+            is_dropped = False
+        elif (action := flags.get(token.partition("=")[0])) is not None and action.dest in changes:
+            is_dropped = action.nargs != 0 and "=" not in token
+        else:
+            kept.append(token)
+    spelled = {action.dest: action.option_strings[0] for action in flags.values()}
+    added = [word for name, value in changes.items() for word in _words(spelled[name], value)]
+    end = kept.index("--") if "--" in kept else len(kept)
+    return shlex.join(["spark-enet", "fit", *kept[:end], *added, *kept[end:]])
+
+
+def _words(flag: str, value: Any) -> list[str]:
+    if isinstance(value, bool):
+        return [flag if value else f"--no-{flag[2:]}"]
+    if isinstance(value, list):
+        csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(value)
+        value = line.getvalue().removesuffix("\r\n")
+    return [f"{flag}={value}"] if str(value).startswith("-") else [flag, str(value)]
