@@ -15,7 +15,7 @@ from spark_enet.core.data.matrices import Array
 from spark_enet.files.amounts import MINUS, without_unit
 from spark_enet.files.cells import number_patterns
 from spark_enet.files.options import InputOptions
-from spark_enet.files.spelling import AMBIGUOUS
+from spark_enet.files.spelling import AMBIGUOUS, PLAIN
 from spark_enet.files.table import Start, Table
 from spark_enet.files.values import Column, is_boolean, missing_numbers, numeric_markers
 
@@ -121,11 +121,15 @@ class _NumberReader:
         self.is_boolean, self.spelling = column.type == "boolean", column.spelling
         self.words, self.markers = set(missing_numbers(options)), numeric_markers(options)
         self.plain, self.in_brackets = map(re.compile, number_patterns(column.spelling))
+        has_rules = self.is_boolean or self.spelling.required or options.markers
+        self.takes_plain = self.spelling.decimal == "." and self.spelling.settled and not has_rules
         dropped = dict.fromkeys(self.spelling.thousands + ")")
         self.marks = str.maketrans({**dropped, MINUS: "-", "(": "-", self.spelling.decimal: "."})
 
     def state(self, cell: str) -> int:
         spelling = self.spelling
+        if self.takes_plain and PLAIN.fullmatch(cell):
+            return FINE
         if cell.lower() in self.words:
             return MISSING
         if self.is_boolean:

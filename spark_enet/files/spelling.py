@@ -11,6 +11,7 @@ from spark_enet.files.amounts import SPACES
 from spark_enet.files.options import InputOptions
 
 AMBIGUOUS = "[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+PLAIN = re.compile(r"-?[0-9]{1,300}(?:\.[0-9]+)?")  # most values are written so, and are spared the slower patterns
 _IN_LAKHS = "[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"  # as in India: 4,25,000
 _NEUTRAL_MARKS = SPACES + "'\u2019"
 # Values that show a mark decide for the ambiguous ones if they are a third as many; or a twentieth, with ten different.
@@ -84,6 +85,9 @@ class Evidence:
         for value, rows in numbers.items():
             if _AMBIGUOUS.fullmatch(value):
                 found.ambiguous[value] = rows
+            elif PLAIN.fullmatch(value):
+                if "." in value:
+                    found.point[value] = rows
             elif not _COMMA.fullmatch(value):
                 found.point[value] = rows
             elif not _POINT.fullmatch(value):

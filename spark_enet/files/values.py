@@ -9,7 +9,7 @@ from itertools import pairwise
 from spark_enet.files import amounts
 from spark_enet.files.names import folded
 from spark_enet.files.options import InputOptions
-from spark_enet.files.spelling import Evidence, Spelling, is_number, spelling
+from spark_enet.files.spelling import PLAIN, Evidence, Spelling, is_number, spelling
 
 MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "\\N")
 # These could name a category, so they are missing only among numbers. Spark hands on JSON's NaN in quotes.
@@ -38,6 +38,7 @@ class Column:
 
 
 _WHOLE = re.compile("[+-]?[0-9]+")
+_WITH_ZEROS = re.compile(r"-?[0-9]+(\.0+|)")
 _ZERO_PADDED = re.compile("0[0-9]+")
 _PLACEHOLDER = re.compile(r"[^\w\s]{1,3}")  # such as a dash
 _ODD_DIGITS = re.compile(r"[-+\u2013\uff0d]?\d[\d.,\uff0e]*")  # a number, which is then refused, and no category
@@ -162,13 +163,15 @@ def _column(count: Counter[str], complete: bool) -> tuple[Column, Counter[str]]:
         return Column("number", "double", remark="empty at the start, so taken for numbers"), none
     if all(_WHOLE.fullmatch(value) for value in count):
         return _whole_numbers(count, complete), none
-    found = {value: amount for value in count if (amount := _amount(value))}
-    unit = amounts.unit_of(count, found)
-    numeric = sum(n for value, n in count.items() if _is_numeric(value, found.get(value), unit))
-    placeholders = sum(n for value, n in count.items() if _PLACEHOLDER.fullmatch(value))
-    has_many_numbers = len(found) >= FEWEST_COUNTED  # then a dash stands for a missing one, and is no level
+    plain = {value: count[value] for value in filter(PLAIN.fullmatch, count)}
+    others = {value: n for value, n in count.items() if value not in plain}
+    found = {value: amount for value in others if (amount := _amount(value))}
+    unit = amounts.unit_of(count, {value: (value, "") for value in plain} | found) if found else ""
+    numeric = sum(plain.values()) + sum(n for value, n in others.items() if _is_numeric(value, found.get(value), unit))
+    placeholders = sum(n for value, n in others.items() if _PLACEHOLDER.fullmatch(value))
+    has_many_numbers = len(plain) + len(found) >= FEWEST_COUNTED  # then a dash is a missing one, and no level
     if 2 * numeric >= total - (placeholders if has_many_numbers else 0):
-        numbers, column = Counter[str](), Column("number", "double", has_words=numeric < total, zeros=_zeros(count))
+        numbers, column = Counter(plain), Column("number", "double", has_words=numeric < total, zeros=_zeros(count))
         for value, (number, _) in found.items():
             numbers[number] += count[value]
         if unit or any(value.endswith((")", "-")) for value in found):
@@ -203,7 +206,6 @@ def _counts_up(count: Counter[str]) -> bool:
 
 def _zeros(count: Counter[str]) -> str:
     ends = Counter[str]()
-    for value, n in count.items():
-        if whole := re.fullmatch(r"-?[0-9]+(\.0+|)", value):
-            ends[whole[1]] += n
+    for whole in filter(None, map(_WITH_ZEROS.fullmatch, count)):
+        ends[whole[1]] += count[whole[0]]
     return ends.most_common(1)[0][0] if ends else ""
