@@ -6,7 +6,7 @@
 
 # COMMAND ----------
 
-# MAGIC %pip install --no-deps /Volumes/main/default/libraries/spark_enet-0.2.0-py3-none-any.whl
+# MAGIC %pip install --no-deps /Volumes/main/default/libraries/spark_enet-0.3.0-py3-none-any.whl
 
 # COMMAND ----------
 

@@ -1,1 +1,1 @@
-__version__ = "0.2.0"  # executors that have the package installed must have this version too
+__version__ = "0.3.0"  # executors that have the package installed must have this version too

@@ -2,11 +2,12 @@
 
 import ast
 import re
+import sys
 from graphlib import TopologicalSorter
 
 import pytest
 
-from tests.processes import ROOT
+from tests.processes import ROOT, run
 
 PACKAGE = ROOT / "spark_enet"
 ROOMS = [
@@ -103,3 +104,10 @@ def test_every_source_file_that_the_docs_name_exists():
     files = [path.as_posix() for folder in ("spark_enet", "tests", "jobs") for path in (ROOT / folder).rglob("*.py")]
     assert named
     assert [path for path in named if not any(file.endswith(f"/{path}") for file in files)] == []
+
+
+def test_a_refusal_before_spark_waits_for_no_slow_import():
+    script = (
+        "import sys, spark_enet.cli.main; print(sorted({'pandas', 'pyspark.ml', 'scipy.signal'} & set(sys.modules)))"
+    )
+    assert run([sys.executable, "-c", script], ROOT).stdout.strip() == "[]"

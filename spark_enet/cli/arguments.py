@@ -8,7 +8,7 @@ from typing import Any
 from spark_enet.cli.parser import Parser, as_flag, names, param_type
 from spark_enet.errors import InputError
 from spark_enet.files.options import BAD_VALUES, FLAGS, FORMATS, InputOptions
-from spark_enet.ml.params import FITTING, TUNING
+from spark_enet.ml.declarations import FITTING, TUNING
 from spark_enet.version import __version__
 
 _PARAMS = {each.name: each for each in FITTING + TUNING}

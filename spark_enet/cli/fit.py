@@ -4,18 +4,15 @@ import argparse
 import json
 import warnings
 from contextlib import ExitStack, suppress
-from functools import partial
-from typing import Any
 
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 from spark_enet import SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel
 from spark_enet.cli import outputs, refusal, report, suspects
-from spark_enet.cli.arguments import input_options, require
-from spark_enet.cli.parser import as_flag
+from spark_enet.cli.precheck import estimator_params
 from spark_enet.cli.record import Run, estimates
-from spark_enet.cli.session import spark_session, spark_settings, will_read_this_disk
+from spark_enet.cli.session import spark_session
 from spark_enet.cli.training_data import (
     choose_columns,
     column_params,
@@ -28,30 +25,26 @@ from spark_enet.errors import (
     AccuracyWarning,
     ColumnFault,
     ConvergenceWarning,
-    InputError,
     SparkEnetError,
     first_line,
     logger,
 )
 from spark_enet.files.census import bad_values_in
 from spark_enet.files.opening import open_table
-from spark_enet.files.preview import preview
 from spark_enet.files.table import Table
 from spark_enet.ml.estimator import BaseEstimator
-from spark_enet.ml.params import FITTING, TUNING
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.store import checks, local, writing
 from spark_enet.store.paths import Place
 
 
 def run(args: argparse.Namespace) -> str:
-    """The flags have passed `check_flags`."""
+    """The flags have passed the checks of `precheck`."""
     estimator = _estimator(args)
     this = Run(args.input, args.output, estimator, args.where)
     with ExitStack() as stack:
         record = outputs.record_without_spark(args)
         try:
-            _check_without_spark(args)
             spark = stack.enter_context(spark_session(args))
             this.spark_version, record = spark.version, None  # one that fails its own check must not be written
             inputs = checks.places_read(spark, args.input)
@@ -73,39 +66,9 @@ def run(args: argparse.Namespace) -> str:
 
 
 def _estimator(args: argparse.Namespace) -> BaseEstimator:
-    params: dict[str, Any] = {each.name: getattr(args, each.name) for each in FITTING + TUNING}
-    params["predictionCol"] = args.prediction_col
-    params = {name: value for name, value in params.items() if value is not None}
-    if not args.cv and (tuning := [each.name for each in TUNING if each.name in params]):
-        raise InputError(f"{as_flag(tuning[0])} has no effect without --cv. Add --cv, or leave it out.")
+    params = estimator_params(args)
     kind = SubsampledElasticNetCV if args.cv else SubsampledElasticNet
     return kind.as_published(**params) if args.as_published else kind(**params)
-
-
-def check_flags(args: argparse.Namespace) -> None:
-    """All that can be refused without a look at the files."""
-    require(args, "input", "label", "output")
-    _estimator(args)
-    input_options(args)
-    spark_settings(args)
-    if args.min_r2 is not None and not args.min_r2 <= 1:
-        raise InputError(f"--min-r2 must be at most 1, such as 0.8, not {args.min_r2}.")
-    if args.max_excess_loss is not None and not args.max_excess_loss >= 0:
-        raise InputError(f"--max-excess-loss must be a share of at least 0, such as 0.001, not {args.max_excess_loss}.")
-    if args.report:
-        report.require_matplotlib()
-    if args.save_sketch and (args.method in ("exact", "auto") or not local.is_local(args.save_sketch)):
-        raise InputError("--save-sketch needs a path on this machine, and a method that samples (not exact or auto).")
-    if args.save_sketch and args.statisticsPath:
-        raise InputError("With --statistics-path every row is fitted, so there is no sketch for --save-sketch.")
-
-
-def _check_without_spark(args: argparse.Namespace) -> None:
-    """Starting Spark takes far longer than a look at the start of a local file."""
-    if will_read_this_disk(args) and local.is_local(args.input):
-        if local.is_local(args.output) and not args.overwrite and (output := Place.of(None, args.output)).exists():
-            raise checks.exists_error(output)
-        refusal.opened_and_checked(partial(preview, args.input), args)
 
 
 def _fit(

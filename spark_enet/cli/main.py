@@ -7,13 +7,13 @@ import time
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
 
-from spark_enet.cli import demo, fit, misuse, predict, simulate
+from spark_enet.cli import misuse, precheck
 from spark_enet.cli.arguments import COMMANDS, top_level
 from spark_enet.cli.config import apply_config
 from spark_enet.errors import InputError, SparkEnetError, first_line, logger, nearest, plain_errors
 
-_RUN = {"demo": demo.run, "fit": fit.run, "predict": predict.run, "simulate": simulate.run}
 _UNREADABLE = re.compile(r"(\[FAILED_READ_FILE|\[CANNOT_READ_FILE_FOOTER|\S+ is not a Parquet file)[^\n]*")
 
 
@@ -61,8 +61,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                     apply_config(parser, args)
                 verbose = args.verbose
                 if command == "fit":
-                    fit.check_flags(args)
-            print(_RUN[command](args))
+                    precheck.check_flags(args)
+                    precheck.check_local_file(args)
+            print(import_module(f"spark_enet.cli.{command}").run(args))  # a refusal need not wait for this import
     except KeyboardInterrupt:
         print("spark-enet: interrupted", file=sys.stderr)
         return 1

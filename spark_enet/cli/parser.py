@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from spark_enet.errors import InputError, nearest
+from spark_enet.ml.declarations import Declaration
 from spark_enet.ml.other_names import our_name
-from spark_enet.ml.params import Declaration
 from spark_enet.sources.columns.roles import MOST_FREQUENT
 
 _TRUTH = {"true": True, "false": False}

@@ -1,15 +1,18 @@
 """The machine-readable record of a run."""
 
+from __future__ import annotations
+
 import platform
 import time
 from dataclasses import asdict, dataclass, field
 from datetime import datetime, timezone
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from spark_enet import SubsampledElasticNetModel
-from spark_enet.ml.estimator import BaseEstimator
-from spark_enet.results.fit import Quality
+if TYPE_CHECKING:  # a run that is refused has none of them
+    from spark_enet import SubsampledElasticNetModel
+    from spark_enet.ml.estimator import BaseEstimator
+    from spark_enet.results.fit import Quality
 
 RECORD_BEGINS = '{"status"'
 _LIBRARIES = ("spark_enet", "pyspark", "numpy", "scipy", "pyarrow")

@@ -1,7 +1,6 @@
 """One self-contained HTML page about a fit."""
 
 from html import escape
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from spark_enet import SubsampledElasticNetModel as Model
 from spark_enet import sql
 from spark_enet.cli import charts
 from spark_enet.cli.charts import Predictions
-from spark_enet.errors import InputError, logger
+from spark_enet.errors import logger
 
 BEGINS = "<!doctype html>"
 LISTED, SAMPLED_ROWS = 1000, 2000
@@ -35,11 +34,6 @@ _RC: Any = {
     "axes.formatter.useoffset": False,
     "figure.constrained_layout.use": True,
 }
-
-
-def require_matplotlib() -> None:
-    if find_spec("matplotlib") is None:
-        raise InputError("--report draws with matplotlib, which is not installed. Run: pip install matplotlib")
 
 
 def sample_predictions(model: Model, rows: DataFrame) -> Predictions:

@@ -2,7 +2,6 @@
 
 from functools import reduce
 
-from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import DataFrame, functions
 from pyspark.sql.types import StructField, StructType
 
@@ -75,6 +74,8 @@ class LibsvmTable(Table):
             "AS vector)) END"
         )
         # from_json is the one public function that builds a sparse ML vector without a Python worker.
+        from pyspark.ml.linalg import VectorUDT  # slow to load, and no other format needs it
+
         features = functions.from_json(functions.expr(vector), StructType([StructField("vector", VectorUDT())]))
         label = cells.as_number("label", "label", Column("number", "double"), self.options)
         return indexed.select(functions.expr(label).alias("label"), features["vector"].alias("features"))

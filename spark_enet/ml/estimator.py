@@ -10,8 +10,9 @@ from pyspark.ml import Estimator
 from spark_enet.core.model.objective import Strength
 from spark_enet.errors import InputError
 from spark_enet.incremental.refit import refit
+from spark_enet.ml.declarations import AS_PUBLISHED
 from spark_enet.ml.model import SubsampledElasticNetModel
-from spark_enet.ml.params import AS_PUBLISHED, ElasticNetParams
+from spark_enet.ml.params import ElasticNetParams
 from spark_enet.ml.persistence import Saveable
 from spark_enet.ml.statistics import SufficientStatistics
 from spark_enet.ml.statistics_fit import fit_statistics, suited_to

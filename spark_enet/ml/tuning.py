@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from spark_enet.errors import InputError
+from spark_enet.ml.declarations import COLUMNS, FITTING, SPARK, TUNING
 from spark_enet.ml.estimator import BaseEstimator
 from spark_enet.ml.model import SubsampledElasticNetModel
-from spark_enet.ml.params import COLUMNS, FITTING, SPARK, TUNING
 from spark_enet.ml.statistics_fit import suited_to
 from spark_enet.pipeline.tuning.crossval import CrossValidation
 from spark_enet.pipeline.tuning.grid import Grid

@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from inspect import signature
 from typing import Any
 
-from pyspark.ml.linalg import DenseVector
 from pyspark.sql import DataFrame, SparkSession
 
 
@@ -152,6 +151,7 @@ def spark_model(spark: Any, uid: str, coefficients: Any, intercept: float, scale
     """Spark's own LinearRegressionModel; or None, and the caller does without or goes through a saved one."""
     with suppress(Exception):
         from pyspark.ml.common import _py2java
+        from pyspark.ml.linalg import DenseVector
         from pyspark.ml.regression import LinearRegressionModel
 
         context = classic_context(spark)

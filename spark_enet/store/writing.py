@@ -1,12 +1,14 @@
 """Outputs appear only when they are complete. Each is checked again as it is written, since a fit takes time."""
 
+from __future__ import annotations
+
 import uuid
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from glob import glob
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from pyspark.ml.util import MLWriter
 from pyspark.sql import DataFrame, DataFrameWriter
 from pyspark.sql import functions as F
 
@@ -16,6 +18,9 @@ from spark_enet.runtime.session import named_stage
 from spark_enet.store import local
 from spark_enet.store.checks import check_file, check_model, check_table, exists_error
 from spark_enet.store.paths import Place
+
+if TYPE_CHECKING:
+    from pyspark.ml.util import MLWriter
 
 TELLING_START = 9  # characters that tell a run record or a report from any other text
 

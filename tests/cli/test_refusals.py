@@ -12,7 +12,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spark_enet import SubsampledElasticNetModel
-from spark_enet.cli import fit as fit_command
 from spark_enet.files import census
 from spark_enet.files.opening import open_table
 from spark_enet.files.options import InputOptions
@@ -45,7 +44,7 @@ def refused_early(fit, monkeypatch):
     def refused(*arguments):
         with monkeypatch.context() as patch:
             patch.setattr("spark_enet.cli.session._running", lambda: None)
-            patch.setattr(fit_command, "spark_session", lambda args: pytest.fail("Spark was started"))
+            patch.setattr("spark_enet.cli.fit.spark_session", lambda args: pytest.fail("Spark was started"))
             return fit(*arguments)
 
     return refused

@@ -11,7 +11,6 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from pyarrow import fs
 from pyspark.sql import SparkSession
@@ -98,6 +97,8 @@ class FileTable:
             return self.only(files.filter(condition.expression)["/"].to_pylist())
         if not any(each.name in self.partitions for each in condition.fields):
             return self
+        import pyarrow.dataset as ds  # it loads pandas, which would slow every start
+
         guarantees = [pc.scalar(True)] * len(everything)
         for key, values in self.partitions.items():
             if pa.types.is_floating(values.type):  # a NaN does not equal itself

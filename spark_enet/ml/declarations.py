@@ -1,0 +1,153 @@
+"""The params, each declared once. The command line reads these without loading pyspark.ml, which is slow."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from spark_enet.core.model.losses import LOSSES
+from spark_enet.core.model.objective import CONVENTIONS, Objective
+from spark_enet.errors import InputError
+from spark_enet.ml.converters import (
+    Converter,
+    flag,
+    list_of,
+    number,
+    one_of,
+    path,
+    per_feature,
+    reference_levels,
+    text,
+    whole,
+)
+from spark_enet.pipeline.plan.settings import METHODS, PILOTS, Settings
+from spark_enet.pipeline.tuning.search import RULES, Search
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A default of None leaves the param unset."""
+
+    name: str
+    convert: Converter
+    default: Any
+    doc: str
+
+    def __call__(self, value: Any) -> Any:
+        try:
+            return self.convert(value)
+        except (ValueError, OverflowError) as wanted:
+            raise InputError(f"{self.name} must be {wanted}, not {value!r:.80}.") from None
+
+
+_D = Declaration
+_METHODS_DOC = (
+    "posp samples the rows that matter most; exact fits every row; auto gives the full fit's answer as quickly as it "
+    "can; lopt, leverage and uniform sample more crudely"
+)
+COLUMNS = (
+    _D("featuresCol", text, "features", "the vector or array column of features"),
+    _D("featuresCols", list_of(text), None, "plain feature columns, in place of featuresCol"),
+    _D("categoricalCols", list_of(text, may_be_empty=True), None, "which of featuresCols to one-hot encode"),
+    _D("labelCol", text, "label", "the label column"),
+    _D("weightCol", text, None, "the column of row weights"),
+    _D("predictionCol", text, "prediction", "the column that transform adds"),
+)
+FITTING = (
+    _D("referenceLevels", reference_levels, None, "each categorical column's level to leave out, or 'most frequent'"),
+    _D("regParam", number(0), 0.0, "the strength of the penalty"),
+    _D("elasticNetParam", number(0, 1), 0.0, "the penalty's mix, from 0 (ridge) to 1 (lasso)"),
+    _D("loss", one_of(*LOSSES), Objective.loss, "squaredError, or huber, which resists outliers"),
+    _D("epsilon", number(1, above=True), Objective.epsilon, "where the Huber loss turns linear, in units of its scale"),
+    _D("penaltyFactors", per_feature(), None, "a factor on each feature's penalty, as a list or by name; 0 is none"),
+    _D("lowerBoundsOnCoefficients", per_feature(-math.inf), None, "one lower bound for all, a list, or by name"),
+    _D("upperBoundsOnCoefficients", per_feature(math.inf), None, "one upper bound for all, a list, or by name"),
+    _D("fitIntercept", flag, Objective.fit_intercept, "fit an unpenalised intercept"),
+    _D("standardization", flag, Objective.standardization, "penalise coefficients in standard deviations"),
+    _D("maxIter", whole(0), Objective.max_iter, "the most Newton steps that a solver takes"),
+    _D("tol", number(0), Objective.tol, "the tolerance of the solvers and of refinement"),
+    _D(
+        "convention",
+        one_of(*CONVENTIONS),
+        Objective.convention,
+        "whose scaling of the penalty to follow: spark, sklearn or paper",
+    ),
+    _D(
+        "smoothing",
+        number(0, above=True),
+        Objective.smoothing,
+        "how sharply the smooth stand-in for the L1 penalty bends at zero",
+    ),
+    _D("exactL1", flag, Objective.exact_l1, "finish on the true L1 penalty, with exact zeros"),
+    _D("method", one_of(*METHODS), Settings.method, _METHODS_DOC),
+    _D(
+        "pilotSize",
+        whole(1),
+        None,
+        "rows in the first, uniform sample, the pilot (default: 40 a feature, at least 20,000)",
+    ),
+    _D("sketchSize", whole(1), None, "rows in the sample that is fitted, the sketch (default: as for the pilot)"),
+    _D("pilotFrom", one_of(*PILOTS), Settings.pilot_from, "partitions reads only a few for the pilot; rows reads all"),
+    _D("sampleMemoryMB", whole(1), Settings.sample_memory_mb, "the most that a sample of default size may take"),
+    _D("replacement", flag, Settings.replacement, "sample with replacement"),
+    _D(
+        "uniformMix",
+        number(0, 1),
+        Settings.uniform_mix,
+        "the share of the sampling probability that is spread evenly over the rows",
+    ),
+    _D(
+        "hessian",
+        one_of("pilot", "full"),
+        Settings.hessian,
+        "which rows give the curvature for the scores: pilot, or full at one more scan",
+    ),
+    _D("scoreRank", whole(0), None, "random directions that make the scores quicker to compute, or 0 for exact scores"),
+    _D("correction", flag, Settings.correction, "correct the sample's fit with exact totals from the scan"),
+    _D("refinePasses", whole(0), Settings.refine_passes, "the most further scans toward the exact fit"),
+    _D(
+        "handleInvalid",
+        one_of("error", "skip", "impute"),
+        "error",
+        "for a missing value: error, skip its row, or impute the mean",
+    ),
+    _D("directRead", flag, True, "let the tasks read a DataFrame's files and compute its steps, which is much faster"),
+    _D(
+        "statisticsPath",
+        path,
+        None,
+        "a folder for the sums of each file, so that a refit reads only new files",
+    ),
+    _D("seed", whole(), Settings.seed, "the seed of every random choice"),
+)
+_NO_EFFECT = "accepted for Spark's sake, and has no effect"
+SPARK = (
+    _D("solver", one_of("auto", "normal", "l-bfgs"), "auto", f"Spark's solver: {_NO_EFFECT}"),
+    _D("aggregationDepth", whole(2), 2, f"the depth of Spark's treeAggregate: {_NO_EFFECT}"),
+    _D("maxBlockSizeInMB", number(0), 0.0, f"the size of Spark's blocks: {_NO_EFFECT}"),
+)
+TUNING = (
+    _D("regParams", list_of(number(0)), None, "the values of regParam to try (by default an automatic path)"),
+    _D(
+        "elasticNetParams", list_of(number(0, 1)), None, "the values of elasticNetParam to try (by default 0.1, 0.5, 1)"
+    ),
+    _D("numFolds", whole(2), Search.folds, "the number of folds"),
+    _D("foldCol", text, None, "a column of fold numbers from 0 (by default a hash of the row decides)"),
+    _D("pathLength", whole(1), Search.path_length, "penalties on each automatic path"),
+    _D("pathRatio", number(0, 1, above=True), Search.path_ratio, "if set, a path's weakest over its strongest"),
+    _D("selectionRule", one_of(*RULES), Search.rule, "min, or 1se for the one-standard-error rule"),
+)
+
+AS_PUBLISHED = {
+    "pilotFrom": "rows",
+    "replacement": True,
+    "uniformMix": 0.0,
+    "hessian": "full",
+    "scoreRank": 0,
+    "correction": False,
+    "refinePasses": 0,
+    "smoothing": 10.0,
+    "exactL1": False,
+    "convention": "paper",
+    "fitIntercept": False,
+    "standardization": False,
+}
