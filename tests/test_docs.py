@@ -2,17 +2,22 @@
 
 import re
 import shlex
+import shutil
 
 import pytest
 
 from spark_enet.cli.arguments import COMMANDS
 from spark_enet.cli.main import main
 from spark_enet.cli.parser import kebab
-from spark_enet.ml.params import COLUMNS, FITTING, SPARK, TUNING
+from spark_enet.datasets import flights_file
+from spark_enet.ml.declarations import COLUMNS, FITTING, SPARK, TUNING
 from spark_enet.ml.summary import TrainingSummary
 from tests.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = ("params", "tuning", "results", "command-line", "inputs")
+TUTORIAL = ROOT / "docs/tutorial.md"
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?")
 
 
 def examples(page):
@@ -21,9 +26,9 @@ def examples(page):
     return [(kind, text) for kind, text in blocks if kind != "bash" or text.startswith("spark-enet")]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda p: p.name)
 def test_examples_run(spark, page, tmp_path):
-    """Each page starts from the README's simulated table."""
+    """Each page starts from the simulated table."""
     main(["simulate", "--case", "1", "--rows", "25000", "--output", str(tmp_path / "table")])
     scope = {"spark": spark}
     for kind, text in examples(page):
@@ -37,15 +42,38 @@ def test_examples_run(spark, page, tmp_path):
                 assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
+def is_shown_by(shown, printed):
+    """The same words, and the same numbers to 1%; but for the small ones, which depend on the rows that were drawn."""
+    shown = shown.removesuffix("...")
+    if not NUMBER.sub("#", " ".join(printed.split())).startswith(NUMBER.sub("#", " ".join(shown.split()))):
+        return False
+    ours, theirs = ([float(each.replace(",", "")) for each in NUMBER.findall(line)] for line in (shown, printed))
+    return theirs[: len(ours)] == pytest.approx(ours, rel=0.01, abs=1e-4)
+
+
+def test_the_tutorial_prints_what_it_shows(spark, tmp_path, monkeypatch, capsys):
+    shutil.copy(flights_file().with_name("weather.csv"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    steps = re.findall(r"```(python|bash)\n((?:from|spark-enet).*?)```.*?```text\n(.*?)```", TUTORIAL.read_text(), re.S)
+    for kind, code, shown in steps:
+        exec(code, {}) if kind == "python" else main(shlex.split(code.replace("\\\n", " "))[1:])
+        printed = "".join(capsys.readouterr()).splitlines()
+        assert [line for line in shown.splitlines() if not any(is_shown_by(line, each) for each in printed)] == []
+    assert len(steps) == 5 and (tmp_path / "report.html").exists() and (tmp_path / "scored.csv").is_file()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / (target or page.name)
+        assert linked.exists(), target
+        headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
     assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
 
 
 def test_every_param_flag_and_figure_is_documented():
-    text = (ROOT / "docs/params.md").read_text() + (ROOT / "docs/inputs.md").read_text()
+    text = "".join((ROOT / f"docs/{name}.md").read_text() for name in REFERENCE)
     params = [each.name for each in COLUMNS + FITTING + SPARK + TUNING]
     flags = {action.option_strings[0] for build in COMMANDS.values() for action in build().flags.values()}
     flags -= {"-h", *(f"--{kebab(name)}" for name in params)}
