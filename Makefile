@@ -2,14 +2,19 @@ PYTHON ?= python3
 BIN = .venv/bin
 FLOOR = .venv-floor
 DEPLOY = tests/deploy tests/test_limits.py
+CLAIMS = tests/pipeline/test_accuracy.py tests/pipeline/test_calibration.py tests/test_jobs.py
 
-.PHONY: demo test test-deploy test-floor lint benchmark accuracy reproduce java
+.PHONY: demo test test-claims test-deploy test-floor lint benchmark accuracy reproduce java
 
 demo: java .venv/demo
 	$(BIN)/spark-enet demo
 
 test: java .venv/dev
-	$(BIN)/pytest -n 2 --dist loadscope $(addprefix --ignore ,$(DEPLOY))
+	$(BIN)/pytest -n 2 --dist loadscope $(addprefix --ignore ,$(DEPLOY) $(CLAIMS))
+
+# The accuracy that the manual claims, over many repeats, and the jobs that measure its figures.
+test-claims: java .venv/dev
+	$(BIN)/pytest -n 2 --dist loadscope $(CLAIMS)
 
 # Tests that start a cluster, install the package or fill the memory.
 test-deploy: java .venv/dev

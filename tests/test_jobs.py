@@ -102,6 +102,6 @@ def test_the_huber_benchmarks_contenders_solve_one_problem(spark, tmp_path):
 
 
 def test_the_refits_of_the_benchmark_read_one_file(spark, tmp_path):
-    printed = refits(spark, tmp_path, Shape(3000, 3), 3, 1)
+    printed = refits(spark, tmp_path, Shape(3000, 3), 3, 1, levels=4)
     gaps = re.findall(r"\| (\d+e[-+]\d+) \| (\d+) read", printed)
     assert len(gaps) == 4 and gaps[0][1] == "1" and max(float(gap) for gap, _ in gaps) < 1e-8

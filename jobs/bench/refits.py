@@ -20,29 +20,28 @@ from jobs.paper.repeats import markdown
 from spark_enet import ParquetSource, SubsampledElasticNet, SubsampledElasticNetCV
 from spark_enet.datasets import simulate
 
-LEVELS = 1000
 DISTINCT_DAYS = 8  # the other days are hard links to these, so that the fit from nothing reads the page cache
 
 
-def _day(path: Path, shape: Shape, seed: int) -> Path:
+def _day(path: Path, shape: Shape, levels: int, seed: int) -> Path:
     """The paper's case 1, and a text column with Zipf-distributed levels."""
     if not path.exists():
-        rng, shares = np.random.default_rng(seed), 1 / np.arange(1, LEVELS + 1)
+        rng, shares = np.random.default_rng(seed), 1 / np.arange(1, levels + 1)
         x, y = simulate(1, shape.rows, rng, shape.width)
-        codes = rng.choice(LEVELS, shape.rows, p=shares / shares.sum())
-        stores = pa.array([f"store-{level}" for level in range(LEVELS)]).take(codes)
+        codes = rng.choice(levels, shape.rows, p=shares / shares.sum())
+        stores = pa.array([f"store-{level}" for level in range(levels)]).take(codes)
         table = pa.table([*np.ascontiguousarray(x.T), stores, y + np.sin(codes)], [*shape.names, "store", "y"])
         pq.write_table(table, path, use_dictionary=["store"])
     return path
 
 
-def _year(folder: Path, shape: Shape, days: int) -> tuple[Path, Path]:
+def _year(folder: Path, shape: Shape, days: int, levels: int) -> tuple[Path, Path]:
     """The table, and a file for the day after it."""
     originals, table = folder / f"{shape}-days", folder / f"{shape}-{days}-days"
     shutil.rmtree(table, ignore_errors=True)
     table.mkdir(parents=True)
     originals.mkdir(exist_ok=True)
-    *files, extra = (_day(originals / f"part-{seed}.parquet", shape, seed) for seed in range(DISTINCT_DAYS + 1))
+    *files, extra = (_day(originals / f"part-{seed}.parquet", shape, levels, seed) for seed in range(DISTINCT_DAYS + 1))
     for day in range(days):
         os.link(files[day % DISTINCT_DAYS], table / f"day-{day:05d}.parquet")
     return table, extra
@@ -52,16 +51,16 @@ def _bytes_in(folder: Path) -> int:
     return sum(file.stat().st_size for file in folder.glob("*"))
 
 
-def refits(spark: SparkSession, folder: Path, shape: Shape, days: int, rounds: int) -> str:
+def refits(spark: SparkSession, folder: Path, shape: Shape, days: int, rounds: int, levels: int = 1000) -> str:
     """`shape` is a day's."""
-    table, extra = _year(folder, shape, days)
+    table, extra = _year(folder, shape, days, levels)
     numbers = {"featuresCols": shape.names, "method": "exact"}
-    levels = {**numbers, "featuresCols": [*shape.names, "store"], "categoricalCols": ["store"]}
+    with_levels = {**numbers, "featuresCols": [*shape.names, "store"], "categoricalCols": ["store"]}
     estimators = {
         "numbers": SubsampledElasticNet(**PARAMS, **numbers),
-        f"with {LEVELS:,} levels": SubsampledElasticNet(**PARAMS, **levels),
+        f"with {levels:,} levels": SubsampledElasticNet(**PARAMS, **with_levels),
         "numbers, tuned": SubsampledElasticNetCV(labelCol="y", **numbers),
-        f"with {LEVELS:,} levels, tuned": SubsampledElasticNetCV(labelCol="y", **levels),
+        f"with {levels:,} levels, tuned": SubsampledElasticNetCV(labelCol="y", **with_levels),
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The table is made of few distinct rows")

@@ -155,7 +155,8 @@ class Faults:
         census, roles = self.census, self.roles
         if census and (two_ways := self._counts(TWO_WAYS)):  # the mark decides what else is a number
             return {"decimal": "comma" if "," in census.examples[TWO_WAYS, next(iter(two_ways))] else "point"}
-        if census and any(census.rows == census.absent(name) for name in roles.scalars):
+        empty_scalars = {name for name in roles.scalars if census and census.rows == census.absent(name)}
+        if census and empty_scalars and (census.complete or empty_scalars & census.counts[BAD].keys()):
             return None
         changes: dict[str, Any] = {}
         left_out, is_unread = [*self.undecided, *self._ids, *self._empty], census is None or not census.complete

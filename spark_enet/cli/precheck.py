@@ -1,6 +1,7 @@
 """What `fit` refuses before Spark starts. To be quick, nothing here loads pyspark.ml or the pipeline."""
 
 import argparse
+from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -9,7 +10,7 @@ from spark_enet.cli import refusal
 from spark_enet.cli.arguments import input_options, require
 from spark_enet.cli.parser import as_flag
 from spark_enet.cli.session import spark_settings, will_read_this_disk
-from spark_enet.errors import InputError
+from spark_enet.errors import InputError, Unreadable
 from spark_enet.files.preview import preview
 from spark_enet.ml.declarations import FITTING, TUNING
 from spark_enet.store import checks, local
@@ -49,4 +50,5 @@ def check_local_file(args: argparse.Namespace) -> None:
     if will_read_this_disk(args) and local.is_local(args.input):
         if local.is_local(args.output) and not args.overwrite and (output := Place.of(None, args.output)).exists():
             raise checks.exists_error(output)
-        refusal.opened_and_checked(partial(preview, args.input), args)
+        with suppress(Unreadable):  # Spark may read what pyarrow cannot
+            refusal.opened_and_checked(partial(preview, args.input), args)

@@ -18,9 +18,6 @@ from spark_enet.sources.columns.roles import Roles
 
 Opener = Callable[[InputOptions], Table | None]
 MOST_ROUNDS = 4  # a title, a header, a decimal mark, and then the columns
-_UNREAD = (
-    "Only the first {rows:,} rows have been read, so the command also allows for missing and bad values further on."
-)
 
 
 def opened_and_checked(opener: Opener, args: argparse.Namespace) -> Table | None:
@@ -113,8 +110,9 @@ def _refusal(
         names, census, remedy = faults.names(), faults.census, faults.remedy()
         heading = f"{args.input} cannot be fitted as it is, because of {', '.join(map(repr, names))}."
         lines = [heading, *(f"- {line}" for line in (*lines, *faults.sentences()))]
-        if remedy is not None and census is not None and not census.complete:
-            lines = [*lines, _UNREAD.format(rows=census.rows)]
+        if remedy is not None and (census is None or not census.complete):
+            unread = "No values have" if census is None else f"Only the first {census.rows:,} rows have"
+            lines = [*lines, f"{unread} been read, so the command also allows for missing and bad values further on."]
     if remedy is None:
         return InputError("\n".join(lines))
     return _WithCommand("\n".join([*lines, "To go on, run:", command(args.tokens, {**changes, **remedy})]))

@@ -90,11 +90,11 @@ def _running() -> SparkSession | None:
 
 
 def will_read_this_disk(args: argparse.Namespace) -> bool:
-    """Whether Spark has yet to start, and will then take a plain path for this machine's."""
+    """Whether Spark has yet to start, and will then read a plain path from this machine's disk in the usual way."""
     settings = {**_site_defaults(), **spark_settings(args)}
     elsewhere = {"SPARK_REMOTE", "PYSPARK_GATEWAY_PORT", "HADOOP_CONF_DIR", "YARN_CONF_DIR"} & set(os.environ)
-    has_own_paths = any(key == "spark.remote" or key.endswith("fs.defaultFS") for key in settings)
-    return _running() is None and not elsewhere and not has_own_paths
+    has_own_ways = any(re.search(r"^spark\.remote$|fs\.defaultFS$|\.parquet\.", key) for key in settings)
+    return _running() is None and not elsewhere and not has_own_ways
 
 
 @contextmanager

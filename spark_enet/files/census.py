@@ -106,7 +106,8 @@ def _levels_in(frame: DataFrame, texts: Sequence[str]) -> dict[str, int]:
 
 
 def _as_texts(values: Sequence[str] | Array) -> Sequence[str]:
-    return ["" if np.isnan(value) else repr(value) for value in values] if isinstance(values, np.ndarray) else values
+    """As a level, NaN is a value like any other."""
+    return [repr(value) for value in values.tolist()] if isinstance(values, np.ndarray) else values
 
 
 def _states_of_floats(values: Array, options: InputOptions) -> Array:

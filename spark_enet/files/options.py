@@ -23,6 +23,7 @@ _ONLY_FOR = {
     "multiline": ("csv",),
     "ignore_late_keys": ("json",),
     "zero_based": ("libsvm",),
+    "bad_values": tuple(each for each in FORMATS if each != "libsvm"),
 }
 
 

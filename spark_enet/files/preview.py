@@ -35,10 +35,19 @@ def preview(location: str, options: InputOptions) -> Table | None:
     options.check_against(format)
     if format == "parquet":
         table: Table = _ParquetPreview(place, location, options)
+        if not _has_plain_types(place, table):
+            return None
     else:
         table = TEXT_READERS[format](Listing.of(place, literal(place.uri), [place], 0), options)
     table.has_frames = False
     return table
+
+
+def _has_plain_types(file: Place, table: Table) -> bool:
+    """Whether every column that is neither numbers nor text is a date or a time. Spark may make more of another."""
+    with opened(file.filesystem, file.path) as parquet:
+        temporal = {field.name for field in parquet.schema_arrow if pa.types.is_temporal(field.type)}
+    return all(name in temporal for name, kind in table.columns.items() if kind == "other")
 
 
 class _ParquetPreview(WithSchema):
@@ -60,7 +69,9 @@ class _ParquetPreview(WithSchema):
         first, _ = self._first(names, EXAMINED_ROWS)
         return {name: [text[:EXAMINED_CHARACTERS] for text in _texts(first[name].drop_null())] for name in names}
 
-    def start(self, names: Sequence[str]) -> Start:
+    def start(self, names: Sequence[str]) -> Start | None:
+        if not all(self.columns[name] in ("number", "text") for name in names):
+            return None
         first, is_all = self._first(names, max(START_CELLS // len(names), 1))
         is_number = {name: self.columns[name] == "number" and not self.is_written_as_text(name) for name in names}
         return Start({name: floats(each) if is_number[name] else _texts(each) for name, each in first.items()}, is_all)

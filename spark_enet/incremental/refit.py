@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -46,27 +46,29 @@ _OTHER_RECIPE = (
 def refit(dataset: Any, location: str, roles: Roles, settings: Settings, grid_of: GridOf, *, direct: bool) -> list[Fit]:
     """Raises NeedsRows where stored sums cannot serve."""
     require_sums_suffice(settings, roles)
-    if isinstance(dataset, ParquetSource | DeltaSource):
-        place = dataset.place if isinstance(dataset, ParquetSource) else dataset.log.place
-        return _Refit(SumsFolder.at(dataset.spark, location, place), settings, grid_of).run(dataset, roles)
+    if isinstance(dataset, ParquetSource):
+        folder = SumsFolder.at(dataset.spark, location, dataset.place)
+        index = Index.decode(folder.read(INDEX))
+        listed = dataset.listed(roles, partial(_remembered_schema, dataset, index))
+        return _Refit(folder, settings, grid_of, notes_schemas=True).run(listed, index)
+    if isinstance(dataset, DeltaSource):
+        folder = SumsFolder.at(dataset.spark, location, dataset.log.place)
+        return _Refit(folder, settings, grid_of).run(dataset.listed(roles), Index.decode(folder.read(INDEX)))
     if not is_dataframe(dataset) or dataset.isStreaming:
         raise NeedsRows("the source has no files")
     if not direct:
         raise NeedsRows("directRead is off")
     try:
-        return _Refit(SumsFolder.at(dataset.sparkSession, location, None), settings, grid_of).run(dataset, roles)
+        listed = list_directly(dataset, roles, most_files=math.inf)
+        folder = SumsFolder.at(dataset.sparkSession, location, None)
+        return _Refit(folder, settings, grid_of).run(listed, Index.decode(folder.read(INDEX)))
     except Unreadable as reason:
         raise NeedsRows(f"the DataFrame's files cannot be read directly ({first_line(reason).rstrip('.')})") from None
 
 
-def _listed(dataset: Any, roles: Roles, index: Index) -> Listed:
-    def remembered(path: str) -> pa.Schema | None:
-        note = index.notes.get(file_id(path, *stamps_of(dataset.filesystem, [path])))
-        return schema_from_text(note.schema) if note and note.schema else None
-
-    if isinstance(dataset, ParquetSource):
-        return dataset.listed(roles, remembered)
-    return dataset.listed(roles) if isinstance(dataset, DeltaSource) else list_directly(dataset, roles, math.inf)
+def _remembered_schema(source: ParquetSource, index: Index, path: str) -> pa.Schema | None:
+    note = index.notes.get(file_id(path, *stamps_of(source.filesystem, [path])))
+    return schema_from_text(note.schema) if note and note.schema else None
 
 
 def _features(listed: Listed, groups: Sequence[Group]) -> Features | None:
@@ -82,15 +84,14 @@ class _Refit:
     folder: SumsFolder
     settings: Settings
     grid_of: GridOf
+    notes_schemas: bool = False  # for a table that takes its schema from its first file
 
-    def run(self, dataset: Any, roles: Roles) -> list[Fit]:
+    def run(self, listed: Listed, index: Index) -> list[Fit]:
         start = time.perf_counter()
-        index = Index.decode(self.folder.read(INDEX))
-        listed = _listed(dataset, roles, index)
         if (selection := listed.selection()) is None:
             raise NeedsRows("which rows a split or a sample takes from a file depends on the other files")
         check_statistics(self.folder.place, selection.roots)
-        inventory = Inventory(listed, selection, self.settings.seed, notes_schemas=isinstance(dataset, ParquetSource))
+        inventory = Inventory(listed, selection, self.settings.seed, notes_schemas=self.notes_schemas)
         inventory.recall(index)
         entries = Entries(self.folder, inventory, listed.roles)
         reused = entries.reusable(index)
@@ -129,7 +130,7 @@ def _account(scanner: Scanner, reused: Sequence[Group], fresh: Sequence[Group], 
     """From here on, the scanner's table is all the sums. Its cost is that of the `fresh` ones."""
     how = replace(scanner.source.how, files_read=len(_files_of(fresh)), files_reused=len(_files_of(reused)))
     scanner.source = SummedTable(scanner.source.columns, how)
-    scanner.seconds = {"list and load": seconds - sum(scanner.seconds.values()), **scanner.seconds}
+    scanner.seconds = {"load": seconds - sum(scanner.seconds.values()), **scanner.seconds}
     scanner.scans = 0 if reused else 1
     scanner.part_rows = sum(group.sums.tally.read for group in fresh) if reused else 0
 

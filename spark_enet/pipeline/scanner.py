@@ -62,7 +62,7 @@ class Scanner:
 
     @cached_property
     def parts(self) -> Parts:
-        with self._timed("pilot"):
+        with self._timed("plan"):
             return self.source.parts()
 
     def count(self) -> int:

@@ -29,7 +29,7 @@ def overview(fit: Fit, label: str) -> list[tuple[str, str]]:
         "Fit": found.quality and f"{found.quality}, on the training rows",
         "Rows": f"{found.rows:,}{skipped}",
         "Numbers": _listed(numbers),
-        "Categories": _listed(categories),
+        "Category": _listed(categories),
         "Reference": _listed([f"{name}={level}" for name, level in features.reference.items()]),
         "Left out": _listed(found.left_out),
         "Bad cells": found.bad_values and f"taken for missing, in {by_column(found.bad_values)}",
@@ -158,7 +158,7 @@ def aligned(table: Sequence[Sequence[str]]) -> list[str]:
 
 def as_text(fit: Fit, label: str, *, verbose: bool) -> str:
     def labelled(lines: Sequence[tuple[str, str]]) -> list[str]:
-        return [f"{name + ':':<12}{value}" for name, value in lines]
+        return [f"{name + ':':<11}{value}" for name, value in lines]
 
     remarks = [f"Warning: {text}" for text in fit.diagnostics.warnings]
     remarks += [f"Note: {text}" for text in fit.diagnostics.notes]

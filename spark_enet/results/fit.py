@@ -151,5 +151,7 @@ def from_document(saved: Mapping[str, Any], path: str) -> Fit:
         facts, strength = saved["facts"], document.record(Strength, saved["strength"])
         scores = {key: facts[key] and document.record(Quality, facts[key]) for key in ("quality", "held_out")}
         diagnostics = document.record(Diagnostics, facts, **scores)
+        if len(diagnostics.feature_sds) not in (0, model.features.width):
+            raise ValueError("the standard deviations do not match the features")
         scale = document.typed(saved["scale"], float, "scale")
     return Fit(model, strength, diagnostics, lambda: errors, tuning=tuning, scale=scale)

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyspark.ml.feature import VectorAssembler
 
 from spark_enet import SubsampledElasticNetModel
 from spark_enet.files import census
@@ -88,6 +89,15 @@ def test_a_parquet_file_gets_the_same_refusal_with_spark_and_without(spark, cli,
     early, late = refused_early(path, "--json"), fit(path, "--json")
     assert early.err.partition("error:")[2] == late.err.partition("error:")[2]
     assert cli(*early.command).json["filled"] == {"beds": 1}
+
+
+def test_a_parquet_file_of_vectors_is_left_to_spark(spark, fit, refused_early, tmp_path):
+    rows = spark.range(0, N, 1, 1).selectExpr("id AS x", "2 * id AS label")
+    VectorAssembler(inputCols=["x"], outputCol="features").transform(rows).drop("x").write.parquet(str(tmp_path / "t"))
+    [path] = (tmp_path / "t").glob("part-*")
+    with pytest.raises(pytest.fail.Exception, match="Spark was started"):
+        refused_early(path)
+    assert fit(path, "--json").json["coefficients"] == pytest.approx({"x": 2})
 
 
 def test_faults_beyond_the_start_are_gathered_by_a_scan(spark, cli, fit, file):

@@ -21,7 +21,7 @@ def test_the_summary_leads_with_quality_and_ends_with_the_method(spark, fit, fil
         "Fit",
         "Rows",
         "Numbers",
-        "Categories",
+        "Category",
         "Reference",
         "Left out",
         "Penalty",

@@ -111,11 +111,9 @@ class BoundParquet:
     def _nearby(self, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
         nbytes = reader.row_bytes * sum(map(rows_in, reader.splits))
         near = classic_context(self.spark) is not None  # a Connect client may be far from the files
-        return (
-            _here(reader, job)
-            if not nbytes or (near and nbytes <= DRIVER_BYTES)
-            else run_splits(self.spark, reader, job, stage)
-        )
+        if nbytes <= (DRIVER_BYTES if near else 0):
+            return _here(reader, job)
+        return run_splits(self.spark, reader, job, stage)
 
     def _only(self, parts: Mapping[int, float]) -> ParquetReader:
         """A task for each part, which reads that share of its rows."""
