@@ -116,10 +116,13 @@ def _cells(keys: list[str], ignore_late_keys: bool) -> str:
         f"{late}[0]",
         sql.text("' first appears after the sampled start. Raise --sample-mb to read it, or pass --ignore-late-keys."),
     )
+    # Spark hands on a bare Infinity in quotes.
+    infinities = " ".join(f"WHEN '\"{each}\"' THEN '{each}'" for each in ("Infinity", "-Infinity"))
+    value = f"CASE v {infinities} ELSE {trim_sql('v')} END"
     # A lookup walks the map, so rows with the usual keys in the usual order go without.
     return (
         f"CASE WHEN __object IS NULL THEN {lines.bad_line('is not a JSON object. Mend it or remove it.')} "
-        f"WHEN map_keys(__object) = {known} THEN transform(map_values(__object), v -> {trim_sql('v')}) "
+        f"WHEN map_keys(__object) = {known} THEN transform(map_values(__object), v -> {value}) "
         + ("" if ignore_late_keys else f"WHEN size({late}) > 0 THEN {late_key} ")
-        + f"ELSE transform({known}, k -> {trim_sql('try_element_at(__object, k)')}) END"
+        + f"ELSE transform(transform({known}, k -> try_element_at(__object, k)), v -> {value}) END"
     )

@@ -145,6 +145,12 @@ def test_few_infinities_are_skipped_and_many_are_left_out(spark, cli, refused_ea
     assert (found["rows"], list(found["coefficients"])) == (rows, columns)
 
 
+def test_jsons_own_infinity_is_one_to_spark_too(spark, cli, refused_early, file):
+    rows = [{"x": x, "label": 2 * x} for x in X] + [{"x": np.inf, "label": 0}, {"label": 0, "x": -np.inf}]
+    result = refused_early(file("".join(f"{json.dumps(row)}\n" for row in rows), "t.jsonl"), "--json")
+    assert cli(*result.command).json["skippedBy"] == {"x": 2}
+
+
 def test_a_label_of_words_gets_no_command(refused_early, file):
     result = refused_early(file({"x": X, "label": ["high", "low"] * (N // 2)}))
     result.refused("'label' holds a cell that is not a number in 200 rows")
