@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 FLOOR = .venv-floor
 DEPLOY = tests/deploy tests/test_limits.py
-CLAIMS = tests/pipeline/test_accuracy.py tests/pipeline/test_calibration.py tests/test_jobs.py
+CLAIMS = tests/pipeline/test_accuracy.py tests/pipeline/test_calibration.py tests/pipeline/sample tests/test_jobs.py
 
 .PHONY: demo test test-claims test-deploy test-floor lint benchmark accuracy reproduce java
 

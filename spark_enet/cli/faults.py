@@ -167,7 +167,7 @@ class Faults:
             must_skip = census.faulty <= FEW_SKIPPED * census.rows or self._infinite.keys() & set(roles.scalars)
             changes["handleInvalid"] = "skip" if must_skip else "impute"
             left_out += [] if must_skip else self._infinite
-        elif handling is None and (self._missing or self._bad or is_unread) and not roles.vector:
+        elif handling is None and (self._missing or self._bad or is_unread):
             changes["handleInvalid"] = "impute"
         if not set(roles.features) - set(left_out):
             return None
