@@ -70,7 +70,9 @@ class Frames(Files):
 class Delta(Files):
     def _write(self, number):
         table = rows_of(number, self.rng.randrange(10**6)).append_column("day", pa.array([number] * 3000))
-        pytest.importorskip("deltalake").write_deltalake(self.folder, table, mode="append")
+        # deltalake rewrites text as string views, and an older pyarrow opens no such file. So there it is a partition.
+        keys = None if hasattr(pa, "string_view") else ["shop"]
+        pytest.importorskip("deltalake").write_deltalake(self.folder, table, mode="append", partition_by=keys)
 
     def change(self):
         table = pytest.importorskip("deltalake").DeltaTable(self.folder)
