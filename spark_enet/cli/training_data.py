@@ -64,8 +64,7 @@ def needed_columns(table: Table, roles: Roles) -> DataFrame:
 
 
 def column_params(roles: Roles) -> dict[str, Any]:
-    params: dict[str, Any] = {"featuresCol": roles.features[0]} if roles.vector else {"featuresCols": roles.features}
-    params |= {"categoricalCols": roles.categorical or None, "labelCol": roles.label, "weightCol": roles.weight}
+    params = roles.column_params()
     return params if roles.fold is None else {**params, "foldCol": roles.fold}
 
 

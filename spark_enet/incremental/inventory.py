@@ -39,7 +39,7 @@ class Inventory:
         self.recipe = fingerprint(
             __version__,
             replace(roles, reference=()),
-            seed if roles.folds and roles.fold is None else None,
+            seed if roles.hashes_folds else None,
             listed.first,
             selection.steps,
             [(limit.column, limit.scale, limit.op) for limit in self.limits],

@@ -50,8 +50,9 @@ class SufficientStatistics:
         roles, rows = replace(sums.roles, reference=()), sums.tally.used
         totals = [(each.rows, each.mean, each.variance) for each in sums.by_fold.present().values()]
         id = fingerprint(totals, sums.levels) if rows >= DISTINCT_ROWS else uuid.uuid4().hex
-        is_hashed = roles.folds and roles.fold is None
-        return cls(replace(sums, roles=roles), features, seed if is_hashed else None, from_arrays, frozenset([id]))
+        return cls(
+            replace(sums, roles=roles), features, seed if roles.hashes_folds else None, from_arrays, frozenset([id])
+        )
 
     @property
     def numInstances(self) -> int:
@@ -75,7 +76,14 @@ class SufficientStatistics:
 
     def _params(self) -> dict[str, Any]:
         """Those of the estimator that made them, as far as they bear on the sums."""
-        return {**params_of(self._sums.roles), "seed": self._seed}
+        roles = self._sums.roles
+        return {
+            **roles.column_params(),
+            "handleInvalid": "skip" if roles.skip_invalid else "error",
+            "numFolds": self.numFolds,
+            "foldCol": roles.fold,
+            "seed": self._seed,
+        }
 
     def __add__(self, other: SufficientStatistics) -> SufficientStatistics:
         if not isinstance(other, SufficientStatistics):
@@ -154,19 +162,6 @@ def _places(place: Place) -> list[Place]:
     if not (found := saved_under(place)):
         raise InputError(f"No saved statistics match {place}.")
     return found
-
-
-def params_of(roles: Roles) -> dict[str, Any]:
-    return {
-        "featuresCol": roles.features[0] if roles.vector else None,
-        "featuresCols": None if roles.vector else list(roles.features),
-        "categoricalCols": roles.categories or None,
-        "labelCol": roles.label,
-        "weightCol": roles.weight,
-        "handleInvalid": "skip" if roles.skip_invalid else "error",
-        "numFolds": roles.folds or None,
-        "foldCol": roles.fold,
-    }
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any], here: str, there: str) -> str:

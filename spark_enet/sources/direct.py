@@ -25,7 +25,7 @@ from spark_enet.sources.query.identity import steps_and_limits
 from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Column, Stored
 from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.sources.spark.staged import described_by_stages
-from spark_enet.store.direct import for_arrow, listed_for_arrow
+from spark_enet.store.direct import for_arrow, listed_for_arrow, why_unreachable
 
 # With more rows in a partition, finding its random rows would take a Python worker over 1 GB.
 MOST_SORTED_ROWS, MOST_SAMPLED_ROWS = 4_000_000, 12_000_000
@@ -50,27 +50,27 @@ def list_directly(frame: DataFrame, asked: Roles, most_files: float) -> Listed:
         listed = listing.listed_files(plan.scan, {each.name for each in plan.stored.values()}, most_files)
         ranges = listing.spark_partitions(spark, plan.scan, listed) if plan.query.is_random else None
     first = table.require(roles.features[0], "column", *schema.KINDS)
-    direct = _Direct(frame, roles, first, plan, keys, ranges)
+    in_files = {number: each for number, each in plan.stored.items() if each.name not in keys}
+    direct = _Direct(frame, roles, first, plan, in_files, ranges)
     return Listed(_file_table(frame, plan, listed, keys), roles, first, direct.bind, direct.selection)
 
 
 @dataclass(frozen=True)
 class _Direct:
-    """A frame whose plan has been read. `keys` are its partition columns, and `ranges` are Spark's own partitions."""
+    """A frame whose plan has been read. `in_files` has no partition columns. `ranges` are Spark's own partitions."""
 
     frame: DataFrame
     roles: Roles
     first: schema.Field
     plan: FilePlan
-    keys: Sequence[str]
+    in_files: dict[int, Stored]
     ranges: Sequence[Sequence[listing.Range]] | None
 
     def bind(self, files: FileTable, features: Features | None) -> BoundParquet:
         spark, roles, plan = self.frame.sparkSession, self.roles, self.plan
         vector = plan.query.resolved(plan.query.outputs[self.first.name])
         lists = plan.stored[vector.number].name if roles.vector and isinstance(vector, Column) else None
-        in_files = {number: each for number, each in plan.stored.items() if each.name not in self.keys}
-        match = once_a_schema(lambda path, stored: _match(in_files, plan.query.computed_from, path, stored))
+        match = once_a_schema(lambda path, stored: _match(self.in_files, plan.query.computed_from, path, stored))
         footers = files.footers(match, lists, midpoints=self.ranges is not None)
         if roles.vector and lists is None:
             columns, density = described_by_stages(self.frame, roles, features, plan.query)
@@ -94,7 +94,7 @@ class _Direct:
         with reading_plan(spark):
             roots = listing.root_paths(plan.scan.relation())
         places = [for_arrow(spark, root, None) for root in {roots[0], roots[-1]}]
-        return Selection(places, *steps_and_limits(plan.query, plan.stored, self.keys))
+        return Selection(places, *steps_and_limits(plan.query, plan.stored, self.in_files))
 
 
 def _require_plain_roles(plan: FilePlan, roles: Roles) -> None:
@@ -112,7 +112,7 @@ def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File]
     try:
         filesystem, paths = listed_for_arrow(frame.sparkSession, [file.uri for file in listed])
     except InputError as error:
-        raise Unreadable(first_line(error).partition(". Pass filesystem=")[0]) from None
+        raise Unreadable(why_unreachable(error)) from None
     partitions = {}
     for column in (each for each in plan.stored.values() if each.name in keys):
         if column.kind not in _PARTITION_TYPES:

@@ -14,7 +14,7 @@ from urllib.parse import quote, unquote
 import pyarrow as pa
 from pyarrow import fs
 
-from spark_enet.errors import InputError, explained
+from spark_enet.errors import InputError, explained, first_line
 from spark_enet.runtime.private import arrow_batches, hadoop_path, hadoop_setting
 from spark_enet.store.local import SCHEME, as_path, is_local
 from spark_enet.store.paths import Place, literal
@@ -41,6 +41,11 @@ def for_arrow(spark: Any, location: str, filesystem: fs.FileSystem | None) -> Pl
     if place.root in ("", "file:") or (place.root == "dbfs:" and is_local(location)):  # Connect, or a mounted volume
         return _if_shared(place, Place.of(None, place.path).resolved())
     return _remote(spark, place.uri)
+
+
+def why_unreachable(error: InputError) -> str:
+    """A refusal of `for_arrow` without its advice, which is for the user of a ParquetSource."""
+    return first_line(error).partition(". Pass filesystem=")[0]
 
 
 def listed_for_arrow(spark: Any, uris: Sequence[str]) -> tuple[fs.FileSystem, list[str]]:

@@ -16,7 +16,7 @@ from pyarrow import fs
 
 from spark_enet.errors import InputError, explained
 from spark_enet.runtime.private import classic_context
-from spark_enet.store.direct import for_arrow, inner_path
+from spark_enet.store.direct import for_arrow, inner_path, why_unreachable
 from spark_enet.store.local import is_local
 from spark_enet.store.paths import Place
 
@@ -26,7 +26,7 @@ CHECKSUM_BYTES = 16
 _OURS = re.compile(f"{PREFIX}({INDEX}|[0-9a-f]{{32}})")
 
 
-def statistics_place(spark: Any, location: str, table: Place | None = None) -> Place:
+def _place(spark: Any, location: str, table: Place | None) -> Place:
     """The driver itself opens it. In the `table`'s own bucket, it does so with the table's credentials."""
     if is_local(location):
         return for_arrow(spark, location, None) if classic_context(spark) else Place.of(None, location)
@@ -45,9 +45,9 @@ class SumsFolder:
     @classmethod
     def at(cls, spark: Any, location: str, table: Place | None) -> SumsFolder:
         try:
-            place = statistics_place(spark, location, table)
+            place = _place(spark, location, table)
         except InputError as error:
-            cause = str(error).partition(". Pass filesystem=")[0]
+            cause = why_unreachable(error)
             raise InputError(f"statisticsPath must be a folder that the driver's pyarrow can reach: {cause}.") from None
         assert place.filesystem is not None
         return cls(place, place.filesystem)

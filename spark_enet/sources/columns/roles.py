@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 MOST_FREQUENT = "most frequent"
 
@@ -31,6 +32,21 @@ class Roles:
     def categories(self) -> list[str]:
         """In the features' order."""
         return [name for name in self.features if name in self.categorical]
+
+    @property
+    def hashes_folds(self) -> bool:
+        """Whether there are folds, and a hash of the row decides them."""
+        return self.folds > 0 and self.fold is None
+
+    def column_params(self) -> dict[str, Any]:
+        """An estimator's params for these features, label and weight. None is unset."""
+        return {
+            "featuresCol": self.features[0] if self.vector else None,
+            "featuresCols": None if self.vector else list(self.features),
+            "categoricalCols": self.categories or None,
+            "labelCol": self.label,
+            "weightCol": self.weight,
+        }
 
     @property
     def scalars(self) -> list[str]:

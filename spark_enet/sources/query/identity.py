@@ -1,6 +1,6 @@
 """What a query does to a file's rows, in terms that do not change from one session to the next."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -14,7 +14,7 @@ _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "="}
 
 
 def steps_and_limits(
-    query: Query, stored: Mapping[int, Stored], partition_keys: Collection[str]
+    query: Query, stored: Mapping[int, Stored], in_files: Mapping[int, Stored]
 ) -> tuple[Any, list[Limit]]:
     """For a query that draws no random rows, so that the order of its filters is no matter.
 
@@ -30,7 +30,6 @@ def steps_and_limits(
             return of_column(expression.number)
         return fingerprint(replace(expression, operands=()), [of(each) for each in expression.operands])
 
-    in_files = {number: each for number, each in stored.items() if each.name not in partition_keys}
     terms = [term for step in query.steps if isinstance(step, Filter) for term in _terms(step.condition)]
     limits = [_limit(term, in_files) for term in terms]
     conditions = sorted({of(term) for term, limit in zip(terms, limits, strict=True) if limit is None})
