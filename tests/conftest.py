@@ -1,6 +1,7 @@
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 # The tests run two at a time, and their matrices are small.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,6 +11,7 @@ os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 import pyspark
 import pytest
 from hypothesis import HealthCheck, settings
+from pyarrow import fs
 from pyspark.sql import SparkSession
 
 from tests.processes import QUICK_JVM, SPARK_BIN, free_port, server
@@ -105,6 +107,19 @@ def connect(_connect_client, monkeypatch):
 def session(request):
     """Runs a test on classic Spark and on Connect."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def s3(tmp_path):
+    """A server on loopback with an empty "bucket": its `endpoint`, and a pyarrow `filesystem` that reaches it."""
+    pytest.importorskip("moto")
+    port = free_port()
+    with server([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], port, tmp_path):
+        endpoint = f"http://127.0.0.1:{port}"
+        credentials = {"access_key": "test", "secret_key": "test", "region": "us-east-1"}
+        filesystem = fs.S3FileSystem(endpoint_override=endpoint, allow_bucket_creation=True, **credentials)
+        filesystem.create_dir("bucket")
+        yield SimpleNamespace(endpoint=endpoint, filesystem=filesystem)
 
 
 @pytest.fixture

@@ -1,20 +1,17 @@
 """The store is small, holds no rows, and is never the cause of a wrong model."""
 
 import struct
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from pyarrow import fs
 
 from spark_enet import InputError, LinearRegression, ParquetSource
 from spark_enet.incremental import groups
 from spark_enet.store.sums_folder import SumsFolder
 from tests.incremental.days import WITH_LEVELS, assert_fits, bytes_in, counts, day, refit, write, write_days
-from tests.processes import free_port, server
 from tests.support import columns, names, regression, write_parquet
 
 
@@ -192,18 +189,12 @@ def test_a_store_behind_a_hadoop_mount(stored, tmp_path, remote):
     assert counts(refit(stored, f"{remote(tmp_path)}/store")) == (0, 20)
 
 
-def test_a_store_in_the_tables_bucket(spark, tmp_path):
-    pytest.importorskip("moto")
-    port = free_port()
-    with server([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], port, tmp_path):
-        credentials = {"access_key": "test", "secret_key": "test", "region": "us-east-1"}
-        s3 = fs.S3FileSystem(endpoint_override=f"http://127.0.0.1:{port}", allow_bucket_creation=True, **credentials)
-        s3.create_dir("bucket")
-        for number, expected in [(0, (1, 0)), (1, (1, 1))]:
-            pq.write_table(day(number), f"bucket/table/{number}.parquet", filesystem=s3)
-            source = ParquetSource(spark, "s3a://bucket/table", filesystem=s3)
-            model = refit(source, "s3a://bucket/store")
-            assert counts(model) == expected
-        assert_fits(model, [day(0), day(1)])
-        with pytest.raises(InputError, match="overlaps"):
-            refit(source, "s3a://bucket/table/store")
+def test_a_store_in_the_tables_bucket(spark, s3):
+    for number, expected in [(0, (1, 0)), (1, (1, 1))]:
+        pq.write_table(day(number), f"bucket/table/{number}.parquet", filesystem=s3.filesystem)
+        source = ParquetSource(spark, "s3a://bucket/table", filesystem=s3.filesystem)
+        model = refit(source, "s3a://bucket/store")
+        assert counts(model) == expected
+    assert_fits(model, [day(0), day(1)])
+    with pytest.raises(InputError, match="overlaps"):
+        refit(source, "s3a://bucket/table/store")

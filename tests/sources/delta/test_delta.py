@@ -12,13 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
-from pyarrow import fs
 
 from spark_enet import DeltaSource, InputError, LinearRegression, LocalModel, read_table
 from spark_enet.cli.main import main
 from spark_enet.pipeline import two_step
 from spark_enet.sources.columns.roles import Roles
-from tests.processes import free_port, server
 from tests.support import assert_close, estimate, reference
 
 PARAMS = {"featuresCols": ["a", "b"], "regParam": 0.05, "elasticNetParam": 0.5}
@@ -245,15 +243,10 @@ def test_without_deltalake_the_error_names_the_extra(spark, path, monkeypatch):
         read_table(spark, path)
 
 
-def test_s3(spark, tmp_path):
-    pytest.importorskip("moto")
-    port = free_port()
+def test_s3(spark, s3):
     options = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGION": "us-east-1"}
-    options |= {"AWS_ENDPOINT_URL": (endpoint := f"http://127.0.0.1:{port}"), "AWS_ALLOW_HTTP": "true"}
-    with server([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], port, tmp_path):
-        credentials = {"access_key": "test", "secret_key": "test", "region": "us-east-1"}
-        fs.S3FileSystem(endpoint_override=endpoint, allow_bucket_creation=True, **credentials).create_dir("bucket")
-        write_deltalake("s3://bucket/table", rows(0, 200), partition_by=["shop"], storage_options=options)
-        DeltaTable("s3://bucket/table", storage_options=options).delete("id < 50")
-        expected = scanned("s3://bucket/table", storage_options=options)
-        assert_fits(DeltaSource(spark, "s3a://bucket/table", storage_options=options), expected)
+    options |= {"AWS_ENDPOINT_URL": s3.endpoint, "AWS_ALLOW_HTTP": "true"}
+    write_deltalake("s3://bucket/table", rows(0, 200), partition_by=["shop"], storage_options=options)
+    DeltaTable("s3://bucket/table", storage_options=options).delete("id < 50")
+    expected = scanned("s3://bucket/table", storage_options=options)
+    assert_fits(DeltaSource(spark, "s3a://bucket/table", storage_options=options), expected)

@@ -1,16 +1,12 @@
-import sys
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
-from pyarrow import fs
 
 from spark_enet import InputError, ParquetSource, SubsampledElasticNet
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet import reader as parquet_reader
-from tests.processes import free_port, server
 from tests.support import assert_close, columns, estimate, excess, names, reference, regression, write_parquet
 
 X, Y = regression(6000, 3)
@@ -132,15 +128,10 @@ def test_a_damaged_page_is_named(spark, tmp_path):
         exact(ParquetSource(spark, tmp_path))
 
 
-def test_s3(spark, tmp_path):
-    pytest.importorskip("moto")
-    port = free_port()
-    with server([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], port, tmp_path):
-        credentials = {"access_key": "test", "secret_key": "test", "region": "us-east-1"}
-        s3 = fs.S3FileSystem(endpoint_override=f"http://127.0.0.1:{port}", allow_bucket_creation=True, **credentials)
-        s3.create_dir("bucket")
-        pq.write_to_dataset(pa.table(columns(X, Y, year=YEAR)), "bucket/table", ["year"], filesystem=s3)
-        assert_close(exact(ParquetSource(spark, "s3a://bucket/table", filesystem=s3)), reference(X, Y, 0.05, 0.5), 1e-8)
+def test_s3(spark, s3):
+    pq.write_to_dataset(pa.table(columns(X, Y, year=YEAR)), "bucket/table", ["year"], filesystem=s3.filesystem)
+    source = ParquetSource(spark, "s3a://bucket/table", filesystem=s3.filesystem)
+    assert_close(exact(source), reference(X, Y, 0.05, 0.5), 1e-8)
 
 
 @pytest.mark.parametrize("condition", [("c", "not in", "US"), ("c", "in", b"US"), ("c", "in", 3), ("c", "=", ["US"])])
