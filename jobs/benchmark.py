@@ -113,7 +113,7 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("results/tables"), help="for the tables: 25 GB by default")
+    parser.add_argument("--data", type=Path, default=Path("results/tables"), help="for the tables: 30 GB by default")
     parser.add_argument("--shapes", nargs="+", type=Shape.parse, default=[*map(Shape.parse, SHAPES)], metavar="NxP")
     parser.add_argument(
         "--levels", nargs="+", type=Shape.parse, default=[*map(Shape.parse, LEVELS)], metavar="NxLEVELS"
@@ -121,7 +121,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--orders", type=int, default=3_000_000, help="the rows of the scripts' table")
     parser.add_argument("--days", type=int, default=365, help="the files of the refits' table")
     parser.add_argument("--day", type=Shape.parse, default=Shape(100_000, 50), metavar="NxP", help="one of those files")
-    parser.add_argument("--rounds", nargs="+", type=int, default=[3], help="one number, or one for each shape")
+    parser.add_argument(
+        "--rounds",
+        nargs="+",
+        type=int,
+        default=[3],
+        help="one number, or one for each shape; scripts and refits take the first, and levels the last",
+    )
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument(
         "--inputs", nargs="+", choices=INPUTS, help="by default all, and the first four on later shapes"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,18 @@ from pyspark.sql import functions as F
 import spark_enet
 from jobs.bench.contenders import PARAMS
 from jobs.bench.scaling import peaks
-from jobs.bench.timing import Contender, Waker, take_turns
+from jobs.bench.timing import Contender, Timing, Waker, take_turns
 from jobs.paper.repeats import markdown
 
 FILES, DAYS_A_FILE = 12, 30
 NUMBERS = [f"x{j}" for j in range(30)]
 LEVELS = {"region": 12, "store": 200, "product": 40}
 PENALTIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
+ESTIMATORS = {
+    "Spark": LinearRegression,
+    "LinearRegression": spark_enet.LinearRegression,
+    "SubsampledElasticNet": spark_enet.SubsampledElasticNet,
+}
 
 
 def table(folder: Path, rows: int) -> Path:
@@ -91,13 +97,14 @@ def scripts(spark: SparkSession, path: Path) -> dict[str, DataFrame]:
     }
 
 
-def _objective(ours: Any, model: Any) -> float:
-    """Spark's own, from a model's mean squared error and the standard deviations that our fit has measured."""
-    sizes = model.coefficients.toArray() * np.array(ours.summary.featureStandardDeviations)
-    label_sd = ours.summary.rootMeanSquaredError / np.sqrt(1 - ours.summary.r2)
+def _objective(model: Any, frame: DataFrame, exact: Any) -> float:
+    """Spark's own. Its evaluator gives the error, and the summary of our exact fit the standard deviations."""
+    error = RegressionEvaluator(labelCol="y", metricName="mse").evaluate(model.transform(frame))
+    sizes = model.coefficients.toArray() * np.array(exact.featureStandardDeviations)
+    label_sd = exact.rootMeanSquaredError / np.sqrt(1 - exact.r2)
     mix = PARAMS["elasticNetParam"]
     penalty = mix * np.abs(sizes).sum() + (1 - mix) / label_sd * (sizes @ sizes) / 2
-    return float(model.summary.meanSquaredError / 2 + PARAMS["regParam"] * penalty)
+    return float(error / 2 + PARAMS["regParam"] * penalty)
 
 
 def _fit(kind: Any, frame: DataFrame) -> Any:
@@ -108,27 +115,33 @@ def _fit(kind: Any, frame: DataFrame) -> Any:
 def fits(spark: SparkSession, folder: Path, rows: int, rounds: int) -> Iterator[str]:
     path = table(folder, rows)
     short = scripts(spark, table(folder, rows // 10))
-    for frame in short.values():  # so that the JVM compiles both sides' code
-        _fit(LinearRegression, frame)
-        _fit(spark_enet.LinearRegression, frame)
+    for frame, kind in product(short.values(), ESTIMATORS.values()):  # so that the JVM compiles every side's code
+        _fit(kind, frame)
     frames, contenders = scripts(spark, path), {}
     wake = Waker(*(partial(_fit, spark_enet.LinearRegression, frame) for frame in list(short.values())[-2:]))
-    for name, frame in frames.items():
-        contenders[f"{name}, Spark"] = Contender(partial(_fit, LinearRegression, frame), path)
-        contenders[name] = Contender(partial(_fit, spark_enet.LinearRegression, frame), path, wake)
-    timings, lines = take_turns(contenders, rounds), []
-    for name in frames:
-        ours, sparks = timings[name], timings[f"{name}, Spark"]
-        assert ours.result.summary.numInstances == sparks.result.summary.numInstances
-        excess = _objective(ours.result, ours.result) / _objective(ours.result, sparks.result) - 1
-        times = [f"{sparks.seconds:.1f}", f"{ours.seconds:.1f}", f"{ours.ratio_to(sparks):.1f}x"]
-        lines.append([name, *times, ours.result.summary.reader, f"{excess:.0e}"])
-    yield markdown(
-        ["filter, fillna, then", "Spark", "ours", "ratio", "reader", "our objective over Spark's, less 1"], lines
-    )
+    for (script, frame), (name, kind) in product(frames.items(), ESTIMATORS.items()):
+        contenders[f"{script}, {name}"] = Contender(partial(_fit, kind, frame), path, wake)
+    timings = take_turns(contenders, rounds)
+    lines = [
+        [script, *_compared(frame, [timings[f"{script}, {name}"] for name in ESTIMATORS])]
+        for script, frame in frames.items()
+    ]
+    yield markdown(["filter, fillna, then", *ESTIMATORS, "reader"], lines)
     yield _passes(spark, path)
     worker = peaks(partial(_fit, spark_enet.LinearRegression, frames["the same, and a scaler"])).worker
     yield f"The largest Python worker so far has taken {worker:.0f} MB."
+
+
+def _compared(frame: DataFrame, timings: list[Timing]) -> list[str]:
+    """For each of the estimators, its seconds, its ratio to Spark's and its excess. Then our reader."""
+    sparks, exact = timings[0], timings[1].result.summary
+    assert exact.numInstances == sparks.result.summary.numInstances
+    objectives = np.array([_objective(timing.result, frame, exact) for timing in timings])
+    cells = [
+        f"{timing.seconds:.1f} ({timing.ratio_to(sparks):.1f}x); excess {excess:.0e}"
+        for timing, excess in zip(timings, objectives / objectives.min() - 1, strict=True)
+    ]
+    return [*cells, exact.reader]
 
 
 def _passes(spark: SparkSession, path: Path) -> str:
@@ -173,9 +186,15 @@ def cross_validator(spark: SparkSession, folder: Path, rows: int) -> str:
     sparks, ours, own = take_turns({name: Contender(run, path) for name, run in runs.items()}, 1).values()
     one_a_scan = (ours.result.bestModel, *(fold[0] for fold in ours.result.subModels))
     seconds_in_fits = [sum(model.summary.stageSeconds.values()) for model in one_a_scan]
-    gap = np.abs(np.array(ours.result.avgMetrics) / sparks.result.avgMetrics - 1).max()
+    curve = own.result.summary.tuning
+    own_errors = dict(zip(curve.reg_params, curve.mean_squared_errors, strict=True))
+    gap, own_gap = (
+        np.abs(np.divide(scores, sparks.result.avgMetrics) - 1).max()
+        for scores in (ours.result.avgMetrics, np.sqrt([own_errors[penalty] for penalty in PENALTIES]))
+    )
     return (
         f"CrossValidator: Spark {sparks.seconds:.0f} s; ours {ours.seconds:.0f} s ({ours.ratio_to(sparks):.1f}x), of "
         f"which {sum(seconds_in_fits):.0f} s are our fits. The scores differ by {gap:.0e} at most. "
-        f"SubsampledElasticNetCV in its place: {own.seconds:.1f} s ({own.ratio_to(sparks):.0f}x)."
+        f"SubsampledElasticNetCV in its place: {own.seconds:.1f} s ({own.ratio_to(sparks):.0f}x). "
+        f"Its scores, on folds of its own, differ by {own_gap:.0e} at most."
     )

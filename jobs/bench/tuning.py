@@ -2,6 +2,7 @@
 
 import time
 from itertools import product
+from typing import Any
 
 import numpy as np
 from pyspark.ml.evaluation import RegressionEvaluator
@@ -17,10 +18,12 @@ from spark_enet import ParquetSource, SubsampledElasticNetCV
 
 REGS, MIXES = np.geomspace(1e-4, 10, 14).tolist(), (np.arange(1, 10) / 10).tolist()
 FOLDS, TIMED_POINTS = 5, 4
+POINTS = list(product(REGS, MIXES))
+TIMED = POINTS[:: len(POINTS) // TIMED_POINTS + 1]
 
 
-def cross_validator(bench: Bench) -> tuple[float, float]:
-    """Seconds for a few points spread over the grid, and for each further one.
+def cross_validator(bench: Bench) -> tuple[float, float, list[float]]:
+    """Seconds for a few points spread over the grid, seconds for each further one, and those points' held-out RMSE.
 
     A fold's first point also splits and caches the table, so the cost of a point is taken from the others.
     """
@@ -32,25 +35,31 @@ def cross_validator(bench: Bench) -> tuple[float, float]:
             ends.append(time.perf_counter())
             return error
 
-    estimator, points = LinearRegression(labelCol="y", solver="normal"), list(product(REGS, MIXES))
-    grid = [
-        {estimator.regParam: reg, estimator.elasticNetParam: mix}
-        for reg, mix in points[:: len(points) // TIMED_POINTS + 1]
-    ]
+    estimator = LinearRegression(labelCol="y", solver="normal")
+    grid = [{estimator.regParam: reg, estimator.elasticNetParam: mix} for reg, mix in TIMED]
     validator = CrossValidator(
         estimator=estimator, estimatorParamMaps=grid, evaluator=Clocked(labelCol="y"), numFolds=FOLDS
     )
     warm(bench.columns)
     start = time.perf_counter()
-    validator.fit(bench.assembled("columns").select("features", "y"))
-    return time.perf_counter() - start, FOLDS * float(np.median(np.diff(np.reshape(ends, (FOLDS, TIMED_POINTS)))))
+    scores = validator.fit(bench.assembled("columns").select("features", "y")).avgMetrics
+    a_point = FOLDS * float(np.median(np.diff(np.reshape(ends, (FOLDS, TIMED_POINTS)))))
+    return time.perf_counter() - start, a_point, scores
+
+
+def _gap(tuned: Any, scores: list[float]) -> float:
+    """The largest share by which our held-out RMSE differs from CrossValidator's, over the points that it tried."""
+    curve = tuned.summary.tuning
+    tried = zip(curve.reg_params, curve.elastic_net_params, strict=True)
+    errors = dict(zip(tried, curve.mean_squared_errors, strict=True))
+    return float(np.abs(np.sqrt([errors[point] for point in TIMED]) / scores - 1).max())
 
 
 def tuning(bench: Bench, small: Bench, rounds: int) -> str:
     """`small` warms Spark up."""
     cross_validator(small)
-    timed, a_point = cross_validator(bench)
-    scaled = timed + (len(REGS) * len(MIXES) - TIMED_POINTS) * a_point
+    timed, a_point, scores = cross_validator(bench)
+    scaled = timed + (len(POINTS) - TIMED_POINTS) * a_point
     tuner = SubsampledElasticNetCV(
         featuresCols=bench.shape.names, labelCol="y", regParams=REGS, elasticNetParams=MIXES, directRead=False
     )
@@ -58,9 +67,12 @@ def tuning(bench: Bench, small: Bench, rounds: int) -> str:
         "ParquetSource": Contender(lambda: tuner.fit(ParquetSource(bench.spark, bench.columns)), bench.columns),
         "columns, directRead off": Contender(lambda: tuner.fit(bench.frame("columns")), bench.columns),
     }
-    lines = [[name, f"{t.seconds:.1f}", f"{scaled / t.seconds:.0f}x"] for name, t in take_turns(ours, rounds).items()]
+    lines = [
+        [name, f"{t.seconds:.1f}", f"{scaled / t.seconds:.0f}x", f"{_gap(t.result, scores):.0e}"]
+        for name, t in take_turns(ours, rounds).items()
+    ]
     return (
         f"126 penalties x 5 folds. CrossValidator took {timed:.0f} s for {TIMED_POINTS} points and {a_point:.1f} s for "
         f"each after the first, which scales to {scaled:.0f} s.\n\n"
-        + markdown(["tuning", "seconds", "against it"], lines)
+        + markdown(["tuning", "seconds", "against it", "its scores differ by"], lines)
     )
