@@ -123,7 +123,7 @@ def fits(spark: SparkSession, folder: Path, rows: int, rounds: int) -> Iterator[
         contenders[f"{script}, {name}"] = Contender(partial(_fit, kind, frame), path, wake)
     timings = take_turns(contenders, rounds)
     lines = [
-        [script, *_compared(frame, [timings[f"{script}, {name}"] for name in ESTIMATORS])]
+        [script, *_compared(frame, {name: timings[f"{script}, {name}"] for name in ESTIMATORS})]
         for script, frame in frames.items()
     ]
     yield markdown(["filter, fillna, then", *ESTIMATORS, "reader"], lines)
@@ -132,14 +132,15 @@ def fits(spark: SparkSession, folder: Path, rows: int, rounds: int) -> Iterator[
     yield f"The largest Python worker so far has taken {worker:.0f} MB."
 
 
-def _compared(frame: DataFrame, timings: list[Timing]) -> list[str]:
+def _compared(frame: DataFrame, timings: dict[str, Timing]) -> list[str]:
     """For each of the estimators, its seconds, its ratio to Spark's and its excess. Then our reader."""
-    sparks, exact = timings[0], timings[1].result.summary
+    sparks = timings["Spark"]
+    exact = timings["LinearRegression"].result.summary
     assert exact.numInstances == sparks.result.summary.numInstances
-    objectives = np.array([_objective(timing.result, frame, exact) for timing in timings])
+    objectives = np.array([_objective(timing.result, frame, exact) for timing in timings.values()])
     cells = [
         f"{timing.seconds:.1f} ({timing.ratio_to(sparks):.1f}x); excess {excess:.0e}"
-        for timing, excess in zip(timings, objectives / objectives.min() - 1, strict=True)
+        for timing, excess in zip(timings.values(), objectives / objectives.min() - 1, strict=True)
     ]
     return [*cells, exact.reader]
 
