@@ -21,6 +21,7 @@ import spark_enet
 from jobs.bench.contenders import PARAMS
 from jobs.bench.scaling import peaks
 from jobs.bench.timing import Contender, Timing, Waker, take_turns
+from jobs.bench.tuning import gap, held_out_rmse
 from jobs.paper.repeats import markdown
 
 FILES, DAYS_A_FILE = 12, 30
@@ -187,15 +188,12 @@ def cross_validator(spark: SparkSession, folder: Path, rows: int) -> str:
     sparks, ours, own = take_turns({name: Contender(run, path) for name, run in runs.items()}, 1).values()
     one_a_scan = (ours.result.bestModel, *(fold[0] for fold in ours.result.subModels))
     seconds_in_fits = [sum(model.summary.stageSeconds.values()) for model in one_a_scan]
-    curve = own.result.summary.tuning
-    own_errors = dict(zip(curve.reg_params, curve.mean_squared_errors, strict=True))
-    gap, own_gap = (
-        np.abs(np.divide(scores, sparks.result.avgMetrics) - 1).max()
-        for scores in (ours.result.avgMetrics, np.sqrt([own_errors[penalty] for penalty in PENALTIES]))
-    )
+    scores = sparks.result.avgMetrics
+    own_scores = held_out_rmse(own.result, [(penalty, PARAMS["elasticNetParam"]) for penalty in PENALTIES])
+    our_gap, own_gap = gap(ours.result.avgMetrics, scores), gap(own_scores, scores)
     return (
         f"CrossValidator: Spark {sparks.seconds:.0f} s; ours {ours.seconds:.0f} s ({ours.ratio_to(sparks):.1f}x), of "
-        f"which {sum(seconds_in_fits):.0f} s are our fits. The scores differ by {gap:.0e} at most. "
+        f"which {sum(seconds_in_fits):.0f} s are our fits. The scores differ by {our_gap:.0e} at most. "
         f"SubsampledElasticNetCV in its place: {own.seconds:.1f} s ({own.ratio_to(sparks):.0f}x). "
         f"Its scores, on folds of its own, differ by {own_gap:.0e} at most."
     )

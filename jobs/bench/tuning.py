@@ -1,10 +1,12 @@
 """Tuning 126 penalties over 5 folds, against Spark's CrossValidator."""
 
 import time
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyspark.ml.evaluation import RegressionEvaluator
 from pyspark.ml.regression import LinearRegression
 from pyspark.ml.tuning import CrossValidator
@@ -47,12 +49,17 @@ def cross_validator(bench: Bench) -> tuple[float, float, list[float]]:
     return time.perf_counter() - start, a_point, scores
 
 
-def _gap(tuned: Any, scores: list[float]) -> float:
-    """The largest share by which our held-out RMSE differs from CrossValidator's, over the points that it tried."""
+def held_out_rmse(tuned: Any, points: Sequence[tuple[float, float]]) -> np.ndarray:
+    """The scores that our tuner gave to these pairs of `regParam` and `elasticNetParam`."""
     curve = tuned.summary.tuning
     tried = zip(curve.reg_params, curve.elastic_net_params, strict=True)
     errors = dict(zip(tried, curve.mean_squared_errors, strict=True))
-    return float(np.abs(np.sqrt([errors[point] for point in TIMED]) / scores - 1).max())
+    return np.sqrt([errors[point] for point in points])
+
+
+def gap(scores: ArrayLike, sparks: ArrayLike) -> float:
+    """The largest share by which a score differs from Spark's: max |score / Spark's - 1|."""
+    return float(np.abs(np.divide(scores, sparks) - 1).max())
 
 
 def tuning(bench: Bench, small: Bench, rounds: int) -> str:
@@ -68,7 +75,7 @@ def tuning(bench: Bench, small: Bench, rounds: int) -> str:
         "columns, directRead off": Contender(lambda: tuner.fit(bench.frame("columns")), bench.columns),
     }
     lines = [
-        [name, f"{t.seconds:.1f}", f"{scaled / t.seconds:.0f}x", f"{_gap(t.result, scores):.0e}"]
+        [name, f"{t.seconds:.1f}", f"{scaled / t.seconds:.0f}x", f"{gap(held_out_rmse(t.result, TIMED), scores):.0e}"]
         for name, t in take_turns(ours, rounds).items()
     ]
     return (
