@@ -13,7 +13,9 @@ import pyspark
 
 ROOT = Path(__file__).parent.parent
 SPARK_BIN = Path(pyspark.__file__).parent / "bin"
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"  # short runs never repay the optimizing compiler
+# Short runs never repay the optimizing compiler. Without it the JVM keeps only 48 MB of compiled code, which Spark
+# overflows, so that the same methods are compiled again and again.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 
 
 def environment(**extra):
