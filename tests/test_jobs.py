@@ -11,6 +11,7 @@ from jobs.bench.contenders import Bench
 from jobs.bench.huber import huber
 from jobs.bench.refits import refits
 from jobs.bench.tables import Shape, table
+from jobs.bench.tuning import tuning
 from jobs.paper.real_data import hit_10
 from spark_enet import LinearRegression
 from spark_enet.datasets import simulate, true_coefficients
@@ -92,6 +93,24 @@ def test_the_scripts_of_the_benchmark_take_the_quick_routes_to_sparks_optimum(sp
     assert summaries[-1].readerReason == "its plan has a Join; the tasks built the features"
     sparks = SparkLinearRegression(labelCol="y", regParam=0.01).fit(frames["the same, and a scaler"]).summary
     assert summaries[-2].rootMeanSquaredError == pytest.approx(sparks.rootMeanSquaredError, rel=1e-9)
+
+
+def test_the_cross_validator_benchmarks_tuners_give_sparks_scores(spark, tmp_path):
+    """Other folds move the held-out error by less than fitting p features to n rows adds to it, about p / n."""
+    rows = 6000
+    fitted_rows = rows * 0.8 * 2 / 3  # the script's split, and two folds of three
+    printed = scripts.cross_validator(spark, tmp_path, rows)
+    same_folds, other_folds = map(float, re.findall(r"differ by (\S+)", printed))
+    assert same_folds < 1e-6 and other_folds < len(scripts.NUMBERS) / fitted_rows
+
+
+def test_the_tuning_benchmarks_tuners_give_sparks_scores(spark, tmp_path):
+    """The folds differ, so the bound is p / n here too."""
+    shape = Shape(2000, 10)
+    fitted_rows = shape.rows * 4 / 5
+    bench = Bench(spark, shape, table(tmp_path, shape))
+    gaps = re.findall(r"\| (\d+e[-+]\d+) \|", tuning(bench, bench, 1))
+    assert len(gaps) == 2 and max(map(float, gaps)) < shape.width / fitted_rows
 
 
 def test_the_huber_benchmarks_contenders_solve_one_problem(spark, tmp_path):

@@ -40,7 +40,7 @@ def cross_validator(bench: Bench) -> tuple[float, float, list[float]]:
     estimator = LinearRegression(labelCol="y", solver="normal")
     grid = [{estimator.regParam: reg, estimator.elasticNetParam: mix} for reg, mix in TIMED]
     validator = CrossValidator(
-        estimator=estimator, estimatorParamMaps=grid, evaluator=Clocked(labelCol="y"), numFolds=FOLDS
+        estimator=estimator, estimatorParamMaps=grid, evaluator=Clocked(labelCol="y"), numFolds=FOLDS, seed=1
     )
     warm(bench.columns)
     start = time.perf_counter()
