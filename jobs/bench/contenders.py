@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -40,6 +41,12 @@ class Estimate:
         return cls(
             model.coefficients.toArray(), model.intercept, summary.stageSeconds, summary.method, summary.numPasses
         )
+
+
+def excesses(objectives: Mapping[str, float]) -> dict[str, float]:
+    """For each contender, its objective / the lowest objective - 1."""
+    lowest = min(objectives.values())
+    return {name: objective / lowest - 1 for name, objective in objectives.items()}
 
 
 def _files(path: Path) -> list[Path]:

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from pyspark.ml.regression import LinearRegression
 
 import spark_enet
-from jobs.bench.contenders import Bench
+from jobs.bench.contenders import Bench, excesses
 from jobs.bench.inputs import assembled
 from jobs.bench.timing import Contender, Waker, take_turns
 from jobs.calibration.huber import objective
@@ -48,12 +48,10 @@ def huber(bench: Bench, rounds: int) -> str:
     timings = take_turns(runs, rounds)
     z = np.array([column.to_numpy() for column in pq.read_table(path).columns]).T
     sd = np.array([column.std(ddof=1) for column in z.T[:-1]])
-    values = {name: objective(z[:, :-1], z[:, -1], timing.result, sd) for name, timing in timings.items()}
+    excess = excesses({name: objective(z[:, :-1], z[:, -1], timing.result, sd) for name, timing in timings.items()})
     lines = []
     for name, timing in timings.items():
         passes = "" if name == "Spark" else f"{timing.result.summary.numPasses:.2f}"
-        excess = values[name] / min(values.values()) - 1
-        lines.append(
-            [name, f"{timing.seconds:.1f}", f"{timing.ratio_to(timings['Spark']):.1f}x", passes, f"{excess:.0e}"]
-        )
+        ratio = timing.ratio_to(timings["Spark"])
+        lines.append([name, f"{timing.seconds:.1f}", f"{ratio:.1f}x", passes, f"{excess[name]:.0e}"])
     return markdown(["Huber loss", "seconds", "against Spark", "passes", "excess objective"], lines)

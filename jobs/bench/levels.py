@@ -19,7 +19,7 @@ from scipy import sparse
 
 import spark_enet
 from jobs import Array
-from jobs.bench.contenders import PARAMS
+from jobs.bench.contenders import PARAMS, excesses
 from jobs.bench.scaling import peaks
 from jobs.bench.suites import SOLVERS
 from jobs.bench.tables import Shape
@@ -160,11 +160,11 @@ def levels(spark: SparkSession, folder: Path, shape: Shape, rounds: int, *, one_
         own = found.featureNames if name.startswith(("ParquetSource", "DataFrame")) else names
         return design.objective(dict(zip(own, found.coefficients.toArray(), strict=True)), found.intercept)
 
-    objectives, lines = {name: objective(name) for name in timings}, []
+    excess, lines = excesses({name: objective(name) for name in timings}), []
     for name, timing in timings.items():
         peer = inputs.get(name.partition(",")[0], (None,) * 3 + ("Spark's pipeline",))[3]
         ratio = "" if name.startswith("Spark") else f"{timing.ratio_to(timings[peer]):.1f}x"
-        lines.append([name, f"{timing.seconds:.1f}", ratio, f"{objectives[name] / min(objectives.values()) - 1:.0e}"])
+        lines.append([name, f"{timing.seconds:.1f}", ratio, f"{excess[name]:.0e}"])
     yield f"Spark's solver: {solver}. Median of {rounds}."
     yield markdown(["fit", "seconds", "against Spark", "excess objective"], lines)
 

@@ -18,7 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import spark_enet
-from jobs.bench.contenders import PARAMS
+from jobs.bench.contenders import PARAMS, excesses
 from jobs.bench.scaling import peaks
 from jobs.bench.timing import Contender, Timing, Waker, take_turns
 from jobs.bench.tuning import gap, held_out_rmse
@@ -138,11 +138,8 @@ def _compared(frame: DataFrame, timings: dict[str, Timing]) -> list[str]:
     sparks = timings["Spark"]
     exact = timings["LinearRegression"].result.summary
     assert exact.numInstances == sparks.result.summary.numInstances
-    objectives = np.array([_objective(timing.result, frame, exact) for timing in timings.values()])
-    cells = [
-        f"{timing.seconds:.1f} ({timing.ratio_to(sparks):.1f}x); excess {excess:.0e}"
-        for timing, excess in zip(timings.values(), objectives / objectives.min() - 1, strict=True)
-    ]
+    excess = excesses({name: _objective(timing.result, frame, exact) for name, timing in timings.items()})
+    cells = [f"{timing.against(sparks)}; excess {excess[name]:.0e}" for name, timing in timings.items()]
     return [*cells, exact.reader]
 
 

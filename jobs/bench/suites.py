@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import spark_enet
-from jobs.bench.contenders import PARAMS, Bench, Estimate
+from jobs.bench.contenders import PARAMS, Bench, Estimate, excesses
 from jobs.bench.inputs import Input
 from jobs.bench.tables import table
 from jobs.bench.timing import Contender, Timing, Waker, take_turns
@@ -67,7 +67,7 @@ def fits(
     for path in set(rows.values()):
         names = [name for name in rows if rows[name] == path]
         objectives = bench.objectives([timings[name].result for name in names], path)
-        excess.update(zip(names, objectives / objectives.min() - 1, strict=True))
+        excess |= excesses(dict(zip(names, objectives, strict=True)))
     lines = []
     for name, timing in timings.items():
         found = timing.result
@@ -80,7 +80,7 @@ def fits(
 def _line(given: Input, timings: dict[str, Timing]) -> list[str]:
     peer = timings[f"{given.peer_name}, Spark"]
     exact, sampled = ours = [timings[f"{given.name}, {method}"] for method in METHODS]
-    cells = [f"{timing.seconds:.1f} ({timing.ratio_to(peer):.1f}x)" for timing in ours]
+    cells = [timing.against(peer) for timing in ours]
     return [given.name, f"{peer.seconds:.1f}", *cells, f"{exact.ratio_to(sampled):.2f}"]
 
 

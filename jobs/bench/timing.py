@@ -35,6 +35,10 @@ class Timing:
         """The median, over rounds, of how many times faster this is than the peer."""
         return statistics.median(theirs / ours for ours, theirs in zip(self.runs, peer.runs, strict=True))
 
+    def against(self, peer: "Timing") -> str:
+        """For a table: the seconds, and in brackets the ratio to the peer."""
+        return f"{self.seconds:.1f} ({self.ratio_to(peer):.1f}x)"
+
 
 class Waker:
     """Spark stops Python workers that have idled for a minute, and whoever came next would pay to start them."""
