@@ -1,4 +1,4 @@
-"""The package's errors, warnings and logger, and how errors cross the JVM."""
+"""The package's errors, warnings and logger, which show no credential; and how errors cross the JVM."""
 
 import difflib
 import logging
@@ -6,7 +6,46 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+HIDDEN = "***"
+SHORTEST_SECRET = 8  # characters; a shorter one would be found in ordinary words
+_SECRET_NAME = r"(?:secret|password|token|signature|(?:access|account|private|encryption)[._-]?key)"
+# Each match ends with a secret, and its first group is what comes before.
+_SECRETS = [
+    re.compile(r"(://)[^/\s:@]+:(?!\d+/)[^\s@]+(?=@)"),  # s3://key:secret@bucket, but not host:8020/a@b
+    re.compile(rf"([?&;](?:sig|[\w-]*(?:{_SECRET_NAME}|credential)[\w-]*)=)[^\s&;'\"]+", re.I),  # in a URL
+    re.compile(rf"(\b(?:fs|spark)\.[\w.-]*{_SECRET_NAME}[\w.-]*=)[^\s'\"]+", re.I),  # one of Spark's settings
+]
+_known_secrets: set[str] = set()
+
+
+def keep_secret(values: Mapping[str, object]) -> None:
+    """From now on, `redacted` hides those of the values whose names say that they are credentials."""
+    for name, value in values.items():
+        if re.search(_SECRET_NAME, name, re.I) and isinstance(value, str) and len(value) >= SHORTEST_SECRET:
+            _known_secrets.add(value)
+
+
+def redacted(text: str) -> str:
+    """Without the credentials that this process has been given, or that a URL or a setting spells out."""
+    for secret in sorted(_known_secrets, key=len, reverse=True):
+        text = text.replace(secret, HIDDEN)
+    return without_credentials(text)
+
+
+def without_credentials(location: str) -> str:
+    """A path or a URL, fit to be saved. One that has no credentials in it stays as it is."""
+    for pattern in _SECRETS:
+        location = pattern.sub(rf"\1{HIDDEN}", location)
+    return location
+
+
+def _redact(record: logging.LogRecord) -> bool:
+    record.msg, record.args = redacted(record.getMessage()), ()
+    return True
+
+
 logger = logging.getLogger("spark_enet")
+logger.addFilter(_redact)
 
 # A message between these marks, raised by SQL's raise_error, comes out of `plain_errors` as an InputError.
 MARK_OPEN = "<<spark_enet: "
@@ -16,6 +55,9 @@ _MARKED = re.compile(f"{MARK_OPEN}(.*?){MARK_CLOSE}", re.DOTALL)
 
 class SparkEnetError(Exception):
     """A failure that the package can explain."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redacted(each) if isinstance(each, str) else each for each in args))
 
 
 class InputError(SparkEnetError, ValueError):
@@ -44,6 +86,20 @@ class Undecided(InputError):
 
 class Unreadable(InputError):
     """pyarrow cannot read a file, or not as Spark would. A DataFrame then goes through Spark."""
+
+
+class Unreachable(Unreadable):
+    """pyarrow cannot get at a place. Spark has connectors and credentials of its own, and so it still may.
+
+    The `cause` names the path and the store's own reason. If the store `may_recover`, it was busy or did not answer.
+    """
+
+    def __init__(self, cause: str, way_out: str, may_recover: bool = False) -> None:
+        super().__init__(cause.rstrip("."), way_out, may_recover)
+        self.cause, self.way_out, self.may_recover = self.args
+
+    def __str__(self) -> str:
+        return f"{self.cause}. {self.way_out}"
 
 
 class ConvergenceWarning(UserWarning):
@@ -78,7 +134,12 @@ def first_line(error: BaseException) -> str:
     """The line of a Spark or Py4J error that says what went wrong, without its stack trace."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     useful = [line for line in lines if not line.startswith("An error occurred while calling")]
-    return useful[0].lstrip(": ")[:600] if useful else type(error).__name__
+    return redacted(useful[0]).lstrip(": ")[:600] if useful else type(error).__name__
+
+
+def reason_of(error: BaseException) -> str:
+    """Why a quicker route was not taken, as a clause with no advice."""
+    return error.cause if isinstance(error, Unreachable) else first_line(error).rstrip(".")
 
 
 @contextmanager

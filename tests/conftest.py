@@ -1,20 +1,25 @@
 import os
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 # The tests run two at a time, and their matrices are small.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+# No client may look for a store or for credentials beyond this machine. A test's own store overrides the endpoint.
+for name in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[name]
+os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_SHARED_CREDENTIALS_FILE": os.devnull}
+os.environ["AWS_ENDPOINT_URL"] = "http://127.0.0.1:9"
 
 import pyspark
 import pytest
 from hypothesis import HealthCheck, settings
-from pyarrow import fs
 from pyspark.sql import SparkSession
 
-from tests.processes import QUICK_JVM, SPARK_BIN, free_port, server
+from jobs.bench.store import free_port, s3_server
+from tests.processes import QUICK_JVM, SPARK_BIN, server
+from tests.stores import with_connector
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -109,17 +114,28 @@ def session(request):
     return request.getfixturevalue(request.param)
 
 
-@pytest.fixture
-def s3(tmp_path):
-    """A server on loopback with an empty "bucket": its `endpoint`, and a pyarrow `filesystem` that reaches it."""
+@pytest.fixture(scope="session")
+def _s3_server(tmp_path_factory):
     pytest.importorskip("moto")
-    port = free_port()
-    with server([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], port, tmp_path):
-        endpoint = f"http://127.0.0.1:{port}"
-        credentials = {"access_key": "test", "secret_key": "test", "region": "us-east-1"}
-        filesystem = fs.S3FileSystem(endpoint_override=endpoint, allow_bucket_creation=True, **credentials)
-        filesystem.create_dir("bucket")
-        yield SimpleNamespace(endpoint=endpoint, filesystem=filesystem)
+    with s3_server(tmp_path_factory.mktemp("s3"), use_minio=False) as store:
+        yield store
+
+
+@pytest.fixture
+def s3(_s3_server):
+    """A store on loopback with an empty "bucket", which counts requests and can refuse them. See `Store`."""
+    _s3_server.obey([])
+    _s3_server.filesystem.delete_dir_contents("bucket")
+    _s3_server.requests()
+    return _s3_server
+
+
+@pytest.fixture
+def aws(s3, monkeypatch):
+    """The same store, which this process's environment leads to. Spark's workers were started without it."""
+    for name, value in s3.environment.items():
+        monkeypatch.setenv(name, value)
+    return s3
 
 
 @pytest.fixture
@@ -131,3 +147,15 @@ def data_file():
         return path
 
     return find
+
+
+@pytest.fixture
+def s3a(spark, s3, tmp_path):
+    """A session whose Hadoop settings alone lead to the store. Spark itself reads the bucket in `tmp_path`."""
+    return with_connector(spark, "s3a", "bucket", tmp_path / "bucket", s3.hadoop_settings)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """The driver retries a request without pausing."""
+    monkeypatch.setattr("spark_enet.store.retries.FIRST_PAUSE", 0)

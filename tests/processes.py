@@ -1,15 +1,13 @@
 """Servers and commands that tests start. Every server listens on loopback, and is stopped by its own id."""
 
 import os
-import signal
-import socket
 import subprocess
 import sys
-import time
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pyspark
+
+from jobs.bench import store
 
 ROOT = Path(__file__).parent.parent
 SPARK_BIN = Path(pyspark.__file__).parent / "bin"
@@ -36,35 +34,5 @@ def python(code, cwd, *arguments, **options):
     return run([sys.executable, "-c", code, *arguments], cwd, **{"PYTHONPATH": str(ROOT), **options})
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-@contextmanager
 def server(command, port, folder, **env):
-    log = folder / f"server-{port}.log"
-    with log.open("w") as output:
-        process = subprocess.Popen(
-            [str(part) for part in command],
-            cwd=folder,
-            env=environment(**env),
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            start_new_session=True,
-        )
-    try:
-        deadline = time.monotonic() + 180
-        while True:
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", port)) == 0:
-                    break
-            assert process.poll() is None and time.monotonic() < deadline, log.read_text()[-3000:]
-            time.sleep(0.2)
-        yield process
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
+    return store.server(command, port, folder, environment(**env))

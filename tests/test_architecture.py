@@ -75,7 +75,8 @@ def test_the_command_line_uses_no_private_name():
 
 def test_pysparks_private_parts_stand_together():
     assert modules_with(r"\b_(j[a-z]{2,}\w*\.|jdf|py2java|collect_as_arrow|explain_string)") == {
-        "spark_enet.runtime.private"
+        "spark_enet.runtime.private",
+        "spark_enet.runtime.handles",
     }
 
 

@@ -3,11 +3,12 @@
 import argparse
 import json
 import sys
-from pathlib import Path
 from typing import Any
 
 from spark_enet.cli.parser import Parser, kebab
 from spark_enet.errors import InputError, nearest
+from spark_enet.store import documents
+from spark_enet.store.paths import Place
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -25,7 +26,8 @@ _ALTERNATIVES = (
 
 def load_config(path: str) -> dict[str, Any]:
     try:
-        text = Path(path).read_text(encoding="utf-8-sig")
+        with documents.reading(Place.of_file(None, path)) as file:
+            text = file.read().decode("utf-8-sig")
         entries = json.loads(text) if path.lower().endswith(".json") else tomllib.loads(text)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the config file {path}: {error}") from None

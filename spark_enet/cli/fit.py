@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
-from spark_enet import SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel
+from spark_enet import DeltaSource, SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel
 from spark_enet.cli import outputs, refusal, report, suspects
 from spark_enet.cli.precheck import estimator_params
 from spark_enet.cli.record import Run, estimates
@@ -28,13 +28,14 @@ from spark_enet.errors import (
     SparkEnetError,
     first_line,
     logger,
+    without_credentials,
 )
 from spark_enet.files.census import bad_values_in
 from spark_enet.files.opening import open_table
 from spark_enet.files.table import Table
 from spark_enet.ml.estimator import BaseEstimator
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.store import checks, local, writing
+from spark_enet.store import checks, documents, writing
 from spark_enet.store.paths import Place
 
 
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace) -> str:
             model, predictions = _fit(spark, this, estimator, args)
             this.model = model
             if page:  # also for a fit that is about to be refused: the page shows why
-                writing.write_text(page, report.page(model, args.input, predictions))
+                writing.write_text(page, report.page(model, without_credentials(args.input), predictions))
             _require_close(model, args.max_excess_loss)
             _require_good(model, args.min_r2)
             _save(spark, model, this, args)
@@ -77,7 +78,7 @@ def _fit(
     """Gives a sample of the predictions too, if there is to be a report."""
     table = refusal.opened_and_checked(lambda options: open_table(spark, args.input, options, logger.info), args)
     assert table is not None
-    this.table_version = table.delta.version if table.delta else None
+    this.table_version = table.source.version if isinstance(table.source, DeltaSource) else None
     roles, _ = choose_columns(table, args)
     left_out = [name for name in table.columns if name not in (*roles.features, *roles.scalars)]
     estimator.setParams(**column_params(roles))
@@ -150,7 +151,7 @@ def _save(spark: SparkSession, model: SubsampledElasticNetModel, this: Run, args
     if args.run_record:
         writing.write_text(Place.of_file(spark, args.run_record), json.dumps(model.runRecord))
     if args.save_sketch and args.save_sketch.endswith(".parquet"):
-        with local.replacing(local.as_path(args.save_sketch)) as draft:
-            pq.write_table(model.summary.sketch.to_arrow(), draft)
+        with documents.writing(Place.of_file(spark, args.save_sketch)) as file:
+            pq.write_table(model.summary.sketch.to_arrow(), file)
     elif args.save_sketch:
         model.summary.sketch.save(args.save_sketch, overwrite=True)

@@ -12,7 +12,15 @@ from importlib import import_module
 from spark_enet.cli import misuse, precheck
 from spark_enet.cli.arguments import COMMANDS, top_level
 from spark_enet.cli.config import apply_config
-from spark_enet.errors import InputError, SparkEnetError, first_line, logger, nearest, plain_errors
+from spark_enet.errors import (
+    InputError,
+    SparkEnetError,
+    first_line,
+    logger,
+    nearest,
+    plain_errors,
+    redacted,
+)
 
 _UNREADABLE = re.compile(r"(\[FAILED_READ_FILE|\[CANNOT_READ_FILE_FOOTER|\S+ is not a Parquet file)[^\n]*")
 
@@ -69,9 +77,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except Exception as error:
         if verbose:
-            traceback.print_exc()
+            print(redacted(traceback.format_exc()), end="", file=sys.stderr)
         message, status = _describe(error)
-        print(f"spark-enet: error: {message}", file=sys.stderr)
+        print(f"spark-enet: error: {redacted(message)}", file=sys.stderr)
         return status
     return 0
 

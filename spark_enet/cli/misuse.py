@@ -15,7 +15,7 @@ from spark_enet.cli.parser import kebab
 from spark_enet.cli.record import RECORD_BEGINS, Run
 from spark_enet.cli.session import spark_session
 from spark_enet.errors import InputError, first_line, logger
-from spark_enet.store import checks, local, writing
+from spark_enet.store import checks, documents, local, writing
 from spark_enet.store.paths import Place
 
 _WANTED = ("run-record", "config", "output", "input", "master", "remote", "driver-memory")
@@ -70,14 +70,7 @@ def _write(given: argparse.Namespace, tokens: Sequence[str], error: str) -> None
                     others += [Place.of(None, path) for path in glob(escape(str(local.as_path(word))))]
                 elif spark is not None:
                     others.append(Place.of(spark, word))
-        elif not _begins_as_record(place):
+        elif not documents.beginning(place).startswith(RECORD_BEGINS):
             raise InputError(f"{place} holds something other than a run record.")
         checks.check_file(place, others, begins=RECORD_BEGINS)
         writing.write_text(place, json.dumps(Run(given.input, given.output).record(error)))
-
-
-def _begins_as_record(place: Place) -> bool:
-    if not place.on_disk:
-        return (place.first_line() or "").startswith(RECORD_BEGINS)
-    with open(place.path, "rb") as file:
-        return file.read(len(RECORD_BEGINS)) == RECORD_BEGINS.encode()

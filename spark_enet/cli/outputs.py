@@ -56,6 +56,6 @@ def _refuse_shared(spark: SparkSession, args: argparse.Namespace, only: str | No
 def _checked(spark: SparkSession | None, args: argparse.Namespace, name: str, inputs: Sequence[Place]) -> Place | None:
     if not (path := getattr(args, name)):
         return None
-    config = [Place.of(None, args.config)] if args.config else []
+    config = [Place.of_file(spark, args.config)] if args.config else []
     checks.check_file(place := Place.of_file(spark, path), [*inputs, *config], begins=_FILES[name])
     return place

@@ -39,8 +39,8 @@ def check_flags(args: argparse.Namespace) -> None:
         raise InputError(f"--max-excess-loss must be a share of at least 0, such as 0.001, not {args.max_excess_loss}.")
     if args.report and find_spec("matplotlib") is None:
         raise InputError("--report draws with matplotlib, which is not installed. Run: pip install matplotlib")
-    if args.save_sketch and (args.method in ("exact", "auto") or not local.is_local(args.save_sketch)):
-        raise InputError("--save-sketch needs a path on this machine, and a method that samples (not exact or auto).")
+    if args.save_sketch and args.method in ("exact", "auto"):
+        raise InputError("--save-sketch needs a method that samples (not exact or auto).")
     if args.save_sketch and args.statisticsPath:
         raise InputError("With --statistics-path every row is fitted, so there is no sketch for --save-sketch.")
 

@@ -11,7 +11,7 @@ from spark_enet.cli.arguments import input_options, require
 from spark_enet.cli.record import metrics
 from spark_enet.cli.scorecard import Scorecard
 from spark_enet.cli.session import spark_session
-from spark_enet.errors import by_column, logger
+from spark_enet.errors import by_column, logger, without_credentials
 from spark_enet.files.census import bad_values_in
 from spark_enet.files.opening import open_table
 from spark_enet.files.options import InputOptions
@@ -43,6 +43,7 @@ def run(args: argparse.Namespace) -> str:
             bad = bad_values_in(table, _rows(table.marking_bad_values(), model), _numbers(model))
     for warning in filter(None, [table.left_out(), *found.warnings]):
         logger.warning("warning: %s", warning)
+    shown = without_credentials(args.output)
     if args.json:
         counts = {
             "rows": found.rows,
@@ -52,10 +53,10 @@ def run(args: argparse.Namespace) -> str:
             "badValues": bad,
         }
         return json.dumps(
-            {"output": args.output, **counts, "labelledRows": found.labelled, "metrics": metrics(found.quality)}
+            {"output": shown, **counts, "labelledRows": found.labelled, "metrics": metrics(found.quality)}
         )
     text = (
-        f"Wrote {found.rows:,} rows to {args.output}: {found.nulls:,} have a null feature and so a null prediction, "
+        f"Wrote {found.rows:,} rows to {shown}: {found.nulls:,} have a null feature and so a null prediction, "
         f"and {sum(found.unseen.values()):,} values were unseen levels."
     )
     if bad:

@@ -9,6 +9,8 @@ from datetime import datetime, timezone
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from spark_enet.errors import without_credentials
+
 if TYPE_CHECKING:  # a run that is refused has none of them
     from spark_enet import SubsampledElasticNetModel
     from spark_enet.ml.estimator import BaseEstimator
@@ -38,17 +40,16 @@ class Run:
 
     def record(self, error: str | None = None) -> dict[str, Any]:
         versions = {name: import_module(name).__version__ for name in _LIBRARIES}
-        params = {
-            param.name: value for param, value in (self.estimator.extractParamMap() if self.estimator else {}).items()
-        }
+        given = self.estimator.extractParamMap() if self.estimator else {}
+        params = {param.name: _shown(value) for param, value in given.items()}
         record: dict[str, Any] = {
             "status": "succeeded" if error is None else "failed",
             "error": error,
             "started": datetime.fromtimestamp(self.started, timezone.utc).isoformat(timespec="seconds"),
-            "input": self.input,
+            "input": _shown(self.input),
             "tableVersion": self.table_version,
             "where": self.where,
-            "output": self.output,
+            "output": _shown(self.output),
             "params": dict(sorted(params.items())),
             "seed": params.get("seed"),
             "versions": {**versions, "spark": self.spark_version, "python": platform.python_version()},
@@ -65,6 +66,10 @@ class Run:
             record |= {"summary": {name: getattr(summary, name) for name in _FIGURES}}
             record |= {"warnings": summary.warnings, "notes": summary.notes}
         return record
+
+
+def _shown(value: Any) -> Any:
+    return without_credentials(value) if isinstance(value, str) else value
 
 
 def metrics(quality: Quality | None) -> dict[str, Any] | None:

@@ -10,7 +10,7 @@ from typing import Any
 from spark_enet.cli.arguments import COMMANDS, input_options
 from spark_enet.cli.faults import Faults
 from spark_enet.cli.training_data import choose_columns, needed_columns, numbers_of
-from spark_enet.errors import InputError, Undecided, logger, plain_errors
+from spark_enet.errors import HIDDEN, InputError, Undecided, logger, plain_errors, redacted
 from spark_enet.files.census import Census
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
@@ -115,7 +115,9 @@ def _refusal(
             lines = [*lines, f"{unread} been read, so the command also allows for missing and bad values further on."]
     if remedy is None:
         return InputError("\n".join(lines))
-    return _WithCommand("\n".join([*lines, "To go on, run:", command(args.tokens, {**changes, **remedy})]))
+    advice = command(args.tokens, {**changes, **remedy})
+    how = "" if redacted(advice) == advice else f", with your own credentials in place of {HIDDEN}"
+    return _WithCommand("\n".join([*lines, f"To go on, run{how}:", advice]))
 
 
 def command(tokens: Sequence[str], changes: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from spark_enet import SubsampledElasticNetModel, sql
 from spark_enet.files.table import Table
 from spark_enet.results.fit import Quality
-from spark_enet.runtime.private import classic_context
+from spark_enet.runtime.handles import classic_context
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
-from spark_enet.errors import InputError, SparkEnetError, first_line, logger
-from spark_enet.runtime.private import classic_context
+from spark_enet.errors import InputError, SparkEnetError, first_line, keep_secret, logger
+from spark_enet.runtime.handles import classic_context, running_session
 
 MOST_DRIVER_MB = 8192
 JAVA_HELP = (
@@ -76,6 +76,7 @@ def spark_settings(args: argparse.Namespace) -> dict[str, str]:
         if not equals:
             raise InputError(f"--conf {setting!r} is not of the form KEY=VALUE.")
         settings[key] = value
+    keep_secret(settings)
     flags = {"spark.master": args.master, "spark.remote": args.remote, "spark.driver.memory": args.driver_memory}
     settings |= {key: value for key, value in flags.items() if value}
     if "spark.master" in settings and "spark.remote" in settings:
@@ -83,25 +84,19 @@ def spark_settings(args: argparse.Namespace) -> dict[str, str]:
     return settings
 
 
-def _running() -> SparkSession | None:
-    with suppress(Exception):
-        return SparkSession.active()
-    return None
-
-
 def will_read_this_disk(args: argparse.Namespace) -> bool:
     """Whether Spark has yet to start, and will then read a plain path from this machine's disk in the usual way."""
     settings = {**_site_defaults(), **spark_settings(args)}
     elsewhere = {"SPARK_REMOTE", "PYSPARK_GATEWAY_PORT", "HADOOP_CONF_DIR", "YARN_CONF_DIR"} & set(os.environ)
     has_own_ways = any(re.search(r"^spark\.remote$|fs\.defaultFS$|\.parquet\.", key) for key in settings)
-    return _running() is None and not elsewhere and not has_own_ways
+    return running_session() is None and not elsewhere and not has_own_ways
 
 
 @contextmanager
 def spark_session(args: argparse.Namespace) -> Iterator[SparkSession]:
     """A session that was already running is left running."""
     settings = spark_settings(args)
-    if (running := _running()) is not None:
+    if (running := running_session()) is not None:
         yield running
         return
     site = _site_defaults()

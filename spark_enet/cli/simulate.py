@@ -5,7 +5,7 @@ import json
 
 from spark_enet.cli.arguments import require
 from spark_enet.cli.session import spark_session
-from spark_enet.errors import InputError, logger
+from spark_enet.errors import InputError, logger, without_credentials
 from spark_enet.limits import check_width
 from spark_enet.sources.simulated import simulated_frame
 from spark_enet.store import checks, writing
@@ -23,6 +23,7 @@ def run(args: argparse.Namespace) -> str:
         logger.info("simulate ...")
         frame = simulated_frame(spark, args.case, args.rows, width=width, seed=args.seed or 0)
         writing.write_table(frame, output, args.overwrite)
+    shown = without_credentials(args.output)
     if args.json:
-        return json.dumps({"output": args.output, "rows": args.rows, "features": width, "label": "y"})
-    return f"Wrote {args.rows:,} rows of case {args.case} to {args.output}: features x1 to x{width}, label y."
+        return json.dumps({"output": shown, "rows": args.rows, "features": width, "label": "y"})
+    return f"Wrote {args.rows:,} rows of case {args.case} to {shown}: features x1 to x{width}, label y."

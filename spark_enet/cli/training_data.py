@@ -14,6 +14,7 @@ from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
 from spark_enet.limits import check_width
 from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.parquet.source import listed_once
 
 _INDEX = re.compile(
     r"__index_level_\d+__|Unnamed: 0(\.\d+)*"
@@ -72,7 +73,7 @@ def column_params(roles: Roles) -> dict[str, Any]:
 def training_data(
     spark: SparkSession, table: Table, options: InputOptions, roles: Roles, *, scans_once: bool
 ) -> Iterator[Any]:
-    if table.format == "parquet" or table.delta:
+    if table.format == "parquet" or table.source:
         try:
             source = _files(spark, table, options, roles)
         except InputError as reason:
@@ -96,6 +97,6 @@ def training_data(
 def _files(spark: SparkSession, table: Table, options: InputOptions, roles: Roles) -> ParquetSource | DeltaSource:
     if options != InputOptions(format=options.format, bad_values=options.bad_values):
         raise InputError("--where and the other input flags are applied by Spark.")
-    source = table.delta or ParquetSource(spark, table.location, trim=True)
+    source = table.source or listed_once(spark, table.location)[0]
     source.bind(roles)
     return source

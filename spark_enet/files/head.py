@@ -5,7 +5,8 @@ import gzip
 import zlib
 
 from spark_enet.errors import InputError, explained
-from spark_enet.store.paths import Place, literal
+from spark_enet.store.globs import literal
+from spark_enet.store.paths import Place
 
 COMPRESSED = (".gz", ".bz2", ".deflate", ".zst", ".zstd", ".lz4", ".snappy")
 

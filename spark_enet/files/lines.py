@@ -11,7 +11,8 @@ from spark_enet.files.encodings import Sample, decode
 from spark_enet.files.formats import refuse_unreadable
 from spark_enet.files.head import head
 from spark_enet.files.options import InputOptions
-from spark_enet.store.paths import Place, literal
+from spark_enet.store.globs import literal
+from spark_enet.store.paths import Place
 from spark_enet.store.tables import Listing
 
 LINE, FILE = "__line", "__file"

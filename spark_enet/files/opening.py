@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from os import PathLike, fspath
 from typing import Any
@@ -14,6 +14,7 @@ from spark_enet.errors import InputError, explained, first_line, logger, nearest
 from spark_enet.files.delimited import open_delimited
 from spark_enet.files.formats import detect_format, format_by_name, suffix
 from spark_enet.files.head import head
+from spark_enet.files.in_store import open_parquet
 from spark_enet.files.json_lines import open_json_lines
 from spark_enet.files.libsvm import LibsvmTable
 from spark_enet.files.options import InputOptions
@@ -21,8 +22,12 @@ from spark_enet.files.readable import REFUSAL, readable_schema
 from spark_enet.files.table import Table
 from spark_enet.files.typed import TypedTable
 from spark_enet.sources.delta.source import DeltaSource
-from spark_enet.store.paths import GLOB, Place
-from spark_enet.store.tables import Listing, list_by_spark, table_format
+from spark_enet.sources.parquet.stored_files import StoredFiles
+from spark_enet.store import staging
+from spark_enet.store.direct import listed_for_arrow
+from spark_enet.store.globs import GLOB
+from spark_enet.store.paths import Place
+from spark_enet.store.tables import LOGS, Listing, list_by_spark, refuse_parts_of_tables, table_format
 
 _CONNECTORS = {"delta": "io.delta:delta-spark", "iceberg": "org.apache.iceberg", "hudi": "org.apache.hudi"}
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
@@ -59,12 +64,34 @@ def _open(spark: SparkSession, location: str, options: InputOptions) -> Table:
             f"{location} is a {managed.title()} table, whose bare files may hold deleted rows. Leave --format out."
         )
     if format := managed or (options.format if options.format in _CONNECTORS else None):
-        return (_open_delta if format == "delta" else _open_by_connector)(spark, format, place.uri, options)
-    if (listing := list_by_spark(place)) is None:
+        whole = location if place.access.query else place.uri
+        return (_open_delta if format == "delta" else _open_by_connector)(spark, format, whole, options)
+    if place.is_beyond_spark and (files := place.files(as_glob=place.is_glob())) is not None:
+        return _open_without_connector(location, place, files, options)
+    if place.is_beyond_spark or (listing := list_by_spark(place)) is None:
         if options.format is None and _is_catalog_table(spark, location):
             return _open_catalog_table(spark, location, options)
         what = "No file matches" if GLOB.search(location) else "There is no file, folder or table"
         raise InputError(f"{what} {location}.{place.hint(*([] if '/' in location else _table_names(spark, '')))}")
+    return _open_files(location, listing, options)
+
+
+def _open_without_connector(location: str, place: Place, files: Sequence[Place], options: InputOptions) -> Table:
+    """The tasks read a Parquet table with pyarrow. Any other files are copied to where Spark can read them."""
+    if not files:
+        raise InputError(f"{place} holds no data. Spark passes over empty files and names that start with _ or a dot.")
+    refuse_parts_of_tables(place, files, list(LOGS))
+    if {options.format or format_by_name(file.name) for file in files} == {"parquet"} and not place.is_glob():
+        options.check_against("parquet")
+        return open_parquet(place.spark, location, options)
+    listing = list_by_spark(staging.downloaded(place, files))
+    assert listing is not None
+    table = _open_files(location, listing, options)
+    table.location = location
+    return table
+
+
+def _open_files(location: str, listing: Listing, options: InputOptions) -> Table:
     format = options.format or _format_of(listing)
     options.check_against(format)
     with explained(f"Cannot read {location} as {format}"):
@@ -83,7 +110,8 @@ def _open_typed(format: str, location: str, listing: Listing, options: InputOpti
             raise
         refusal = first_line(error)
     try:
-        schema, unreadable = readable_schema(listing.files)
+        storage, paths = listed_for_arrow(listing.place.spark, [file.uri for file in listing.files])
+        schema, unreadable = readable_schema(StoredFiles(storage), paths)
     except InputError as reason:
         raise InputError(f"{refusal} Nor can the other columns be found without Spark: {reason}") from None
     return TypedTable(format, location, reader.schema(schema).load(listing.pattern), options, unreadable)
@@ -115,7 +143,7 @@ def _open_delta(spark: SparkSession, format: str, location: str, options: InputO
             return _open_by_connector(spark, format, location, options)
         except InputError as error:
             raise InputError(f"{error} Nor can it be read without one: {reason}") from None
-    table.delta, table.summary = source, f"version {source.version}"
+    table.source, table.summary = source, f"version {source.version}"
     return table
 
 

@@ -15,10 +15,12 @@ from spark_enet.files.table import ENOUGH_LEVELS, Start, Table
 from spark_enet.files.typed import EXAMINED_CHARACTERS, EXAMINED_ROWS, WithSchema
 from spark_enet.results.levels import as_text
 from spark_enet.sources.columns.arrow import floats
-from spark_enet.sources.parquet.reader import opened
+from spark_enet.sources.parquet.row_groups import opened
+from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sql import PADDING
-from spark_enet.store.checks import is_file
-from spark_enet.store.paths import Place, literal
+from spark_enet.store.globs import literal
+from spark_enet.store.paths import Place
+from spark_enet.store.storage import DISK
 from spark_enet.store.tables import Listing
 
 START_CELLS = 400_000
@@ -27,7 +29,7 @@ START_CELLS = 400_000
 def preview(location: str, options: InputOptions) -> Table | None:
     """It has no frames. None unless the location is one file of CSV, JSON Lines or Parquet that Python can unpack."""
     place = Place.of(None, location)
-    if not is_file(place) or place.name.endswith(COMPRESSED[2:]) or not (start := head(place, 2**16)):
+    if not place.is_file() or place.name.endswith(COMPRESSED[2:]) or not (start := head(place, 2**16)):
         return None
     format = options.format or detect_format(str(place), start)
     if format not in ("csv", "json", "parquet"):
@@ -45,20 +47,20 @@ def preview(location: str, options: InputOptions) -> Table | None:
 
 def _has_plain_types(file: Place, table: Table) -> bool:
     """Whether every column that is neither numbers nor text is a date or a time. Spark may make more of another."""
-    with opened(file.filesystem, file.path) as parquet:
+    with opened(DISK, file.path) as parquet:
         temporal = {field.name for field in parquet.schema_arrow if pa.types.is_temporal(field.type)}
     return all(name in temporal for name, kind in table.columns.items() if kind == "other")
 
 
 class _ParquetPreview(WithSchema):
     def __init__(self, file: Place, location: str, options: InputOptions) -> None:
-        schema, unreadable = readable_schema([file])
+        schema, unreadable = readable_schema(StoredFiles(DISK), [file.path])
         super().__init__("parquet", location, schema, options, unreadable)
         self._file, self._stored = file, dict(zip(self._types, schema.names, strict=True))
 
     def _first(self, names: Sequence[str], rows: int) -> tuple[dict[str, pa.Array], bool]:
         """And whether they are all the rows."""
-        with opened(self._file.filesystem, self._file.path, 1 << 20) as file:
+        with opened(DISK, self._file.path, buffer_size=1 << 20) as file:
             stored = [self._stored[name] for name in names]
             batches = list(islice(file.iter_batches(rows, columns=stored), 1))
             first = pa.Table.from_batches(batches) if batches else file.schema_arrow.empty_table()

@@ -1,28 +1,27 @@
 """Parquet files with columns that Spark cannot read, such as pandas' nanoseconds: the schema of the others."""
 
+import json
 import re
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import types
 
 from spark_enet.runtime.private import spark_type
-from spark_enet.sources.parquet.reader import opened
-from spark_enet.store.direct import for_arrow
-from spark_enet.store.paths import Place
+from spark_enet.sources.parquet.file_table import SPARK_SCHEMA
+from spark_enet.sources.parquet.stored_files import StoredFiles
+from spark_enet.store.storage import in_parallel
 
 REFUSAL = re.compile("PARQUET_TYPE_|Illegal Parquet type|Parquet type not|UNSUPPORTED_TIME_TYPE|DECIMAL_PRECISION_EXC")
 _UNREADABLE = re.compile(r"Time\(|Timestamp.*nano|UUID|Interval|Float16|Decimal\(precision=(39|[4-9]\d)")
 _SIGNED = {pa.uint8(): pa.int16(), pa.uint16(): pa.int32(), pa.uint32(): pa.int64(), pa.uint64(): pa.decimal128(20, 0)}
-_THREADS = 16
 
 
-def readable_schema(files: Sequence[Place]) -> tuple[types.StructType, dict[str, str]]:
+def readable_schema(store: StoredFiles, paths: Sequence[str]) -> tuple[types.StructType, dict[str, str]]:
     """Merged over the files; and the types of the columns that it leaves out."""
-    with ThreadPoolExecutor(_THREADS) as pool:
-        found = list(pool.map(_columns, files))
+    store.stamps(paths if store.storage.is_remote else ())  # by one listing, and not file by file
+    found = in_parallel(lambda path: _columns(store, path), paths)
     readable: dict[str, types.DataType] = {}
     unreadable: dict[str, str] = {}
     for fields, left_out in found:
@@ -32,16 +31,20 @@ def readable_schema(files: Sequence[Place]) -> tuple[types.StructType, dict[str,
     return types.StructType(kept), unreadable
 
 
-def _columns(file: Place) -> tuple[dict[str, types.DataType], dict[str, str]]:
-    place = for_arrow(file.spark, file.uri, None)
-    with opened(place.filesystem, place.path) as parquet:
+def _columns(store: StoredFiles, path: str) -> tuple[dict[str, types.DataType], dict[str, str]]:
+    with store.opened(path) as parquet:
         stored, leaves = parquet.schema_arrow, list(parquet.schema)
     plain = {leaf.path: [leaf] for leaf in leaves}
+    written = json.loads((stored.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", [])
+    vectors = {each["name"]: each for each in written if "VectorUDT" in str(each["type"])}
     fields, unreadable = {}, {}
     for field in stored:
         own = plain.get(field.name) or [leaf for leaf in leaves if leaf.path.startswith(f"{field.name}.")]
         if any(_UNREADABLE.match(str(leaf.logical_type)) for leaf in own):
             unreadable[field.name] = str(field.type)
+            continue
+        if field.name in vectors:
+            fields[field.name] = types.StructField.fromJson(vectors[field.name]).dataType
             continue
         try:
             fields[field.name] = spark_type(_as_stored(field.type, own[0]))

@@ -19,6 +19,7 @@ from spark_enet.files.values import Column, missing_texts
 from spark_enet.limits import MAX_LEVELS
 from spark_enet.results.conventions import Conventions
 from spark_enet.sources.delta.source import DeltaSource
+from spark_enet.sources.parquet.source import ParquetSource
 
 ENOUGH_LEVELS = MAX_LEVELS + 2  # values, to show that a column has too many
 
@@ -44,7 +45,7 @@ class Table(ABC):
         self.location = location
         self.columns = columns
         self.summary = summary
-        self.delta: DeltaSource | None = None  # the same rows, at one version, where no connector reads them
+        self.source: DeltaSource | ParquetSource | None = None  # the same rows, where no connector reads them
         self.parsed_from_text = format in ("csv", "json", "libsvm")
         self.unnamed_first = False
         self.has_frames = True

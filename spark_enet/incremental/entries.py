@@ -5,9 +5,7 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from itertools import chain
 
 from spark_enet.incremental.groups import Group, Layout
 from spark_enet.incremental.index import Index
@@ -15,9 +13,8 @@ from spark_enet.incremental.inventory import Inventory
 from spark_enet.pipeline.sums import saved
 from spark_enet.pipeline.sums.adding import Sums
 from spark_enet.sources.columns.roles import Roles
+from spark_enet.store.storage import in_parallel
 from spark_enet.store.sums_folder import CHECKSUM_BYTES, INDEX, SumsFolder
-
-THREADS = 8  # to hide an object store's latency
 
 
 def _encoded(sums: Sums) -> bytes:
@@ -51,8 +48,12 @@ class Entries:
         """The groups whose files are all as they were. Where a bundle's are not, those of its parts that are."""
         inventory = self.inventory
         paths = {id: path for path, id in inventory.ids.items() if path in inventory.notes}
-        with ThreadPoolExecutor(THREADS) as pool:
-            return list(chain(*pool.map(self._read, (_renamed(layout, paths) for layout in index.layouts))))
+        groups, layouts = list[Group](), [_renamed(layout, paths) for layout in index.layouts]
+        while layouts:
+            found = in_parallel(self._read, layouts)
+            groups += filter(None, found)
+            layouts = [part for layout, group in zip(layouts, found, strict=True) if not group for part in layout.parts]
+        return groups
 
     def _name_if_stored(self, layout: Layout) -> str | None:
         if all(path in self.inventory.notes for path in layout.files):
@@ -60,14 +61,14 @@ class Entries:
             return name if name in self._trusted else None
         return None
 
-    def _read(self, layout: Layout) -> list[Group]:
+    def _read(self, layout: Layout) -> Group | None:
         if (name := self._name_if_stored(layout)) is not None:
             if (payload := self.folder.read(name)) is not None:
                 self._verified.add(name)
                 parts = tuple(filter(self._name_if_stored, layout.parts))
-                return [Group(replace(layout, parts=parts), _decoded(self.roles, payload))]
+                return Group(replace(layout, parts=parts), _decoded(self.roles, payload))
             del self._trusted[name]
-        return [group for part in layout.parts for group in self._read(part)]
+        return None
 
     def prepare(self, groups: Iterable[Group]) -> None:
         """Encode those that were not read from the store. A file of such a name may be a killed run's."""
@@ -94,10 +95,8 @@ class Entries:
         """Write the entries, then the index, and only then delete what it no longer names."""
         self.prepare(groups)
         names = self._names(groups)
-        with ThreadPoolExecutor(THREADS) as pool:
-            if groups:
-                self.folder.create()
-                list(pool.map(lambda name: self.folder.write(name, self._waiting[name]), names & set(self._waiting)))
-                self.folder.write(INDEX, self._index(groups))
-                names.add(INDEX)
-            list(pool.map(self.folder.discard, set(self.found) - names))
+        if groups:
+            in_parallel(lambda name: self.folder.write(name, self._waiting[name]), names & set(self._waiting))
+            self.folder.write(INDEX, self._index(groups))
+            names.add(INDEX)
+        in_parallel(self.folder.discard, set(self.found) - names)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.folds import Folds
 from spark_enet.pipeline.exact import as_found
 from spark_enet.pipeline.sums.adding import Sums
 from spark_enet.pipeline.sums.saved import encoded_bytes
-from spark_enet.sources.base import Scan, merge_messages, run_task
-from spark_enet.sources.parquet.reader import ParquetReader, Piece
+from spark_enet.sources.base import Scan, TaskRows, merge_messages, run_task
+from spark_enet.sources.parquet.reader import ParquetReader
+from spark_enet.sources.parquet.row_groups import Piece, TaskFiles
 
 FEWEST_ROWS = 10  # in a fold of a group; the sums of fewer would all but spell the rows out
 
@@ -94,10 +94,13 @@ class SumByGroup:
     sizing: Sizing
     task_bytes: int
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[list[Group]]:
-        yield self.merge([group] for group in self._runs(self.reader.splits[partition]))
+    def run(self, rows: TaskRows) -> Iterator[list[Group]]:
+        splits = [split for split, _ in rows.partitions]
+        pieces = [piece for split in splits for piece in self.reader.splits[split]]
+        with self.reader.files_of(splits) as files:
+            yield self.merge([group] for group in self._runs(pieces, files))
 
-    def _runs(self, pieces: Sequence[Piece]) -> Iterator[Group]:
+    def _runs(self, pieces: Sequence[Piece], files: TaskFiles) -> Iterator[Group]:
         """Each run is long enough for sums of the last one's size, which spares small files a matrix each."""
         run: list[Piece] = []
         needed = nbytes = 0.0
@@ -105,12 +108,12 @@ class SumByGroup:
             run.append(piece)
             nbytes += self.sizing.file_bytes[piece.path]
             if nbytes >= needed or piece is pieces[-1]:
-                yield (group := self._summed(run))
+                yield (group := self._summed(run, files))
                 run, needed, nbytes = [], self.sizing.needed(group), 0.0
 
-    def _summed(self, pieces: Sequence[Piece]) -> Group:
-        columns, blocks = self.reader.columns, replace(self.reader, splits=[pieces]).split_blocks(0)
-        scanned = merge_messages(self.job, run_task(self.job, 0, blocks, columns))
+    def _summed(self, pieces: Sequence[Piece], files: TaskFiles) -> Group:
+        columns, blocks = self.reader.columns, replace(self.reader, splits=[pieces]).blocks(0, files)
+        scanned = merge_messages(self.job, run_task(self.job, TaskRows([(0, blocks)]), columns))
         sums = Sums.of(columns.roles, self.folds, as_found(scanned.result), scanned.tally)
         return Group(Layout(frozenset(piece.path for piece in pieces)), sums)
 

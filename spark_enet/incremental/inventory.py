@@ -28,8 +28,9 @@ class Inventory:
     def __init__(self, listed: Listed, selection: Selection, seed: int, *, notes_schemas: bool) -> None:
         files, roles = listed.files, listed.roles
         self.files, self.limits, self.notes_schemas = files, selection.limits, notes_schemas
-        stamps = zip(files.paths, stamps_of(files.filesystem, files.paths), strict=True)
-        self.stamps = {path: stamp for path, stamp in stamps if stamp is not None}
+        self.stamps = {
+            path: stamp for path, stamp in files.store.stamps(files.paths).items() if stamp and stamp.changed
+        }
         if len(self.stamps) < len(files.paths):
             raise NeedsRows("the filesystem does not say when each of the table's files was written")
         self.paths = sorted(
@@ -92,7 +93,7 @@ class Inventory:
         return self._keys[path]
 
     def has_changed(self, paths: Sequence[str]) -> bool:
-        return stamps_of(self.files.filesystem, paths) != [self.stamps[path] for path in paths]
+        return stamps_of(self.files.store.storage, paths) != [self.stamps[path] for path in paths]
 
 
 def _padded(folder: str) -> str:

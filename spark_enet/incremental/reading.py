@@ -8,15 +8,14 @@ from spark_enet.incremental.packing import MOST_BYTES
 from spark_enet.pipeline.exact import TRIAL_ROUNDS, exact_job
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.sums.adding import Sums
-from spark_enet.sources.parquet.reader import Piece
-from spark_enet.sources.parquet.scan import BoundParquet, Footer, split
+from spark_enet.sources.parquet.row_groups import Piece
+from spark_enet.sources.parquet.scan import BoundParquet
+from spark_enet.sources.parquet.splits import Footer, split_by_files
 
 LEFT_OPEN = 3  # groups that a task cannot finish: a file that it shares at either end, and its last run
 
 
-def sums_by_group(
-    scanner: Scanner, source: BoundParquet, footers: Sequence[Footer], split_mb: float, sizing: Sizing
-) -> list[Group]:
+def sums_by_group(scanner: Scanner, source: BoundParquet, footers: Sequence[Footer], sizing: Sizing) -> list[Group]:
     """Of the files with these footers.
 
     Merging on the executors would pass every group through a shuffle. So a long scan first runs one round of tasks,
@@ -29,7 +28,7 @@ def sums_by_group(
         scanner.source = replace(source, reader=reader, prefers_driver=len(splits) == len(tasks))
         return scanner.scan(SumByGroup(job, scanner.folds, reader, sizing, task_bytes), "exact scan")
 
-    tasks = split(footers, source.reader.row_bytes, split_mb * 2**20, whole_files=True)
+    tasks = split_by_files(footers, source.reader.row_bytes, source.split_mb, source.cores)
     if job.task_bytes * len(tasks) * LEFT_OPEN <= MOST_BYTES:
         groups = scan(tasks, 0)
     elif len(tasks) <= TRIAL_ROUNDS * source.cores:

@@ -12,7 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from spark_enet.errors import Unreadable, first_line, logger
+from spark_enet.errors import InputError, Unreachable, Unreadable, first_line, logger, reason_of
 from spark_enet.incremental import packing
 from spark_enet.incremental.entries import Entries
 from spark_enet.incremental.groups import FEWEST_ROWS, Group, Sizing
@@ -34,7 +34,7 @@ from spark_enet.sources.direct import list_directly
 from spark_enet.sources.parquet.file_table import Listed
 from spark_enet.sources.parquet.source import ParquetSource
 from spark_enet.store.checks import check_statistics
-from spark_enet.store.stamps import let_clock_tick, stamps_of
+from spark_enet.store.stamps import Stamp, let_clock_tick
 from spark_enet.store.sums_folder import INDEX, SumsFolder
 
 _OTHER_RECIPE = (
@@ -46,14 +46,11 @@ _OTHER_RECIPE = (
 def refit(dataset: Any, location: str, roles: Roles, settings: Settings, grid_of: GridOf, *, direct: bool) -> list[Fit]:
     """Raises NeedsRows where stored sums cannot serve."""
     require_sums_suffice(settings, roles)
-    if isinstance(dataset, ParquetSource):
-        folder = SumsFolder.at(dataset.spark, location, dataset.place)
-        index = Index.decode(folder.read(INDEX))
-        listed = dataset.listed(roles, partial(_remembered_schema, dataset, index))
-        return _Refit(folder, settings, grid_of, notes_schemas=True).run(listed, index)
-    if isinstance(dataset, DeltaSource):
-        folder = SumsFolder.at(dataset.spark, location, dataset.log.place)
-        return _Refit(folder, settings, grid_of).run(dataset.listed(roles), Index.decode(folder.read(INDEX)))
+    if isinstance(dataset, ParquetSource | DeltaSource):
+        try:
+            return _refit_source(dataset, location, roles, settings, grid_of)
+        except Unreachable as reason:
+            raise NeedsRows(f"the table's files cannot be read directly ({reason.cause})") from None
     if not is_dataframe(dataset) or dataset.isStreaming:
         raise NeedsRows("the source has no files")
     if not direct:
@@ -63,11 +60,25 @@ def refit(dataset: Any, location: str, roles: Roles, settings: Settings, grid_of
         folder = SumsFolder.at(dataset.sparkSession, location, None)
         return _Refit(folder, settings, grid_of).run(listed, Index.decode(folder.read(INDEX)))
     except Unreadable as reason:
-        raise NeedsRows(f"the DataFrame's files cannot be read directly ({first_line(reason).rstrip('.')})") from None
+        raise NeedsRows(f"the DataFrame's files cannot be read directly ({reason_of(reason)})") from None
 
 
-def _remembered_schema(source: ParquetSource, index: Index, path: str) -> pa.Schema | None:
-    note = index.notes.get(file_id(path, *stamps_of(source.filesystem, [path])))
+def _refit_source(
+    source: ParquetSource | DeltaSource, location: str, roles: Roles, settings: Settings, grid_of: GridOf
+) -> list[Fit]:
+    if isinstance(source, DeltaSource):
+        folder = SumsFolder.at(source.spark, location, source.log.place)
+        return _Refit(folder, settings, grid_of).run(source.listed(roles), Index.decode(folder.read(INDEX)))
+    if source._unreachable is not None:
+        raise source._unreachable
+    folder = SumsFolder.at(source.spark, location, source.place)
+    index = Index.decode(folder.read(INDEX))
+    listed = source.listed(roles, partial(_remembered_schema, index))
+    return _Refit(folder, settings, grid_of, notes_schemas=True).run(listed, index)
+
+
+def _remembered_schema(index: Index, path: str, stamp: Stamp | None) -> pa.Schema | None:
+    note = index.notes.get(file_id(path, stamp))
     return schema_from_text(note.schema) if note and note.schema else None
 
 
@@ -119,7 +130,7 @@ class _Refit:
         inventory.notes |= {footer.piece.path: footer.note for footer in source.footers}
         footers = [footer for footer in source.footers if not inventory.is_ruled_out(footer.piece.path)]
         scanner = Scanner(source, self.grid_of(source).folds)
-        return scanner, sums_by_group(scanner, source, footers, listed.files.split_mb, sizing)
+        return scanner, sums_by_group(scanner, source, footers, sizing)
 
 
 def _files_of(groups: Sequence[Group]) -> set[str]:
@@ -152,7 +163,7 @@ def _store(entries: Entries, reused: list[Group], fresh: list[Group], sizing: Si
         notes.append(f"No statistics were stored: they would take over {packing.MOST_SHARE:.0%} of the table's bytes.")
     try:
         entries.keep(kept)
-    except (OSError, pa.ArrowException) as error:
+    except (InputError, OSError, pa.ArrowException) as error:
         notes.append(f"The statistics could not be stored in {entries.folder.place}: {first_line(error)}")
         logger.warning(notes[-1])
     return kept or groups, notes

@@ -25,9 +25,9 @@ from spark_enet.results.conventions import Conventions
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Fit, from_document, to_document
 from spark_enet.results.local_model import LocalModel
-from spark_enet.runtime.private import classic_context
+from spark_enet.runtime.handles import classic_context
 from spark_enet.sources.arrays import ArraySource
-from spark_enet.sources.binding import bind
+from spark_enet.sources.binding import with_source
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.store.paths import Place
@@ -112,7 +112,8 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
 
     def evaluate(self, dataset: Any) -> Evaluation:
         predictor = self._predictor(self.toLocal())
-        bind(dataset, predictor.roles, predictor.model.features)  # a wrong column is reported now, not with a metric
+        # A wrong column is reported now, and not with a metric.
+        with_source(lambda source: None, dataset, predictor.roles, predictor.model.features, direct=False)
         return Evaluation(predictor, dataset)
 
     def toLocal(self) -> LocalModel:

@@ -2,18 +2,21 @@
 
 import os
 import time
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import pyspark
+from pyspark.ml.param import Param
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
-from spark_enet.errors import InputError
+from spark_enet.errors import InputError, without_credentials
 from spark_enet.ml.params import DeclaredParams
 from spark_enet.results import document
+from spark_enet.runtime.handles import running_session
+from spark_enet.store.documents import read_model
 from spark_enet.store.paths import Place
-from spark_enet.store.writing import export_model, read_model, write_model
+from spark_enet.store.writing import export_model, write_model
 from spark_enet.version import __version__
 
 OWN_FORMAT = "internal"  # Spark's word for it
@@ -26,9 +29,16 @@ def _class_name(cls: type) -> str:
 
 
 def place_of(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
-    with suppress(Exception):  # a local path needs no session, and none is started for it
-        spark = spark or SparkSession.active()
-    return Place.of(spark, path)
+    """A path that pyarrow reaches needs no session, and none is started for it."""
+    return Place.of(spark or running_session(), path)
+
+
+def to_save(params: Mapping[Param, Any]) -> dict[str, Any]:
+    """By name. A URL may have credentials in it, which are left out."""
+    named = {param.name: value for param, value in params.items()}
+    if path := named.get("statisticsPath"):
+        named["statisticsPath"] = without_credentials(path)
+    return named
 
 
 class Saveable(DeclaredParams, MLWritable, MLReadable):
@@ -74,8 +84,8 @@ class Writer(MLWriter):
             "sparkVersion": pyspark.__version__,
             "packageVersion": __version__,
             "uid": instance.uid,
-            "paramMap": {param.name: value for param, value in instance._paramMap.items()},
-            "defaultParamMap": {param.name: value for param, value in instance._defaultParamMap.items()},
+            "paramMap": to_save(instance._paramMap),
+            "defaultParamMap": to_save(instance._defaultParamMap),
             **instance._content(),
         }
         write_model(place, document.dumps(saved), overwrite=self.shouldOverwrite)
@@ -87,7 +97,7 @@ class _Reader(MLReader):
         self.cls = cls
 
     def load(self, path: str | os.PathLike[str]) -> Saveable:
-        path, place = os.fspath(path), place_of(self._sparkSession, path)
+        path, place = without_credentials(os.fspath(path)), place_of(self._sparkSession, path)
         saved = document.parse(read_model(place), path, _class_name(self.cls), *self.cls._also_opens)
         instance = self.cls._restore(saved, place)
         with document.reading(path):

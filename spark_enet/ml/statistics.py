@@ -22,8 +22,9 @@ from spark_enet.results.levels import UNSEEN, LevelFinder
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.fingerprints import fingerprint
 from spark_enet.sql import PADDING
+from spark_enet.store.documents import saved_text, saved_under
 from spark_enet.store.paths import Place
-from spark_enet.store.writing import saved_text, saved_under, write_model
+from spark_enet.store.writing import write_model
 from spark_enet.version import __version__
 
 Path = str | os.PathLike[str]

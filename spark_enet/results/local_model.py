@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
+from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,17 @@ class LocalModel:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> LocalModel:
-        """Read the folder that `SubsampledElasticNetModel.save` wrote, from this machine's filesystem."""
-        return cls.from_document(document.parse(local.read_model(path), str(path), *document.MODELS), str(path))
+        """Read the folder that `SubsampledElasticNetModel.save` wrote.
+
+        A path with no scheme is on this machine. A URI such as s3://bucket/model takes pyarrow, but no Spark.
+        """
+        if local.is_local(location := fspath(path)):
+            text = local.read_model(location)
+        else:
+            from spark_enet.store import documents  # a model on this machine is served with numpy alone
+
+            text = documents.read_model(documents.file_at(location))
+        return cls.from_document(document.parse(text, location, *document.MODELS), location)
 
     @classmethod
     def from_document(cls, saved: Mapping[str, Any], path: str) -> LocalModel:

@@ -35,7 +35,7 @@ from spark_enet.errors import ConvergenceWarning, InputError
 from spark_enet.results import document
 from spark_enet.results.encoding import Features
 from spark_enet.results.local_model import LocalModel
-from spark_enet.store import local
+from spark_enet.store import documents
 
 _ROWS, _MOMENTS = ("x", "y", "weight", "probability", "expected"), ("mean", "variance", "products", "probes")
 
@@ -131,8 +131,8 @@ class Sketch:
         return problem_of(statistics, self.objective)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one NumPy .npz file, on this machine's filesystem."""
-        target, draws, table = local.as_path(path), self.draws, self.table
+        """Write one NumPy .npz file, on this machine or at a URI."""
+        target, draws, table = documents.file_at(path), self.draws, self.table
         if target.exists() and not overwrite:
             raise InputError(f"{target} already exists. Choose another path, or pass overwrite=True.")
         header: dict[str, Any] = {
@@ -164,17 +164,17 @@ class Sketch:
             arrays["anchor"] = np.array([np.append(point.coefficients, 0.0), sums.psi, sums.origin])
         if not is_dense(x := draws.rows.x):
             arrays |= {"x": x.data, "indices": x.indices, "indptr": x.indptr}
-        with local.replacing(target) as draft, draft.open("wb") as file:
+        with documents.writing(target) as file:
             np.savez(file, header=np.frombuffer(document.dumps(header).encode(), dtype=np.uint8), **arrays)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Sketch:
-        target = local.as_path(path)
+        target = documents.file_at(path)
         if not target.is_file():
             raise InputError(f"There is no saved sketch at {target}.")
         with document.reading(str(target)):
             try:
-                with target.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                with documents.reading(target) as file, np.load(file, allow_pickle=False) as archive:
                     arrays = dict(archive)
             except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
                 raise ValueError(error) from None

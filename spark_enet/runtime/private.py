@@ -1,4 +1,4 @@
-"""Every call into PySpark's private parts. Connect has no JVM and a release may drop any, so each has a fallback.
+"""Calls into PySpark's private parts. Connect has no JVM and a release may drop any, so each has a fallback.
 
 No function here starts a job by a private route. Only a public action makes the session the thread's active one, and
 gives the tasks its settings, tags and artifacts, so jobs start inside one. Work on the driver that reads a setting
@@ -13,12 +13,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-
-def classic_context(spark: SparkSession) -> Any:
-    """The SparkContext, or None on Connect and wherever else it is withheld."""
-    with suppress(Exception):
-        return spark.sparkContext
-    return None
+from spark_enet.runtime.handles import arrow_batches, classic_context
 
 
 @contextmanager
@@ -109,13 +104,6 @@ def tagged_tasks(context: Any, tag: str) -> tuple[int, int] | None:
     return None
 
 
-def arrow_batches(frame: Any) -> list[Any] | None:
-    """The rows as Arrow; or None, and the caller collects them. Spark 3.5 has no public `toArrow`."""
-    if hasattr(type(frame), "toArrow"):
-        return frame.toArrow().to_batches()
-    return frame._collect_as_arrow() if hasattr(type(frame), "_collect_as_arrow") else None
-
-
 def last_value(frame: Any) -> Any:
     """The first column of the last row, or None. Connect's own `tail` reads a setting, which may be refused."""
     tail = None
@@ -127,24 +115,6 @@ def last_value(frame: Any) -> Any:
     if tail is None or (batches := arrow_batches(tail)) is None:
         return next((row[0] for row in frame.tail(1)), None)
     return next((batch.column(0)[0].as_py() for batch in batches if batch.num_rows), None)
-
-
-def hadoop_path(spark: Any, path: str) -> tuple[Any, Any] | None:
-    """Hadoop's FileSystem and Path for `path`; or None, and the caller makes do with Spark's readers and writers."""
-    with suppress(Exception):
-        found = classic_context(spark)._jvm.org.apache.hadoop.fs.Path(path)
-        return found.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf()), found
-    return None
-
-
-def hadoop_setting(spark: Any, key: str) -> str | None:
-    """From Hadoop's own files too; on Connect, only what the session shows."""
-    with suppress(Exception):
-        if classic_context(spark) is not None:
-            return spark._jsparkSession.sessionState().newHadoopConf().get(key) or None
-    with suppress(Exception):
-        return spark.conf.get(key, None) or spark.conf.get(f"spark.hadoop.{key}", None)
-    return None
 
 
 def spark_model(spark: Any, uid: str, coefficients: Any, intercept: float, scale: float = 1.0) -> Any:

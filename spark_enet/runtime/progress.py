@@ -10,7 +10,8 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from spark_enet.runtime.private import classic_context, tagged_tasks
+from spark_enet.runtime.handles import classic_context
+from spark_enet.runtime.private import tagged_tasks
 
 QUIET_SECONDS, REDRAW_SECONDS = 2.0, 0.25
 CLEAR = "\r\x1b[K"

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pyspark.sql import SparkSession
 
 from spark_enet.errors import SparkEnetError, plain_errors
-from spark_enet.runtime.private import classic_context
+from spark_enet.runtime.handles import classic_context
 from spark_enet.runtime.progress import progress
 
 _ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
@@ -21,6 +21,12 @@ def cores(spark: SparkSession) -> int:
     """Those of the executors that are there now. Connect does not tell."""
     context = classic_context(spark)
     return UNKNOWN_CORES if context is None else max(int(context.defaultParallelism), 1)
+
+
+def runs_on_this_machine(spark: SparkSession) -> bool:
+    """Whether the tasks do, as under the master local[4]."""
+    context = classic_context(spark)
+    return context is not None and bool(re.fullmatch(r"local(\[.*\])?", context.master))
 
 
 def time_zone(spark: SparkSession) -> str:

@@ -24,6 +24,7 @@ from spark_enet.sources.base import (
     Scan,
     Scanned,
     T,
+    TaskRows,
     density_of,
     merge_messages,
     run_task,
@@ -138,7 +139,7 @@ class BoundArrays:
                 if sample is not None:
                     chosen = stream(sample.seed, "sample", partition).random(len(rows)) < sample.chance(partition)
                     rows = rows.take(np.flatnonzero(chosen))
-                yield from run_task(job, partition, self._blocks(rows), self.columns)
+                yield from run_task(job, TaskRows([(partition, self._blocks(rows))]), self.columns)
 
         return merge_messages(job, messages())
 

@@ -17,6 +17,20 @@ T = TypeVar("T")
 FIRST_ROWS = 100  # of a vector column, to see how sparse it is
 
 
+@dataclass(frozen=True)
+class TaskRows:
+    """The blocks that one task reads, once and in order. They come in numbered `partitions`.
+
+    How partitions are shared among tasks depends on the cluster. So a scan that draws at random takes a new stream
+    for each partition, and any other scan just iterates over the blocks.
+    """
+
+    partitions: Iterable[tuple[int, Iterable[Block]]]
+
+    def __iter__(self) -> Iterator[Block]:
+        return (block for _, blocks in self.partitions for block in blocks)
+
+
 class Scan(Protocol[T]):
     """Work on blocks. It is sent to the executors, so it imports nothing from pyspark."""
 
@@ -24,7 +38,7 @@ class Scan(Protocol[T]):
     def task_bytes(self) -> int:
         """The size of a result that every task returns, if that is O(p^2); such results merge on the executors."""
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[T]: ...
+    def run(self, rows: TaskRows, /) -> Iterator[T]: ...
 
     def merge(self, parts: Iterable[T]) -> T: ...
 
@@ -45,12 +59,14 @@ class Sample:
 class Parts:
     """The pieces of a table that can be read by themselves: partitions, row groups or files.
 
-    `rows` is each one's size, if metadata gives it. A whole scan has at least `tasks` tasks. Unless the source `skips`
-    the other parts, reading some still computes them all. `stored_rows` is the size of the files before any filter.
+    `rows` is each one's size, if metadata gives it. A whole scan has at least so many `partitions`, which so many
+    `tasks` read. Unless the source `skips` the other parts, reading some still computes them all. `stored_rows` is the
+    size of the files before any filter.
     """
 
     count: int
     rows: Sequence[int] | None = None
+    partitions: int = 1
     tasks: int = 1
     skips: bool = True
     stored_rows: int | None = None
@@ -117,17 +133,22 @@ class Source(Protocol):
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]: ...
 
 
-def run_task(job: Scan[Any], partition: int, blocks: Iterable[Block], columns: Columns) -> Iterator[Any]:
-    """A task's messages: the scan's results, then a Tally or an InputError.
+def run_task(job: Scan[Any], rows: TaskRows, columns: Columns) -> Iterator[Any]:
+    """A task's messages: the scan's results, then each partition's Tally or an InputError.
 
     The error travels as a result because Spark would retry a task that raised it, and bury it in a stack trace.
     """
-    tally = Tally()
+    tallies: list[Tally] = []
+
+    def cleaned(blocks: Iterable[Block]) -> Iterator[Block]:
+        tallies.append(tally := Tally())
+        valid = filter(len, (columns.clean(block, tally) for block in blocks))
+        return chain.from_iterable(map(columns.expanded, valid))
+
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # the driver names what overflowed
-            valid = filter(len, (columns.clean(block, tally) for block in blocks))
-            yield from job.run(partition, chain.from_iterable(map(columns.expanded, valid)))
-        yield tally
+            yield from job.run(TaskRows((partition, cleaned(blocks)) for partition, blocks in rows.partitions))
+        yield from tallies
     except InputError as error:
         yield error
 

@@ -7,25 +7,28 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from spark_enet.errors import InputError, Unreadable, first_line
+from spark_enet.errors import InputError, Unreadable, reason_of
 from spark_enet.results.encoding import Features
-from spark_enet.runtime.private import classic_context
+from spark_enet.runtime.handles import classic_context
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.sources.parquet.file_table import SPLIT_MB, FileTable, Listed, Selection, once_a_schema, row_bytes
+from spark_enet.sources.parquet.file_table import FileTable, Listed, Selection, once_a_schema, row_bytes
 from spark_enet.sources.parquet.query_reader import QueryReader, is_stored_as
-from spark_enet.sources.parquet.reader import Piece
-from spark_enet.sources.parquet.scan import BoundParquet, BoundPartitions, Footer, rows_in, split
+from spark_enet.sources.parquet.row_groups import Piece
+from spark_enet.sources.parquet.scan import BoundParquet, BoundPartitions
+from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, rows_in, split
+from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.plans import listing
 from spark_enet.sources.plans.catalyst import reading_plan, selected
 from spark_enet.sources.plans.physical import FilePlan, file_plan
 from spark_enet.sources.plans.proof import require_same_random_rows
-from spark_enet.sources.query.identity import steps_and_limits
+from spark_enet.sources.query.identity import first_limits, steps_but_limits
 from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Column, Stored
 from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.sources.spark.staged import described_by_stages
-from spark_enet.store.direct import for_arrow, listed_for_arrow, why_unreachable
+from spark_enet.store.direct import for_arrow, listed_for_arrow
+from spark_enet.store.stamps import SECOND
 
 # With more rows in a partition, finding its random rows would take a Python worker over 1 GB.
 MOST_SORTED_ROWS, MOST_SAMPLED_ROWS = 4_000_000, 12_000_000
@@ -71,15 +74,17 @@ class _Direct:
         vector = plan.query.resolved(plan.query.outputs[self.first.name])
         lists = plan.stored[vector.number].name if roles.vector and isinstance(vector, Column) else None
         match = once_a_schema(lambda path, stored: _match(self.in_files, plan.query.computed_from, path, stored))
-        footers = files.footers(match, lists, midpoints=self.ranges is not None)
+        footers = files.footers(
+            match, lists, first_limits(plan.query, self.in_files), midpoints=self.ranges is not None
+        )
         if roles.vector and lists is None:
             columns, density = described_by_stages(self.frame, roles, features, plan.query)
         else:
             columns, density = files.described(footers, roles, features, self.first, lists or "")
         size = max(row_bytes(footers, columns, density), 8 * len(plan.query.computed_from))
-        reader = QueryReader(files.filesystem, [], columns, size, query=plan.query, stored=plan.stored)
+        reader = QueryReader(files.store.storage, [], columns, size, query=plan.query, stored=plan.stored)
         if self.ranges is None:
-            reader = replace(reader, splits=split(footers, size, SPLIT_MB * 2**20))
+            reader = replace(reader, splits=split(footers, size, SPLIT_MB))
             return BoundParquet(spark, reader, footers, density, files.how)
         splits = _splits_as_sparks(plan, self.ranges, footers)
         require_same_random_rows(spark)
@@ -93,8 +98,9 @@ class _Direct:
             return None
         with reading_plan(spark):
             roots = listing.root_paths(plan.scan.relation())
-        places = [for_arrow(spark, root, None) for root in {roots[0], roots[-1]}]
-        return Selection(places, *steps_and_limits(plan.query, plan.stored, self.in_files))
+        places = [for_arrow(spark, root) for root in {roots[0], roots[-1]}]
+        steps = steps_but_limits(plan.query, plan.stored, self.in_files)
+        return Selection(places, steps, first_limits(plan.query, self.in_files))
 
 
 def _require_plain_roles(plan: FilePlan, roles: Roles) -> None:
@@ -110,9 +116,9 @@ def _require_plain_roles(plan: FilePlan, roles: Roles) -> None:
 
 def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File], keys: Sequence[str]) -> FileTable:
     try:
-        filesystem, paths = listed_for_arrow(frame.sparkSession, [file.uri for file in listed])
+        storage, paths = listed_for_arrow(frame.sparkSession, [file.uri for file in listed])
     except InputError as error:
-        raise Unreadable(why_unreachable(error)) from None
+        raise Unreadable(reason_of(error)) from None
     partitions = {}
     for column in (each for each in plan.stored.values() if each.name in keys):
         if column.kind not in _PARTITION_TYPES:
@@ -120,7 +126,7 @@ def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File]
         values = [file.partition[column.name] for file in listed]
         partitions[column.name] = pa.array(values, _PARTITION_TYPES[column.kind])
     sizes = {path: file.size for path, file in zip(paths, listed, strict=True)}
-    table = FileTable(frame.sparkSession, filesystem, paths, partitions, Reading("direct"), sizes=sizes)
+    table = FileTable(frame.sparkSession, StoredFiles(storage), paths, partitions, Reading("direct"), sizes=sizes)
     if plan.is_cached:
         _require_unchanged(table, listed)
     return table
@@ -128,13 +134,11 @@ def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File]
 
 def _require_unchanged(table: FileTable, listed: Sequence[listing.File]) -> None:
     """A cache keeps its rows when a file is written again, even at the same size."""
-    try:
-        found = table.filesystem.get_file_info(list(table.paths))
-    except OSError as error:
-        raise Unreadable(first_line(error)) from None
-    for now, then in zip(found, listed, strict=True):
-        if now.mtime_ns is None or now.mtime_ns // 1_000_000 != then.modified:
-            raise Unreadable(f"it is cached, and {now.path} has changed since Spark listed it")
+    storage, stamps = table.store.storage, table.store.stamps(table.paths)
+    unit = SECOND if storage.is_remote else SECOND // 1000
+    for path, then in zip(table.paths, listed, strict=True):
+        if (now := stamps[path]) is None or now.modified // unit != then.modified * 1_000_000 // unit:
+            raise Unreadable(f"it is cached, and {storage.shown(path)} has changed since Spark listed it")
 
 
 def _match(columns: dict[int, Stored], computed_from: set[int], path: str, stored: pa.Schema) -> dict[str, str | None]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from spark_enet.errors import InputError
+from spark_enet.store.documents import beginning
 from spark_enet.store.local import METADATA, PENDING
 from spark_enet.store.paths import Place, files_of
 
@@ -28,7 +29,7 @@ def places_read(spark: Any, location: str) -> list[Place]:
     """A file or folder; or else the files of a glob, a catalog table or a view."""
     place = Place.of(spark, location)
     with suppress(Exception):  # whoever opens the input says what is wrong with it
-        return [place] if place.exists() else place.files(place.uri) or files_of(spark.table(location))
+        return [place] if place.exists() else place.files(as_glob=True) or files_of(spark.table(location))
     return []
 
 
@@ -71,7 +72,9 @@ def _refuse_others_files(folder: Place) -> None:
     for name in folder.names():
         if not name.startswith(_SPARK_NAMES):
             raise _would_delete(folder / name)
-    if not folder.on_disk and (files := folder.files()) is not None:
+    if not folder.on_disk and folder.storage is not None and folder.is_file():
+        raise _would_delete(f"the file {folder}")
+    if folder.storage is None and (files := folder.files()) is not None:
         if files == [folder] or (not files and folder.name.startswith((".", "_")) and not folder.exists("*")):
             raise _would_delete(f"the file {folder}")
         if folder.exists(_other_names(_SPARK_NAMES)):
@@ -81,13 +84,13 @@ def _refuse_others_files(folder: Place) -> None:
 
 
 def check_file(file: Place, inputs: Sequence[Place] = (), *, begins: str = "") -> None:
-    """Off the disk a text is written as a folder, so one may be there already, with a text that `begins` alike."""
+    """Off the disk a text may be written as a folder, so one may be there already, with a text that `begins` alike."""
     _refuse_overlap(file, inputs)
     _refuse_unwritable(file)
     if not file.on_disk and (files := file.files()) is not None and files != [file]:
         _refuse_others_files(file)
         for part in files:
-            if not _ONE_TEXT_PART.fullmatch(part.name) or not (part.first_line() or begins).startswith(begins):
+            if not _ONE_TEXT_PART.fullmatch(part.name) or not (beginning(part) or begins).startswith(begins):
                 raise _would_delete(part)
 
 
@@ -114,19 +117,14 @@ def check_model(output: Place, overwrite: bool | None, inputs: Sequence[Place] =
 def check_statistics(folder: Place, inputs: Sequence[Place]) -> None:
     """Stored statistics replace only their own files, so the folder may hold any others."""
     _refuse_overlap(folder, inputs)
-    if is_file(folder):
+    if folder.is_file():
         raise InputError(f"{folder} (statisticsPath) is a file. Give a folder, or a path that does not exist yet.")
     _refuse_unwritable(folder / uuid.uuid4().hex)
 
 
-def is_file(place: Place) -> bool:
-    """The other checks compare a listing that they need anyway, since each listing off the disk is a Spark job."""
-    return place.filesystem.get_file_info(place.path).is_file if place.filesystem else place.files() == [place]
-
-
 def check_csv(output: Place, overwrite: bool | None, inputs: Sequence[Place] = ()) -> None:
     """It replaces a file, or a table."""
-    if not is_file(output):
+    if not output.is_file():
         return check_table(output, overwrite, inputs)
     if not overwrite:
         raise exists_error(output)
@@ -137,7 +135,7 @@ def check_table(output: Place, overwrite: bool | None, inputs: Sequence[Place] =
     """Overwriting a table deletes its folder, so that must hold nothing but a table."""
     if _check_folder(output, overwrite, inputs):
         _refuse_others_files(output)
-        if not output.on_disk:  # Connect cannot see through a link, but Spark never writes one name twice
+        if output.storage is None:  # Connect cannot see through a link, but Spark never writes one name twice
             names = set(output.names())
             for source in inputs:
                 files = [source] if len(inputs) > FEW_INPUTS else source.files() or []

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import unquote, urlencode
 
 from pyarrow import fs
 
-from spark_enet.errors import InputError, explained
+from spark_enet.errors import InputError, explained, keep_secret
+from spark_enet.store.credentials import storage_for
 from spark_enet.store.delta_history import History
-from spark_enet.store.direct import for_arrow
-from spark_enet.store.local import SCHEME
+from spark_enet.store.direct import for_arrow, with_storage
+from spark_enet.store.local import SCHEME, is_local
 from spark_enet.store.paths import Place
+from spark_enet.store.storage import AZURE, LOCAL, S3, Storage
+from spark_enet.store.uris import inner_path, parsed, store_of
 
 KNOWN_FEATURES = {"columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}
 NEWEST_READER = 3
+# deltalake's names, which may begin with aws_, for pyarrow's.
 _S3_OPTIONS = {
     "access_key_id": "access_key",
     "secret_access_key": "secret_key",
@@ -27,24 +30,37 @@ _S3_OPTIONS = {
     "default_region": "region",
     "endpoint": "endpoint_override",
     "endpoint_url": "endpoint_override",
+    "skip_signature": "anonymous",
 }
+_AZURE_OPTIONS = ("account_key", "sas_token", "client_id", "client_secret", "tenant_id")  # the same in both
 
 
 @dataclass(frozen=True)
 class DeltaLog:
     place: Place
     uri: str
-    options: Mapping[str, str]
+    options: Mapping[str, str] = field(repr=False)
 
     @classmethod
     def at(
         cls, spark: Any, location: str, options: Mapping[str, str] | None, filesystem: fs.FileSystem | None
     ) -> DeltaLog:
-        if options and filesystem is None and SCHEME.match(location) and not location.startswith("file:"):
-            filesystem = _filesystem(location, options)
-        place = for_arrow(spark, location, filesystem)
-        uri = place.path if place.on_disk else location if SCHEME.match(location) else Place.of(spark, location).uri
-        return cls(place, re.sub("^s3[an]:", "s3:", uri), dict(options or {}))
+        keep_secret(options := options or {})
+        if options and filesystem is None and not is_local(location):
+            place = _by_options(spark, location, options)
+        else:
+            place = for_arrow(spark, location, filesystem)
+        assert place.storage is not None
+        if place.storage.kind == LOCAL:
+            return cls(place, place.key, options)
+        uri = place.uri if place.root else Place.of(spark, location).uri
+        uri = f"s3://{inner_path(uri)}" if store_of(uri) == "s3" else uri
+        return cls(place, uri, _with_those_of(place.storage, options))
+
+    @property
+    def storage(self) -> Storage:
+        assert self.place.storage is not None
+        return self.place.storage
 
     def open(self, version: int | None) -> Any:
         """deltalake's table, at that version or else the newest."""
@@ -84,7 +100,7 @@ class DeltaLog:
         if logged.startswith(root):
             logged = logged[len(root) :].lstrip("/")
         if not (scheme := SCHEME.match(logged)):
-            return unquote(logged) if logged.startswith("/") else (self.place / unquote(logged)).path
+            return unquote(logged) if logged.startswith("/") else (self.place / unquote(logged)).key
         if scheme[1] == "file" and self.place.on_disk:
             return unquote(logged[scheme.end() :])
         if scheme[1].startswith("s3") and root.startswith("s3"):
@@ -94,11 +110,37 @@ class DeltaLog:
         )
 
 
-def _filesystem(location: str, options: Mapping[str, str]) -> fs.FileSystem:
+def _in_pyarrows_words(options: Mapping[str, str]) -> dict[str, str]:
+    given = {key.lower().removeprefix("aws_"): value for key, value in options.items()}
+    return {ours: given[key] for key, ours in _S3_OPTIONS.items() if key in given}
+
+
+def _by_options(spark: Any, location: str, options: Mapping[str, str]) -> Place:
     """The tasks read with pyarrow, which must be told what deltalake is told."""
-    if not location.startswith("s3"):
+    root, path, _ = parsed(location)
+    if store_of(root) != "s3":
         raise InputError(
             "Outside S3, storage_options serve the log alone. Pass filesystem= too, for the tasks to read with."
         )
-    given = {key.lower().removeprefix("aws_"): value for key, value in options.items()}
-    return fs.S3FileSystem(**{ours: given[key] for key, ours in _S3_OPTIONS.items() if key in given})
+    return with_storage(storage_for(spark, root, urlencode(_in_pyarrows_words(options))), path)
+
+
+def _with_those_of(storage: Storage, options: Mapping[str, str]) -> Mapping[str, str]:
+    """deltalake is told what pyarrow knows and the user has not said, so that it looks nowhere else."""
+    known = {name: str(value) for name, value in storage.options.items() if value}
+    if storage.kind == AZURE and not options:
+        return {name: known[name] for name in _AZURE_OPTIONS if name in known}
+    if storage.kind != S3:
+        return options
+    if "://" not in known.get("endpoint_override", "://"):
+        known["endpoint_override"] = f"{known.get('scheme', 'https')}://{known['endpoint_override']}"
+    said = set(_in_pyarrows_words(options))
+    if "access_key" in said:
+        said |= {"session_token", "anonymous"}
+    names = {ours: theirs for theirs, ours in reversed(_S3_OPTIONS.items())}
+    added = {f"aws_{names[name]}": value for name, value in known.items() if name in names and name not in said}
+    if known.get("endpoint_override", "").startswith("http:") and not any(
+        "allow_http" in key.lower() for key in options
+    ):
+        added["aws_allow_http"] = "true"
+    return {**added, **options}

@@ -11,8 +11,6 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
-from pyarrow import fs
-
 from spark_enet.errors import InputError
 from spark_enet.store.paths import Place
 
@@ -24,9 +22,9 @@ class History:
     """The commits that are still in the log. Times are milliseconds since 1970."""
 
     def __init__(self, table: Place, configuration: Mapping[str, str]) -> None:
-        assert table.filesystem is not None
-        self.table, self.filesystem, self.configuration = table, table.filesystem, configuration
-        listed = self.filesystem.get_file_info(fs.FileSelector((table / "_delta_log").path))
+        assert table.storage is not None
+        self.table, self.storage, self.configuration = table, table.storage, configuration
+        listed = self.storage.listing((table / "_delta_log").key)
         self.files = {int(file.base_name[:20]): file for file in listed if _COMMIT.fullmatch(file.base_name)}
 
     def version_at(self, moment: datetime) -> int:
@@ -70,6 +68,6 @@ class History:
 
     def _info(self, version: int) -> dict[str, Any]:
         """A commit's commitInfo, which is optional."""
-        with self.filesystem.open_input_stream(self.files[version].path) as file:
-            actions = (json.loads(line) for line in file.read().splitlines() if b'"commitInfo"' in line)
-            return next((action["commitInfo"] for action in actions if action.get("commitInfo")), {})
+        lines = self.storage.read(self.files[version].path).splitlines()
+        actions = (json.loads(line) for line in lines if b'"commitInfo"' in line)
+        return next((action["commitInfo"] for action in actions if action.get("commitInfo")), {})

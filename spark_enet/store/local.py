@@ -36,23 +36,34 @@ def parts(folder: Path) -> list[Path]:
     return sorted(part for part in folder.glob("part-*") if part.is_file() and part.stat().st_size)
 
 
-def needs_hadoop(model: Path) -> bool:
-    return any(_UNPACK.get(part.suffix, bytes) is None for part in parts(model / METADATA))
+def is_packed(part: str) -> bool:
+    return Path(part).suffix in _UNPACK
+
+
+def needs_hadoop(part: str) -> bool:
+    return _UNPACK.get(Path(part).suffix, bytes) is None
 
 
 def read_model(location: str | os.PathLike[str]) -> str:
     path = as_path(location)
     if found := parts(path / METADATA) or parts(path / PENDING):
-        if (unpack := _UNPACK.get(found[0].suffix, bytes)) is None:
-            raise InputError(f"Only Hadoop unpacks {found[0]}. Load the model with Spark running, and save it again.")
-        try:
-            return unpack(found[0].read_bytes()).decode(errors="replace")
-        except (OSError, EOFError, ValueError, zlib.error) as error:
-            raise InputError(f"Cannot read {found[0]}, which may be truncated or damaged: {error}.") from None
+        return unpacked(str(found[0]), found[0].read_bytes)
     if path.exists():
         raise InputError(f"{path} holds no saved model: its {METADATA} is missing or empty.")
     hint = nearest(path.name, os.listdir(path.parent)) if path.parent.is_dir() else ""
     raise InputError(f"There is no saved model at {path}. {hint}".strip())
+
+
+def unpacked(part: str, read: Callable[[], bytes]) -> str:
+    """The text of a model's part file."""
+    if (unpack := _UNPACK.get(Path(part).suffix, bytes)) is None:
+        raise InputError(f"Only Hadoop unpacks {part}. Load the model with Spark running, and save it again.")
+    try:
+        return unpack(read()).decode(errors="replace")
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise InputError(f"Cannot read {part}, which may be truncated or damaged: {error}.") from None
 
 
 @contextmanager
@@ -73,15 +84,3 @@ def replacing(path: Path) -> Iterator[Path]:
             shutil.rmtree(draft, ignore_errors=True)
         elif draft.exists():
             draft.unlink()
-
-
-def replace_part(folder: Path, text: str) -> None:
-    """Make `folder` hold one line of text, as Spark would have written it."""
-    old = parts(folder)
-    part = old[0] if old and old[0].suffix not in _UNPACK else folder / "part-00000"
-    for checksum in folder.glob(".part-*.crc"):  # Hadoop would check the new text against it
-        checksum.unlink()
-    with replacing(part) as draft:
-        draft.write_text(text + "\n", encoding="utf-8")
-    for other in set(old) - {part}:
-        other.unlink()

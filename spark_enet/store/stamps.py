@@ -8,29 +8,49 @@ from typing import NamedTuple
 
 from pyarrow import fs
 
-FEW_FILES = 16  # more are found by listing their folder, since an object store answers for one at a time
+from spark_enet.store.storage import LOCAL, THREADS, Storage, in_parallel
+
+FEW_FILES = 4  # more are found by listing their folders, since a store answers for a thousand at a time
+FEW_WANTED = 0.25  # of a folder's branches; then each is listed by itself, and not the whole tree
 SECOND = 1_000_000_000
 FINE_TICK, COARSE_TICK = SECOND // 50, 2 * SECOND  # of a filesystem's clock, at most
 
 
 class Stamp(NamedTuple):
-    """Times are in nanoseconds. On this machine's disk `changed` is the inode's time, which no program can set back."""
+    """Times are in nanoseconds, or 0 where the filesystem keeps none.
+
+    On this machine's disk `changed` is the inode's time, which no program can set back. Elsewhere both are whole
+    seconds, since some stores give milliseconds in a listing and seconds for one file.
+    """
 
     size: int
     modified: int
     changed: int
 
 
-def stamps_of(filesystem: fs.FileSystem, paths: Sequence[str]) -> list[Stamp | None]:
-    """None for a file that is gone, or that has no time."""
-    if isinstance(filesystem, fs.LocalFileSystem):
-        return [_on_disk(path) for path in paths]
-    if len(paths) > FEW_FILES and (folder := posixpath.dirname(posixpath.commonprefix(list(paths)))).strip("/"):
-        listed = {each.path: each for each in filesystem.get_file_info(fs.FileSelector(folder, recursive=True))}
-        found = [listed.get(path) for path in paths]
-    else:
-        found = filesystem.get_file_info(list(paths))
-    return [Stamp(each.size, each.mtime_ns, each.mtime_ns) if each and each.mtime_ns else None for each in found]
+def stamps_of(storage: Storage, paths: Sequence[str], listed: Sequence[fs.FileInfo] = ()) -> list[Stamp | None]:
+    """None for a file that is gone. A store is not asked again if it has just `listed` them."""
+    if storage.kind == LOCAL:
+        return in_parallel(_on_disk, paths) if storage.is_remote else [_on_disk(path) for path in paths]
+    found = {each.path: each for each in listed or _entries(storage, paths) if each.is_file}
+    return [_in_store(found[path]) if path in found else None for path in paths]
+
+
+def _entries(storage: Storage, paths: Sequence[str]) -> list[fs.FileInfo]:
+    """Of these files and perhaps of others, by few requests."""
+    if len(paths) <= FEW_FILES:
+        return in_parallel(storage.info, paths)
+    folders = {posixpath.dirname(path) for path in paths}
+    if len(folders) > THREADS and (top := posixpath.commonpath(list(folders))).strip("/"):
+        branches = {folder[len(top) :].strip("/").partition("/")[0] for folder in folders}
+        if len(branches) > FEW_WANTED * len(storage.listing(top)):
+            return storage.listing(top, recursive=True)
+    return [each for entries in in_parallel(storage.listing, folders) for each in entries]
+
+
+def _in_store(entry: fs.FileInfo) -> Stamp:
+    modified = (entry.mtime_ns or 0) // SECOND * SECOND
+    return Stamp(entry.size, modified, modified)
 
 
 def _on_disk(path: str) -> Stamp | None:

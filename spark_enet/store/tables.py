@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import posixpath
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from typing import Any
 from urllib.parse import unquote
 
-from spark_enet.errors import InputError, explained
-from spark_enet.store.paths import Place, files_of, literal
+from pyarrow import fs
+
+from spark_enet.errors import InputError, Unreachable, explained
+from spark_enet.store.globs import literal
+from spark_enet.store.paths import Place, files_of
+from spark_enet.store.storage import in_parallel
 
 # A log says which files are current; read bare, they would give deleted or uncommitted rows too.
 LOGS = {"delta": "_delta_log", "hudi": ".hoodie", "iceberg": "metadata/*.metadata.json*", "stream": "_spark_metadata"}
@@ -20,38 +24,64 @@ NEED_CONNECTORS = ("delta", "hudi", "iceberg")  # Spark's own readers follow a s
 
 @dataclass(frozen=True)
 class Listing:
-    """`pattern` is the place as Spark's readers take it. `partitions` has each file's value for each key=value key."""
+    """`pattern` is the place as Spark's readers take it. `partitions` has each file's value for each key=value key.
+
+    `entries` are what pyarrow's listing said of the files, if it made one.
+    """
 
     place: Place
     pattern: str
     files: list[Place]
     partitions: dict[str, Any]
+    entries: Sequence[fs.FileInfo] = ()
 
     @classmethod
-    def of(cls, place: Place, pattern: str, files: list[Place], depth: int) -> Listing:
+    def of(
+        cls, place: Place, pattern: str, files: list[Place], depth: int, entries: Sequence[fs.FileInfo] = ()
+    ) -> Listing:
         """The last `depth` folders above each file are its partitions."""
         folders = [[name.partition("=") for name in file.path.split("/")[-depth - 1 : -1]] for file in files]
         levels = zip(*folders, strict=True)
         values = {unquote(level[0][0]): [None if v == _NULL else unquote(v) for *_, v in level] for level in levels}
-        return cls(place, pattern, files, values)
+        return cls(place, pattern, files, values, entries)
 
 
-def table_format(folder: Place, formats: Sequence[str] = NEED_CONNECTORS) -> str | None:
-    """The format of the table whose root is `folder`, if it keeps a log."""
-    for format in formats:
-        with suppress(OSError, InputError):  # a folder above the table may be closed to this user
-            inner, glob = posixpath.split(LOGS[format])
-            if (folder / inner if inner else folder).exists(glob):
-                return format
-    return None
+def _has_log(folder: Place, format: str) -> bool:
+    """A folder above the table may be closed to this user, and then has none. A store that is busy says nothing."""
+    inner, glob = posixpath.split(LOGS[format])
+    try:
+        if not folder.in_bucket or folder.storage is None:
+            return (folder / inner if inner else folder).exists(glob)
+        entries = folder.storage.listing((folder / (inner or glob)).key)  # one request, where `exists` takes three
+        return any(fnmatch(each.base_name, glob if inner else "*") for each in entries)
+    except (OSError, InputError) as error:
+        if isinstance(error, Unreachable) and error.may_recover:
+            raise
+        return False
+
+
+def _first_log(folders: Sequence[Place], formats: Sequence[str]) -> tuple[Place, str] | None:
+    """A store is asked about them all at once."""
+    pairs = [(folder, format) for folder in folders for format in formats]
+    if pairs and folders[0].in_bucket and folders[0].storage is not None:
+        answers = in_parallel(lambda pair: _has_log(*pair), pairs)
+        return next((pair for pair, has_log in zip(pairs, answers, strict=True) if has_log), None)
+    return next((pair for pair in pairs if _has_log(*pair)), None)
+
+
+def table_format(folder: Place) -> str | None:
+    """The format of the table whose root is `folder`, if it keeps a log that Spark needs a connector for."""
+    if folder.in_bucket and not folder.exists():  # which also settles whether pyarrow may look there
+        return None
+    found = _first_log([folder], NEED_CONNECTORS)
+    return found and found[1]
 
 
 def refuse_parts_of_tables(place: Place, files: Sequence[Place], formats: Sequence[str]) -> None:
-    # Each look at a remote folder is a round trip, so the first and last file stand for the rest there.
+    # Each look at a remote folder is a request, so the first and last file stand for the rest there.
     probed = files if place.on_disk else [files[0], files[-1]]
-    for folder in sorted({folder for file in probed for folder in file.parents()}):
-        if format := table_format(folder, formats):
-            raise bare_files_error(place, folder, format)
+    if found := _first_log(sorted({folder for file in probed for folder in file.parents()}), formats):
+        raise bare_files_error(place, *found)
 
 
 def bare_files_error(place: Place, root: Place, format: str) -> InputError:
@@ -64,7 +94,7 @@ def bare_files_error(place: Place, root: Place, format: str) -> InputError:
 
 def list_by_spark(place: Place) -> Listing | None:
     """A file, folder or glob, or None if there is none."""
-    if (nested := place.files(pattern := place.uri if place.is_glob() else literal(place.uri))) is None:
+    if (nested := place.files_by_spark(pattern := place.uri if place.is_glob() else literal(place.uri))) is None:
         return None
     if not nested:
         raise InputError(f"{place} holds no data. Spark passes over empty files and names that start with _ or a dot.")

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from contextlib import nullcontext, suppress
-from dataclasses import replace
-from glob import glob
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,9 +11,9 @@ from pyspark.sql import DataFrame, DataFrameWriter
 from pyspark.sql import functions as F
 
 from spark_enet.errors import InputError, SparkEnetError, explained
-from spark_enet.runtime.private import hadoop_path
+from spark_enet.runtime.handles import hadoop_path
 from spark_enet.runtime.session import named_stage
-from spark_enet.store import local
+from spark_enet.store import documents, local, staging
 from spark_enet.store.checks import check_file, check_model, check_table, exists_error
 from spark_enet.store.paths import Place
 
@@ -32,6 +30,10 @@ def write_table(frame: DataFrame, output: Place, overwrite: bool | None) -> None
 
 def write_whole(writer: DataFrameWriter, output: Place, overwrite: bool | None, *, one_file: bool = False) -> bool:
     """To a hidden folder beside the output, which is renamed, or whose one file is. On Connect, in place: False."""
+    if output.is_beyond_spark:
+        with named_stage(output.spark, "write"), staging.uploading(output, one_file=one_file) as folder:
+            writer.save(folder.uri)
+        return True
     hidden = (output.parent / f".{output.name}.{uuid.uuid4().hex}.{end}" for end in ("tmp", "old"))
     found = [each for place in (output, *hidden) if (each := hadoop_path(output.spark, place.uri))]
     with named_stage(output.spark, "write"):
@@ -59,12 +61,18 @@ def write_whole(writer: DataFrameWriter, output: Place, overwrite: bool | None, 
 
 
 def write_text(place: Place, text: str) -> None:
-    """Off this machine's disk the place becomes a folder that holds the text."""
+    """Where Spark's own writers reach the place, off this machine's disk, it becomes a folder as theirs would be."""
     check_file(place, begins=text[:TELLING_START])
-    if not place.on_disk:
-        return _put(place, text)
-    with local.replacing(Path(place.path)) as draft:
-        draft.write_text(f"{text}\n", encoding="utf-8")
+    if place.on_disk or (place.storage is not None and _takes_one_file(place)):
+        return documents.write_bytes(place, f"{text}\n".encode())
+    place.either_way(lambda storage: documents.replace_part(place, text), lambda: _put(place, text))
+
+
+def _takes_one_file(place: Place) -> bool:
+    """What is there already keeps its form."""
+    if place.exists():
+        return place.is_file()
+    return place.access.is_respelled or not place.access.spark_reaches
 
 
 def _put(folder: Place, text: str | None) -> None:
@@ -73,49 +81,25 @@ def _put(folder: Place, text: str | None) -> None:
         frame.coalesce(1).write.mode("overwrite").text(folder.uri, compression="none")
 
 
-def read_model(place: Place) -> str:
-    if place.on_disk and not (place.spark and local.needs_hadoop(Path(place.path))):
-        return local.read_model(place.path)
-    if text := _first_line(place):
-        return text
-    raise InputError(f"There is no saved model at {place}: its {local.METADATA} is missing or empty.")
-
-
-def _first_line(place: Place) -> str | None:
-    return (place / local.METADATA).first_line() or (place / local.PENDING).first_line()
-
-
-def saved_text(place: Place) -> str | None:
-    """As `read_model`, but None where nothing is saved."""
-    if not place.on_disk:
-        return _first_line(place)
-    is_saved = any(local.parts(Path(place.path, folder)) for folder in (local.METADATA, local.PENDING))
-    return read_model(place) if is_saved else None
-
-
-def saved_under(pattern: Place) -> list[Place]:
-    """The folders that match a glob, and in which something is saved. Only Hadoop's globs have {a,b}."""
-    if pattern.on_disk and not (pattern.spark and "{" in pattern.path):
-        found = (replace(pattern, path=path) for path in sorted(glob(pattern.path)))
-        return [place for place in found if place.exists(local.METADATA)]
-    parts = pattern.files(f"{pattern.uri}/{{{local.METADATA},{local.PENDING}}}/part-*")
-    return sorted({part.parent.parent for part in parts or ()})
-
-
 def write_model(place: Place, text: str, *, overwrite: bool) -> None:
-    """Files in the folder that are no part of a saved model are left alone.
-
-    Spark's writers have no atomic rename. So off the disk the new text is first completed in `pending`, then written
-    over `metadata`; a reader takes `metadata` if it is there, and otherwise `pending`.
-    """
+    """Files in the folder that are no part of a saved model are left alone."""
     check_model(place, overwrite)
-    metadata, pending, exists = place / local.METADATA, place / local.PENDING, overwrite and place.exists()
-    if place.on_disk:
-        with nullcontext(Path(place.path)) if exists else local.replacing(Path(place.path)) as folder:
-            return local.replace_part(folder / local.METADATA, text)
-    if (
-        exists and metadata.first_line() is not None
-    ):  # otherwise `pending` holds the only whole model, from a save that died
+    if place.on_disk and not place.exists():
+        with local.replacing(Path(place.path)) as folder:
+            return documents.replace_part(Place.of(None, folder) / local.METADATA, text)
+    place.either_way(
+        lambda storage: documents.replace_part(place / local.METADATA, text),
+        lambda: _write_model_by_spark(place, text, exists=overwrite and place.exists()),
+    )
+
+
+def _write_model_by_spark(place: Place, text: str, *, exists: bool) -> None:
+    """Spark's writers have no atomic rename. So the new text is first completed in `pending`, then written over
+    `metadata`. A reader takes `metadata` if it is there, and otherwise `pending`.
+    """
+    metadata, pending = place / local.METADATA, place / local.PENDING
+    # Without metadata, `pending` holds the only whole model, from a save that died.
+    if exists and metadata.first_line() is not None:
         _put(pending, text)
     _put(metadata, text)
     if exists:

@@ -13,9 +13,10 @@ from pathlib import Path
 import pytest
 import yaml
 
+from jobs.bench.store import free_port
 from spark_enet import LocalModel
 from spark_enet.datasets import true_coefficients
-from tests.processes import ROOT, SPARK_BIN, free_port, run, server
+from tests.processes import ROOT, SPARK_BIN, run, server
 from tests.support import assert_close, columns, reference, regression, write_parquet
 
 SERVICES = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]

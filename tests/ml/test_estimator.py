@@ -14,7 +14,8 @@ from spark_enet import (
     SubsampledElasticNetCV,
     SubsampledElasticNetModel,
 )
-from spark_enet.runtime.private import classic_context, plan_nodes
+from spark_enet.runtime.handles import classic_context
+from spark_enet.runtime.private import plan_nodes
 from tests.support import (
     assert_close,
     assert_predicts,

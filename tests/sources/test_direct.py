@@ -18,6 +18,7 @@ from spark_enet.errors import Unreadable
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.direct import bind_directly
 from spark_enet.sources.parquet import scan as parquet_scan
+from spark_enet.store.storage import Storage
 from tests.support import assert_close, estimate, write_parquet
 
 FEATURES = ["a", "b", "c"]
@@ -214,11 +215,13 @@ def test_files_that_the_tasks_see_differently_go_through_spark(spark, path, tmp_
         pq.write_table(pa.table(rows(70, 9)), tmp_path / path.lstrip("/") / "year=2/part-00001.parquet")
     elsewhere, run = fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem()), parquet_scan.run_splits
 
-    def relative(reader):
+    def run_elsewhere(spark, task, stage):
+        reader = task.rows_of.__self__
         splits = [[replace(piece, path=piece.path.lstrip("/")) for piece in split] for split in reader.splits]
-        return replace(reader, filesystem=elsewhere, splits=splits)
+        moved = replace(reader, storage=Storage.of(elsewhere), splits=splits)
+        return run(spark, replace(task, rows_of=moved.rows_of), stage)
 
-    monkeypatch.setattr(parquet_scan, "run_splits", lambda spark, reader, *rest: run(spark, relative(reader), *rest))
+    monkeypatch.setattr(parquet_scan, "run_splits", run_elsewhere)
     summary = compared(assembled(spark.read.parquet(path)))
     assert (
         summary.reader == "spark"

@@ -30,6 +30,6 @@ def test_links_and_mount_points_are_seen_through(spark, remote, tmp_path):
         assert table.holds(Place.of(spark, f"{alias}/new/file")) and Place.of(spark, alias).holds(table)
 
 
-def test_a_remote_path_needs_a_session():
+def test_a_filesystem_that_only_hadoop_has_needs_a_session():
     with pytest.raises(InputError, match="needs Spark"):
-        Place.of(None, "s3a://bucket/model")
+        Place.of(None, "viewfs://cluster/model").exists()

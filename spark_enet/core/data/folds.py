@@ -6,7 +6,7 @@ weight of k acts as k copies do and no row is validated on its own twin.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from zlib import crc32
@@ -79,7 +79,7 @@ class Folds:
         return replace(block, fold=(digest % np.uint64(self.count)).astype(np.int64))
 
 
-def with_folds(blocks: Iterator[Block], folds: Folds | None) -> Iterator[Block]:
+def with_folds(blocks: Iterable[Block], folds: Folds | None) -> Iterable[Block]:
     return blocks if folds is None else map(folds.assign, blocks)
 
 

@@ -50,7 +50,7 @@ class Candidates:
 
 
 class Emitter:
-    """Picks candidates from a task's blocks. It hands them over in batches, so that the task's memory is bounded."""
+    """Picks candidates from a partition's blocks. It hands them over in batches, so that a task's memory is bounded."""
 
     def __init__(self, design: Design, rng: np.random.Generator) -> None:
         self.design, self.rng, self.seen = design, rng, 0

@@ -30,8 +30,8 @@ def with_margin(size: int) -> float:
 class Design:
     """A row is expected to be emitted `rates @ scores` times.
 
-    The rates are in proportion to `posp.mixture` of the `shares`, under the estimated normalizers. A task's cap on
-    its candidates grows by `cap_per_row`, and only logarithmically once it has seen more than its `task_rows`.
+    The rates are in proportion to `posp.mixture` of the `shares`, under the estimated normalizers. A partition's cap
+    on its candidates grows by `cap_per_row`, and only logarithmically once it has seen more than its `partition_rows`.
     """
 
     size: int
@@ -39,7 +39,7 @@ class Design:
     shares: Array
     rates: Array
     cap_per_row: float
-    task_rows: float = np.inf
+    partition_rows: float = np.inf
 
     @classmethod
     def estimate(
@@ -79,16 +79,16 @@ class Design:
             level = least_level(enough)
         return cls(size, replacement, shares, level * unit, CAP * target / table_rows)
 
-    def for_partial_pilot(self, sample_bytes: float, task_rows: float | None, parts: int) -> Design:
-        """For a pilot that saw only parts of the table: a cap that the driver can bear if every task reaches it.
+    def for_partial_pilot(self, sample_bytes: float, partition_rows: float | None, parts: int) -> Design:
+        """For a pilot that saw only parts of the table: a cap that the driver can bear if each partition has it.
 
-        With `task_rows`, even the number of rows is a guess from the `parts` read, so more rows are asked for too.
+        With `partition_rows`, even the number of rows is a guess from the `parts` read, so more rows are asked for too.
         """
         cap = self.cap_per_row / CAP * float(np.clip(MOST_CANDIDATE_BYTES / sample_bytes, 2.0, CAP))
-        if task_rows is None:
+        if partition_rows is None:
             return replace(self, cap_per_row=cap)
         more = 1.0 + min(SPARE_BYTES / sample_bytes, 3 / np.sqrt(parts), 1.0)
-        return replace(self, rates=more * self.rates, cap_per_row=cap, task_rows=task_rows)
+        return replace(self, rates=more * self.rates, cap_per_row=cap, partition_rows=partition_rows)
 
     @property
     def main_score(self) -> int:
@@ -102,8 +102,8 @@ class Design:
 
     def cap(self, rows: int) -> float:
         """On the candidates from a task's first `rows` rows."""
-        beyond = max(rows / self.task_rows, 1.0)
-        return self.cap_per_row * min(rows, self.task_rows) * (1.0 + np.log(beyond))
+        beyond = max(rows / self.partition_rows, 1.0)
+        return self.cap_per_row * min(rows, self.partition_rows) * (1.0 + np.log(beyond))
 
 
 def least_level(holds: Callable[[float], bool]) -> float:

@@ -86,8 +86,8 @@ class Scorer:
         typical = np.median(self._squares(self._project(Centered.of(pilot.take(slice(512)), self.origin))), axis=1)
         return replace(self, unseen=Unseen(columns, values[columns], len(pilot), np.maximum(typical, 1.0)))
 
-    def for_task(self) -> Callable[..., Array]:
-        """A function from each of a task's blocks, in turn, to its 3 by n scores, each times the row's weight.
+    def for_partition(self) -> Callable[..., Array]:
+        """A function from each of a partition's blocks, in turn, to its 3 by n scores, each times the row's weight.
 
         It takes the block, the block centred and, if the caller has it, the product of that with `matrix`.
         """

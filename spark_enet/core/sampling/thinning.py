@@ -63,9 +63,9 @@ def redesign(candidates: Candidates, design: Design) -> Design:
     target = with_margin(design.size)
     if design.replacement:
         rates = target * mixture(design.shares, candidates.normalizers)
-        return replace(design, rates=rates, cap_per_row=1.0, task_rows=np.inf)
+        return replace(design, rates=rates, cap_per_row=1.0, partition_rows=np.inf)
     rate = (candidates.bins.astype(np.int64) << BIN_SHIFT).view(np.float64)  # each bin's lower edge
     target = min(target, candidates.counts.sum())
     rate = np.minimum(rate, 1e150)
     level = least_level(lambda level: float(candidates.counts @ np.minimum(level * rate, 1.0)) >= target)
-    return replace(design, rates=level * design.rates, cap_per_row=1.0, task_rows=np.inf)
+    return replace(design, rates=level * design.rates, cap_per_row=1.0, partition_rows=np.inf)

@@ -38,7 +38,7 @@ class FindMeans:
     def task_bytes(self) -> int:
         return FindLevels(self.roles).task_bytes if self.roles.categorical else 0
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Means | None]:
+    def run(self, blocks: Iterable[Block]) -> Iterator[Means | None]:
         yield self.merge(map(self._of, blocks))
 
     def _of(self, block: Block) -> Means:

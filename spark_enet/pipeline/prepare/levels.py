@@ -65,7 +65,7 @@ class FindLevels:
     def task_bytes(self) -> int:
         return SPARSE_GRAM_BYTES * (self.folds.count if self.folds else 1) if self.with_grams else 1 << 20
 
-    def run(self, partition: int, blocks: Iterator[Coded]) -> Iterator[Found | None]:
+    def run(self, blocks: Iterable[Coded]) -> Iterator[Found | None]:
         yield self.merge(map(self.of, blocks))
 
     def of(self, block: Coded) -> Found:
@@ -80,7 +80,7 @@ class FindLevels:
         numbers = np.array([at[name][0] for name in roles.numbers], dtype=int)
         rows = block.one_hot(numbers, [at[name] for name in roles.categories], width)
         job = self._gram(levels, width)
-        return Found(levels, next(job.run(0, rows.split())))
+        return Found(levels, next(job.run(rows.split())))
 
     def _gram(self, levels: Levels, width: int) -> Covariances:
         check_width(width - len(levels), sparse=True)

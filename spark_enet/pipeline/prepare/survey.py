@@ -10,7 +10,7 @@ from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Kept, WithReservoir
 from spark_enet.sources.base import Scan, T
 
-MOST_TASKS = 2000  # each sends its own levels to the driver
+MOST_PARTITIONS = 2000  # each may be a task, which sends its own levels to the driver
 
 
 def survey(scanner: Scanner, plan: Plan) -> list[Kept] | None:
@@ -22,7 +22,7 @@ def survey(scanner: Scanner, plan: Plan) -> list[Kept] | None:
     if not columns.roles.impute and (settings.method == "exact" or not columns.levels_unknown):
         return None
     draws = settings.method not in ("exact", "uniform") and settings.pilot_from == "partitions"
-    draws = draws and scanner.parts.tasks <= MOST_TASKS
+    draws = draws and scanner.parts.partitions <= MOST_PARTITIONS
     if columns.roles.impute:
         means, kept = _scan(scanner, plan, FindMeans(columns.roles), "means", draws=draws)
         adopt_means(scanner, means)
@@ -39,6 +39,6 @@ def _scan(scanner: Scanner, plan: Plan, job: Scan[T], stage: str, *, draws: bool
     if not draws:
         return scanner.scan(job, stage), None
     size = plan.settings.largest_pilot if scanner.source.columns.levels_unknown else plan.pilot_size
-    reservoir = replace(reservoir_for(scanner, plan, size, max(scanner.parts.tasks, 1), "survey"), folds=None)
-    [found], kept = scanner.scan(WithReservoir(job, reservoir), stage)
+    reservoir = reservoir_for(scanner, plan, size, max(scanner.parts.partitions, 1), "survey")
+    [found], kept = scanner.scan(WithReservoir(job, replace(reservoir, folds=None)), stage)
     return found, kept

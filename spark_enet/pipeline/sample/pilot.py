@@ -19,7 +19,7 @@ from spark_enet.pipeline.scans.collect import Collect, Kept, Reservoir
 from spark_enet.sources.base import Sample
 from spark_enet.sources.columns.validation import Tally
 
-RESERVOIR_BYTES = 32 << 20  # tasks of unknown lengths send this much, if their even shares come to less
+RESERVOIR_BYTES = 32 << 20  # partitions of unknown lengths send this much, if their even shares come to less
 UNEVEN = 1.2  # parts differ in length, so each is asked for this much more than its even share
 FEW = 50  # usable rows; parts that hold fewer say nothing of the others
 LEAST_SKETCH = 0.25  # of the pilot's size, for a sketch to serve as one
@@ -31,8 +31,9 @@ class Pilot:
 
     The `sampling_weights` are Horvitz and Thompson's, and `rows.w` is those times the rows' own weights.
 
-    If they come from some `parts` only, that is their number, and `task_rows` is set if the table's size was guessed
-    from those. If `complete` they are the table. If they are the sketch of an `earlier` scan, that is its problem.
+    If they come from some `parts` only, that is their number, and `partition_rows` is set if the table's size was
+    guessed from those. If `complete` they are the table. If they are the sketch of an `earlier` scan, that is its
+    problem.
     """
 
     rows: Block
@@ -40,7 +41,7 @@ class Pilot:
     size: int
     table_rows: float
     parts: int = 0
-    task_rows: float | None = None
+    partition_rows: float | None = None
     complete: bool = False
     earlier: Problem[Any] | None = None
 
@@ -129,12 +130,15 @@ def _from_reservoirs(scanner: Scanner, plan: Plan, kept: list[Kept], share: floa
     pilot = _weighted(gather(pieces, chosen), copies, np.minimum(bounds[chosen], bound), table_rows)
     if share == 1:
         return replace(pilot, complete=complete)
-    return replace(pilot, parts=round(share * scanner.parts.count), task_rows=table_rows / scanner.parts.tasks)
+    return replace(
+        pilot, parts=round(share * scanner.parts.count), partition_rows=table_rows / scanner.parts.partitions
+    )
 
 
-def reservoir_for(scanner: Scanner, plan: Plan, size: int, tasks: int, stage: str) -> Reservoir:
-    """For `size` rows from that many tasks, whose lengths are not known."""
-    each = max(ceil(with_margin(ceil(UNEVEN * size / tasks))), RESERVOIR_BYTES // (8 * (scanner.width + 1) * tasks))
+def reservoir_for(scanner: Scanner, plan: Plan, size: int, partitions: int, stage: str) -> Reservoir:
+    """For `size` rows from that many partitions, whose lengths are not known."""
+    even_share = ceil(with_margin(ceil(UNEVEN * size / partitions)))
+    each = max(even_share, RESERVOIR_BYTES // (8 * (scanner.width + 1) * partitions))
     return Reservoir(min(each, size), plan.settings.seed, stage, scanner.folds)
 
 
@@ -142,8 +146,8 @@ def _read_enough(scanner: Scanner, plan: Plan) -> tuple[list[Kept], float]:
     """A few parts, then more until they hold enough rows; or all, if that would be most. Also the share read."""
     size, seed, parts = plan.pilot_size, plan.settings.seed, scanner.parts
 
-    def read(sample: Sample | None, tasks: int) -> list[Kept]:
-        return scanner.scan(reservoir_for(scanner, plan, size, tasks, f"pilot {start}"), "pilot", sample)
+    def read(sample: Sample | None, partitions: int) -> list[Kept]:
+        return scanner.scan(reservoir_for(scanner, plan, size, partitions, f"pilot {start}"), "pilot", sample)
 
     order = clusters.in_turn(max(parts.count, 1), stream(seed, "parts"))
     start, stop, kept = 0, clusters.how_many(parts.count), list[Kept]()
@@ -155,7 +159,7 @@ def _read_enough(scanner: Scanner, plan: Plan) -> tuple[list[Kept], float]:
         growth = UNEVEN * size / found if 0 < found < size else 4
         start, stop = stop, max(stop + 1, ceil(growth * stop))
     kept.clear()
-    return read(None, max(parts.tasks, 1)), 1.0
+    return read(None, max(parts.partitions, 1)), 1.0
 
 
 def _copies(plan: Plan, found: int, table_rows: float, rng: np.random.Generator) -> Array:

@@ -157,14 +157,14 @@ def _design(plan: Plan, pilot: Pilot, scorer: Scorer, shares: Array, leverages: 
     rows = replace(pilot.rows, w=pilot.rows.weights / pilot.sampling_weights)
     has_rare_rows = leverages is not None and leverages.any()
     part = slice(None, None, 1 if has_rare_rows else max(len(rows) // CALIBRATION_ROWS, 1))
-    score, blocks = scorer.for_task(), rows.take(part).split(outputs=scorer.matrix.shape[1])
+    score, blocks = scorer.for_partition(), rows.take(part).split(outputs=scorer.matrix.shape[1])
     scores = np.hstack([score(block, Centered.of(block, scorer.origin)) for block in blocks])
     if leverages is not None:
         _leave_one_out(scores, leverages[part], mean_leverage=rows.width / len(rows))
     size, weights = plan.sketch_size, pilot.sampling_weights[part]
     design = Design.estimate(size, plan.settings.replacement, shares, scores, pilot.table_rows, weights)
     if pilot.parts:
-        return design.for_partial_pilot(rows.nbytes / len(rows) * size, pilot.task_rows, pilot.parts)
+        return design.for_partial_pilot(rows.nbytes / len(rows) * size, pilot.partition_rows, pilot.parts)
     return design
 
 

@@ -12,7 +12,7 @@ from spark_enet.core.data.blocks import Block, stack
 from spark_enet.core.data.folds import Folds, with_folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.streams import stream
-from spark_enet.sources.base import Scan, T
+from spark_enet.sources.base import Scan, T, TaskRows
 from spark_enet.sources.columns.coding import joined
 
 FLUSH_BYTES = 4 << 20  # rows leave a task in pieces of this size
@@ -26,7 +26,7 @@ class Collect:
     folds: Folds | None = None
     task_bytes = 0
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[list[Block]]:
+    def run(self, blocks: Iterable[Block]) -> Iterator[list[Block]]:
         held: list[Block] = []
         rows = nbytes = 0
         for block in with_folds(blocks, self.folds):
@@ -46,7 +46,7 @@ class Collect:
 
 @dataclass(frozen=True)
 class Kept:
-    """Rows with their random keys. They are all those of their task whose key is below `bound`."""
+    """Rows with their random keys. They are all those of their partition whose key is below `bound`."""
 
     rows: Block
     keys: Array
@@ -55,7 +55,7 @@ class Kept:
 
 @dataclass(frozen=True)
 class Reservoir:
-    """A simple random sample of `size` rows from each task, whatever its length: those with the least keys."""
+    """A simple random sample of `size` rows from each partition, whatever its length: those with the least keys."""
 
     size: int
     seed: int
@@ -63,13 +63,14 @@ class Reservoir:
     folds: Folds | None = None
     task_bytes = 0
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[list[Kept]]:
-        held: list[Kept] = []
-        for _ in self.filling(held, partition, blocks):
-            pass
-        return self.emptied(held)
+    def run(self, rows: TaskRows) -> Iterator[list[Kept]]:
+        for partition, blocks in rows.partitions:
+            held: list[Kept] = []
+            for _ in self.filling(held, partition, blocks):
+                pass
+            yield from self.emptied(held)
 
-    def filling(self, held: list[Kept], partition: int, blocks: Iterator[Block]) -> Iterator[Block]:
+    def filling(self, held: list[Kept], partition: int, blocks: Iterable[Block]) -> Iterator[Block]:
         """Pass the blocks on. When they have all gone by, the sample is in `held`."""
         rng, bound, rows = stream(self.seed, self.stage, partition), 1.0, 0
         for block in blocks:
@@ -114,10 +115,16 @@ class WithReservoir(Generic[T]):
     reservoir: Reservoir
     task_bytes = 0
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[tuple[list[T], list[Kept]]]:
-        held: list[Kept] = []
-        yield list(self.job.run(partition, self.reservoir.filling(held, partition, blocks))), []
-        yield from (([], kept) for kept in self.reservoir.emptied(held))
+    def run(self, rows: TaskRows) -> Iterator[tuple[list[T], list[Kept]]]:
+        samples: list[list[Kept]] = []
+
+        def partitions() -> Iterator[tuple[int, Iterable[Block]]]:
+            for partition, blocks in rows.partitions:
+                samples.append([])
+                yield partition, self.reservoir.filling(samples[-1], partition, blocks)
+
+        yield list(self.job.run(TaskRows(partitions()))), []
+        yield from (([], kept) for held in samples for kept in self.reservoir.emptied(held))
 
     def merge(self, parts: Iterable[tuple[list[T], list[Kept]]]) -> tuple[list[T], list[Kept]]:
         sample: list[Kept] = []

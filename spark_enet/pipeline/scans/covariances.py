@@ -50,7 +50,7 @@ class Covariances:
         one = 8 * (self.width + 1) ** 2
         return (min(one, SPARSE_GRAM_BYTES) if self.sparse else one) * (self.folds.count if self.folds else 1)
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[PartialCovariances]:
+    def run(self, blocks: Iterable[Block]) -> Iterator[PartialCovariances]:
         yield self.merge(PartialCovariances(FoldMoments(), [block]) for block in with_folds(blocks, self.folds))
 
     def merge(self, parts: Iterable[PartialCovariances]) -> PartialCovariances:

@@ -38,7 +38,7 @@ class Evaluate:
     intercept: float
     task_bytes = 0
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Residuals | None]:
+    def run(self, blocks: Iterable[Block]) -> Iterator[Residuals | None]:
         yield self.merge(map(self._residuals, blocks))
 
     def _residuals(self, block: Block) -> Residuals:

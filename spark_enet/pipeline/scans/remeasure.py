@@ -63,7 +63,7 @@ class Remeasure:
     folds: Folds | None
     subset: Subset
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Remeasured | None]:
+    def run(self, blocks: Iterable[Block]) -> Iterator[Remeasured | None]:
         loss, origin = LossAccumulator(self.measure), self.measure.origin
         means = Accumulator(origin, np.zeros((len(origin), 0)))
         for block in with_folds(blocks, None if self.subset.is_whole else self.folds):
@@ -84,7 +84,7 @@ class Probe:
     probes: Array
     task_bytes = 0
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Moments | None]:
+    def run(self, blocks: Iterable[Block]) -> Iterator[Moments | None]:
         sums = FoldAccumulator(self.probes, None)
         for block in blocks:
             sums.add(block)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import Centered, rough_center
 from spark_enet.core.data.folds import FoldMoments, Folds, with_folds
 from spark_enet.core.data.matrices import Array
@@ -17,6 +16,7 @@ from spark_enet.core.sampling.scores import Scorer, uniform_scores
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.scans.collect import FLUSH_BYTES
 from spark_enet.pipeline.scans.remeasure import Measured, Measures
+from spark_enet.sources.base import TaskRows
 
 
 @dataclass(frozen=True)
@@ -42,26 +42,29 @@ class Score:
     measures: Measures | None = None
     task_bytes = 0
 
-    def run(self, partition: int, blocks: Iterator[Block]) -> Iterator[Scored]:
+    def run(self, rows: TaskRows) -> Iterator[Scored]:
+        """The draws are each partition's own. The totals are the whole task's, so that the driver receives few."""
         sums, scorer, center = FoldAccumulator(self.probes, self.folds), self.scorer, self.center
-        score = uniform_scores if scorer is None else scorer.for_task()
         measured: Measured | None = None
-        emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
         vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
-        pieces = (piece for block in blocks for piece in block.split(outputs=vectors.shape[1] // 4))
-        for block in with_folds(pieces, self.folds):
-            center = rough_center(block) if center is None else center
-            centered = Centered.of(block, center)
-            on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])
-            sums.add(block, centered, on_probes)
-            if self.measures:
-                measured = combine([measured, Measured.of(self.measures, block, centered)])
-            emitter.add(block, score(block, centered, for_scores))
-            if emitter.nbytes >= FLUSH_BYTES:
+        for partition, blocks in rows.partitions:
+            score = uniform_scores if scorer is None else scorer.for_partition()
+            emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
+            pieces = (piece for block in blocks for piece in block.split(outputs=vectors.shape[1] // 4))
+            for block in with_folds(pieces, self.folds):
+                center = rough_center(block) if center is None else center
+                centered = Centered.of(block, center)
+                on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])
+                sums.add(block, centered, on_probes)
+                if self.measures:
+                    measured = combine([measured, Measured.of(self.measures, block, centered)])
+                emitter.add(block, score(block, centered, for_scores))
+                if emitter.nbytes >= FLUSH_BYTES:
+                    yield Scored(emitter.flush(), FoldMoments())
+            if emitter.seen:
                 yield Scored(emitter.flush(), FoldMoments())
-        if emitter.seen:
-            yield Scored(emitter.flush(), sums.finish(), measured)
+        yield Scored(Candidates.merge([]), sums.finish(), measured)
 
     def merge(self, parts: Iterable[Scored]) -> Scored:
         candidates, moments, measured = [], FoldMoments(), []

@@ -14,35 +14,24 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import fs
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import StructType
 
-from spark_enet.errors import InputError, explained
+from spark_enet.errors import InputError, Unreachable, explained
 from spark_enet.results.encoding import Features
-from spark_enet.runtime.private import arrow_schema
 from spark_enet.runtime.session import time_zone
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.sources.columns.validation import Columns
-from spark_enet.sources.delta.rows import DeltaRows, names_by_id, physical_name
 from spark_enet.sources.parquet.deletions import Deletions
-from spark_enet.sources.parquet.file_table import (
-    SPARK_SCHEMA,
-    SPLIT_MB,
-    FileTable,
-    Listed,
-    Matcher,
-    by_name,
-    schema_of,
-)
+from spark_enet.sources.parquet.file_table import SPARK_SCHEMA, FileTable, Listed, Matcher, by_name, schema_of
 from spark_enet.sources.parquet.filters import Condition, conditions, instant, possible, with_table_names
-from spark_enet.sources.parquet.reader import ParquetReader
-from spark_enet.sources.parquet.scan import BoundParquet, split
-from spark_enet.sources.spark import shipping
+from spark_enet.sources.parquet.frames import frame_of, names_by_id, physical_name
+from spark_enet.sources.parquet.scan import BoundParquet
+from spark_enet.sources.parquet.splits import SPLIT_MB
+from spark_enet.sources.parquet.stored_files import StoredFiles
+from spark_enet.sources.parquet.through_spark import read_instead
 from spark_enet.store.delta import DeltaLog
 from spark_enet.store.delta_snapshot import Snapshot
-
-FRAME_SPLIT_BYTES = 128 << 20
+from spark_enet.store.paths import Place
 
 
 class DeltaSource:
@@ -71,12 +60,14 @@ class DeltaSource:
             raise InputError(f"version must be a whole number of at least 0, not {version!r}.")
         self.spark, self.filter, self.split_mb, self.trim = spark, conditions(filter), split_mb, trim
         self.log = DeltaLog.at(spark, os.fspath(path), storage_options, filesystem)
+        self._has_own_access = bool(storage_options) or filesystem is not None
         with explained(f"timestamp={timestamp!r} is not a date or a time"):
             moment = None if timestamp is None else instant(timestamp, time_zone(spark))
         self.version: int | None = None if version is None else int(version)
         if moment is not None:
             self.version = self.log.version_at(moment)
         self._held: Snapshot | None = None  # the log, where `at` has read it already
+        self._held_files = StoredFiles(self.log.storage)  # and the footers of that version's files
         self.log.open(self.version)  # a wrong path or version is refused now
 
     def __repr__(self) -> str:
@@ -86,6 +77,7 @@ class DeltaSource:
         """The same source held at that version; by default, at the one that it would read now."""
         pinned = copy.copy(self)
         pinned._held = self._snapshot() if version is None else None
+        pinned._held_files = StoredFiles(self.log.storage)
         pinned.version = version if pinned._held is None else pinned._held.version
         return pinned
 
@@ -107,31 +99,29 @@ class DeltaSource:
         """Every column of the rows that a fit would read, for `transform`."""
         snapshot = self._snapshot()
         files, table, condition = self._files(snapshot)
-        known, names = schema_of(table), tuple(table.names)
-        roles = Roles(names, False, names[0])
-        in_files = [field for field in known.fields if field.name not in files.partitions]
-        footers = files.pruned(list(table), condition).footers(_matcher(snapshot, in_files, None))
-        splits, columns = split(footers, 8 * len(names), FRAME_SPLIT_BYTES), Columns(roles, Features.plain(names))
-        reader = ParquetReader(files.filesystem, splits, columns, 8 * len(names) + 8, condition)
-        with explained(f"Spark cannot take the columns of {self.log.place} from Arrow"):
-            struct = StructType.fromJson(
-                {"fields": [{**field, "nullable": True, "metadata": {}} for field in snapshot.fields]}
-            )
-            task = DeltaRows(reader, arrow_schema(struct), snapshot.fields, snapshot.mapping)
-        return self.spark.range(0, len(splits), 1, len(splits)).mapInArrow(
-            shipping.entry_point(shipping.parcel(task)), struct
-        )
+        in_files = [field for field in schema_of(table).fields if field.name not in files.partitions]
+        match = _matcher(snapshot, in_files, None)
+        return frame_of(files.pruned(list(table), condition), snapshot.fields, match, condition, snapshot.mapping)
+
+    def _through_spark(self, reason: Unreachable) -> DataFrame:
+        """By Spark's Delta connector. A user's own credentials may be for another store than Spark's."""
+        if self._has_own_access or not (place := Place.of(self.spark, self.log.place.uri)).access.spark_reaches:
+            raise reason
+        options = {} if self.version is None else {"versionAsOf": self.version}
+        reader = self.spark.read.format("delta").options(**options)
+        return read_instead(reason, lambda: reader.load(place.uri), self.filter)
 
     def _files(self, snapshot: Snapshot) -> tuple[FileTable, pa.Schema, Condition | None]:
         """Those that the log's minima and maxima leave, the table's schema, and the filter."""
-        zone, filesystem = time_zone(self.spark), self.log.place.filesystem
+        zone = time_zone(self.spark)
         partitions = snapshot.partitions(lambda wall_clock: instant(wall_clock, zone))
 
         def deletions(paths: Sequence[str]) -> dict[str, Deletions]:
             return {path: Deletions.of(mask.to_numpy(zero_copy_only=False)) for path, mask in snapshot.kept_rows(paths)}
 
         reading = Reading("direct", version=snapshot.version)
-        files = FileTable(self.spark, filesystem, snapshot.paths, partitions, reading, self.split_mb, self.trim)
+        store = self._held_files if snapshot is self._held else StoredFiles(self.log.storage)
+        files = FileTable(self.spark, store, snapshot.paths, partitions, reading, self.split_mb, self.trim)
         files = replace(files, deletions=deletions, deletion_ids=snapshot.deletion_vectors())
         table = snapshot.schema.with_metadata({SPARK_SCHEMA: json.dumps({"fields": snapshot.fields})})
         if self.filter is None:

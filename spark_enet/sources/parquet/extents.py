@@ -1,4 +1,4 @@
-"""What a footer's minimum and maximum say about a filter. They let a window slide over a stored column."""
+"""What a footer's minimum and maximum say about a filter. They spare reading, and let a window slide."""
 
 import json
 import operator
@@ -13,7 +13,7 @@ LONGEST_TEXT = 64  # bytes; longer minima are not worth remembering
 ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq, "==": operator.eq}
 _NANOSECONDS = {"milliseconds": 1_000_000, "microseconds": 1000, "nanoseconds": 1}
 
-Extent = list[Any] | None  # the lowest and the highest value that a file may hold, or None if it does not say
+Extent = list[Any] | None  # the lowest and the highest value that may be there, or None if it does not say
 
 
 def in_byte_order(text: str) -> str:
@@ -42,17 +42,26 @@ class Limit:
             return True
         return None if at_lowest or at_highest or extent[0] < self.constant < extent[1] else False
 
-    def extent(self, file: pq.ParquetFile, stored_name: str | None) -> Extent:
-        """Of the column in this file."""
+    def extents(self, file: pq.ParquetFile, stored_name: str | None) -> list[Extent]:
+        """Of the column in each of this file's row groups."""
         leaves = [at for at, leaf in enumerate(file.schema) if leaf.path == leaf.name == stored_name]
         if len(leaves) != 1:
+            return [None] * file.num_row_groups
+        leaf, groups = file.schema.column(leaves[0]), map(file.metadata.row_group, range(file.num_row_groups))
+        found = [group.column(leaves[0]).statistics for group in groups]
+        return [
+            self._on_scale(leaf, each.min_raw, each.max_raw) if each is not None and each.has_min_max else None
+            for each in found
+        ]
+
+    def extent(self, file: pq.ParquetFile, stored_name: str | None) -> Extent:
+        """Of the column in the whole file."""
+        by_group = enumerate(self.extents(file, stored_name))
+        found = [extent for at, extent in by_group if file.metadata.row_group(at).num_rows]
+        known = [extent for extent in found if extent is not None]
+        if not known or len(known) < len(found):
             return None
-        groups = (file.metadata.row_group(at) for at in range(file.num_row_groups))
-        found = [group.column(leaves[0]).statistics for group in groups if group.num_rows]
-        if not found or not all(each is not None and each.has_min_max for each in found):
-            return None
-        lowest, highest = min(each.min_raw for each in found), max(each.max_raw for each in found)
-        return self._on_scale(file.schema.column(leaves[0]), lowest, highest)
+        return [min(lowest for lowest, _ in known), max(highest for _, highest in known)]
 
     def _on_scale(self, leaf: pq.ColumnSchema, lowest: Any, highest: Any) -> Extent:
         logical = json.loads(leaf.logical_type.to_json())

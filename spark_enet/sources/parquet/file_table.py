@@ -5,14 +5,12 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from pyarrow import fs
 from pyspark.sql import SparkSession
 
 from spark_enet.core.data.matrices import Density
@@ -26,11 +24,14 @@ from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.deletions import Deletions
 from spark_enet.sources.parquet.extents import Limit
 from spark_enet.sources.parquet.filters import Condition
-from spark_enet.sources.parquet.reader import ParquetReader, Piece, kind_of, opened
-from spark_enet.sources.parquet.scan import BoundParquet, Footer, split
+from spark_enet.sources.parquet.reader import ParquetReader, kind_of
+from spark_enet.sources.parquet.row_groups import Piece
+from spark_enet.sources.parquet.scan import BoundParquet
+from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, split
+from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.store.paths import Place
+from spark_enet.store.storage import in_parallel
 
-SPLIT_MB = 512
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 
 # Given a file's path and schema, the columns of the table that it has under another name, or lacks.
@@ -68,7 +69,7 @@ class FileTable:
     """
 
     spark: SparkSession
-    filesystem: fs.FileSystem
+    store: StoredFiles
     paths: Sequence[str]
     partitions: Mapping[str, pa.Array]
     reading: Reading
@@ -106,9 +107,8 @@ class FileTable:
             known = [pc.field(key) == value if value.is_valid else pc.field(key).is_null() for value in values]
             guarantees = [guarantee & more for guarantee, more in zip(guarantees, known, strict=True)]
         parquet = ds.ParquetFileFormat()
-        dataset = ds.FileSystemDataset.from_paths(
-            list(self.paths), pa.schema(fields), parquet, self.filesystem, guarantees
-        )
+        filesystem = self.store.storage.filesystem
+        dataset = ds.FileSystemDataset.from_paths(list(self.paths), pa.schema(fields), parquet, filesystem, guarantees)
         kept = {fragment.path for fragment in dataset.get_fragments(condition.expression)}
         return self.only([index for index in everything if self.paths[index] in kept])
 
@@ -133,17 +133,18 @@ class FileTable:
         first = wanted[roles.features[0]]
         match = matcher([each for name, each in wanted.items() if name not in self.partitions], roles)
 
+        limits = [term.limit for term in on_rows if term.limit is not None]
+
         def bind(files: FileTable, features: Features | None) -> BoundParquet:
-            footers = files.footers(match, first.name if roles.vector else None)
+            footers = files.footers(match, first.name if roles.vector else None, limits)
             columns, density = files.described(footers, roles, features, first, first.name)
             size = row_bytes(footers, columns, density)
-            splits = split(footers, size, self.split_mb * 2**20)
-            reader = ParquetReader(self.filesystem, splits, columns, size, by_row, self.trim)
-            return BoundParquet(self.spark, reader, footers, density, files.how)
+            splits = split(footers, size, self.split_mb)
+            reader = ParquetReader(self.store.storage, splits, columns, size, by_row, self.trim)
+            return BoundParquet(self.spark, reader, footers, density, files.how, self.split_mb)
 
         files = self.pruned(list(table), Condition.all_of(on_partitions)).pruned(list(table), by_row)
         others = [term.expression for term in on_rows if term.limit is None]
-        limits = [term.limit for term in on_rows if term.limit is not None]
         return Listed(files, roles, first, bind, lambda: Selection([root], [wanted, others, self.trim], limits))
 
     def described(
@@ -164,33 +165,42 @@ class FileTable:
         columns = Columns(roles, features or Features.plain(roles.features))
         return columns, density_of(columns, [None if isinstance(row, list) else row["indices"] for row in rows])
 
-    def footers(self, match: Matcher, lists: str | None = None, *, midpoints: bool = False) -> list[Footer]:
-        """`lists` is a vector or array column, whose values are counted. The first file goes alone, to fail early."""
-        deletions = self.deletions(self.paths)
+    def footers(
+        self, match: Matcher, lists: str | None = None, limits: Sequence[Limit] = (), *, midpoints: bool = False
+    ) -> list[Footer]:
+        """`lists` is a vector or array column, whose values are counted. The first file goes alone, to fail early.
+
+        A row group counts as having no rows if its minima and maxima show that none meets the `limits`.
+        """
+        deletions, store = self.deletions(self.paths), self.store
+        stamps = store.stamps(self.paths) if store.storage.is_remote else {}
 
         def footer(index: int) -> Footer:
             path = self.paths[index]
-            with opened(self.filesystem, path, size=self.sizes.get(path)) as file:
+            with store.opened(path, self.sizes.get(path)) as file:
                 respelled = match(path, file.schema_arrow)
                 groups = [file.metadata.row_group(group) for group in range(file.num_row_groups)]
                 prefix = lists and f"{respelled.get(lists, lists)}."
                 leaves = [at for at, leaf in enumerate(file.schema) if leaf.path.startswith(prefix)] if prefix else []
-                note = self.note(file, respelled)
+                note, ruled_out = self.note(file, respelled), _ruled_out(file, respelled, limits)
             rows = tuple(group.num_rows for group in groups)
             values = max((sum(group.column(at).num_values for group in groups) for at in leaves), default=0)
             partition, deleted = {key: each[index] for key, each in self.partitions.items()}, deletions.get(path)
-            piece = Piece(path, tuple(range(len(rows))), partition, respelled, rows, self.sizes.get(path), deleted)
+            size = stamp.size if (stamp := stamps.get(path)) else self.sizes.get(path)
+            piece = Piece(path, (), partition, respelled, rows, size, deleted, footer=store.footers.kept.get(path))
             counts = list(rows) if deleted is None else [int(kept.sum()) for kept in deleted.kept(rows)]
-            return Footer(piece, counts, values, [_midpoint(group) for group in groups] if midpoints else (), note)
+            counts = [0 if group in ruled_out else count for group, count in enumerate(counts)]
+            return Footer(
+                piece, counts, values, [_midpoint(group) for group in groups] if midpoints else (), note, stamp
+            )
 
         first = [footer(0)] if self.paths else []
-        with ThreadPoolExecutor(16) as pool:
-            return [*first, *pool.map(footer, range(1, len(self.paths)))]
+        return [*first, *in_parallel(footer, range(1, len(self.paths)))]
 
     def _first_rows(self, footers: Sequence[Footer], name: str) -> list[Any]:
         for piece in (footer.piece for footer in footers):
             if (stored := piece.respelled.get(name, name)) is not None:
-                with opened(self.filesystem, piece.path, 1 << 20) as file:
+                with self.store.opened(piece.path, buffer_size=1 << 20) as file:
                     for batch in file.iter_batches(FIRST_ROWS, columns=[stored]):
                         if rows := batch.column(0).drop_null().to_pylist():
                             return rows
@@ -226,6 +236,11 @@ class Listed:
         return self.bind(self.files, features)
 
 
+def _ruled_out(file: pq.ParquetFile, respelled: Mapping[str, str | None], limits: Sequence[Limit]) -> set[int]:
+    found = ((limit, limit.extents(file, respelled.get(limit.column, limit.column))) for limit in limits)
+    return {group for limit, extents in found for group, each in enumerate(extents) if limit.verdict(each) is False}
+
+
 def _midpoint(group: pq.RowGroupMetaData) -> int:
     """As parquet-java has it: the offset of the first page, plus half the compressed size."""
     chunks = [group.column(at) for at in range(group.num_columns)]
@@ -238,7 +253,7 @@ def _midpoint(group: pq.RowGroupMetaData) -> int:
 
 def row_bytes(footers: Sequence[Footer], columns: Columns, density: Density) -> int:
     """Of a row as float64. Vectors may be fuller than their first rows were."""
-    in_lists = sum(footer.values for footer in footers) / max(sum(sum(footer.rows) for footer in footers), 1)
+    in_lists = sum(footer.values for footer in footers) / max(sum(sum(footer.piece.lengths) for footer in footers), 1)
     return 8 * int(max(density.stored, min(in_lists, columns.features.width)) + 1)
 
 

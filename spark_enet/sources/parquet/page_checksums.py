@@ -40,22 +40,27 @@ def _struct(stream: Iterator[int]) -> dict[int, int]:
     return fields
 
 
-def _header(file: pa.NativeFile, position: int) -> tuple[dict[int, int], int]:
+def _header(file: pa.NativeFile, position: int, end: int) -> tuple[dict[int, int], int]:
     """The fields, and where the page's data begins."""
     for size in _HEADER_BYTES:
         with suppress(StopIteration, KeyError, RecursionError):
-            stream: Any = iter(window := file.read_at(size, position))
+            stream: Any = iter(window := file.read_at(min(size, end - position), position))
             if (fields := _struct(stream)).get(_SIZE, -1) >= 0:
                 return fields, position + len(window) - stream.__length_hint__()
     raise pa.ArrowInvalid(f"the page header at byte {position:,} is corrupt")
 
 
+def bounds_of(chunk: Any) -> tuple[int, int]:
+    """Where a column chunk's pages start and stop in its file."""
+    start = min(chunk.dictionary_page_offset or chunk.data_page_offset, chunk.data_page_offset)
+    return start, start + chunk.total_compressed_size
+
+
 def verify(file: pa.NativeFile, chunk: Any) -> None:
     """Raise ArrowInvalid if a page of the column chunk fails its checksum. A writer gives every page one, or none."""
-    position = min(chunk.dictionary_page_offset or chunk.data_page_offset, chunk.data_page_offset)
-    end = position + chunk.total_compressed_size
+    position, end = bounds_of(chunk)
     while position < end:
-        fields, start = _header(file, position)
+        fields, start = _header(file, position, end)
         if _CRC not in fields:
             return
         if zlib.crc32(file.read_at(min(fields[_SIZE], end - position), start)) != fields[_CRC] % 2**32:

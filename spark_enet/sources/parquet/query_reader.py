@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 from spark_enet.core.data.blocks import Block, resized
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.streams import stream
-from spark_enet.errors import Unreadable, first_line
+from spark_enet.errors import Unreadable
 from spark_enet.sources.columns import schema
-from spark_enet.sources.parquet.reader import ParquetReader, Piece, RowGroup, kind_of, only_counted, whole
+from spark_enet.sources.parquet.reader import ParquetReader, kind_of, only_counted
+from spark_enet.sources.parquet.row_groups import Piece, RowGroup, TaskFiles, blaming, whole
 from spark_enet.sources.query.ordering import require_room
 from spark_enet.sources.query.running import Outcomes, Run
 from spark_enet.sources.query.tree import NUMBERS, VECTOR, Query, Stored
@@ -62,7 +63,7 @@ def _as_computed(column: Stored, values: pa.Array) -> pa.Array:
 class QueryReader(ParquetReader):
     """If the query draws random rows, each split is one of Spark's own `partitions`, whose number that gives.
 
-    Such a task first finds the random rows, from as few columns as it takes. Then it reads the row groups in turn.
+    Its random rows are found first, from as few columns as it takes. Then its row groups are read in turn.
     """
 
     query: Query
@@ -73,20 +74,29 @@ class QueryReader(ParquetReader):
     def filters(self) -> bool:
         return self.query.filters
 
-    def split_blocks(self, split: int) -> Iterator[Block]:
-        columns, runs = self.columns, self._runs(split)
+    def _steps(self, pieces: Sequence[Piece]) -> list[list[tuple[Piece, int]]]:
+        """Random rows are found from a whole partition, whose bytes are then kept for its row groups' turns."""
+        steps = super()._steps(pieces)
+        return [[group for step in steps for group in step]] if self.query.is_random else steps
+
+    def _stored_names(self, piece: Piece) -> list[str]:
+        names = (self.stored[number].name for number in self.query.computed_from)
+        return [name for name in names if name not in piece.partition]
+
+    def blocks(self, split: int, files: TaskFiles) -> Iterator[Block]:
+        columns, runs = self.columns, self._runs(split, files)
         if self.count_only:
             return (only_counted(len(rows)) for _, rows in runs)
         if columns.roles.categorical:
             return columns.coded(run.raw(columns, rows) for run, rows in runs)
         return resized(block for run, rows in runs for block in run.blocks(columns, rows))
 
-    def _runs(self, split: int) -> Iterator[tuple[Run, Array]]:
+    def _runs(self, split: int, files: TaskFiles) -> Iterator[tuple[Run, Array]]:
         """The query on each row group or batch, with the rows that are left."""
-        outcomes = self._random_outcomes(split) if self.query.is_random else {}
+        outcomes = self._random_outcomes(split, files) if self.query.is_random else {}
         rng, start = stream(self.seed, "sample", split), 0
         for piece in self.splits[split]:
-            for read, size in self._tables(piece):
+            for read, size in self._tables(piece, files):
                 run = Run(self.query, read, size)
                 run.finish({step: values[start : start + size] for step, values in outcomes.items()})
                 if len(rows := run.rows(piece.fraction, rng)):
@@ -99,14 +109,14 @@ class QueryReader(ParquetReader):
             each.name for each in self.stored.values() if each.kind == "string" and each.name not in piece.partition
         ]
 
-    def _tables(self, piece: Piece) -> Iterator[tuple[Callable[[int], pa.Array], int]]:
-        """A row group's columns are read as they are asked for, so one that a filter rules out costs little."""
+    def _tables(self, piece: Piece, files: TaskFiles) -> Iterator[tuple[Callable[[int], pa.Array], int]]:
+        """A row group's columns are decoded as they are asked for, so one that a filter rules out costs little."""
         needed = [self.stored[number] for number in self.query.computed_from]
-        names = [each.name for each in needed if each.name not in piece.partition]
+        names = self._stored_names(piece)
         has_lists = any(each.kind == VECTOR or each.kind.startswith("array") for each in needed)
-        with self.row_groups(piece, len(names), self._texts(piece)) as groups:
+        with files.row_groups(piece, self._texts(piece)) as groups:
             for group in groups:
-                size = group.metadata.num_rows
+                size = group.rows
                 if not names or (self.holds_whole(group) and not has_lists):
                     yield partial(self._column, piece, group.column, size), size
                     continue
@@ -120,29 +130,29 @@ class QueryReader(ParquetReader):
             if column.kind == "string" and value.is_valid:
                 return pa.DictionaryArray.from_arrays(np.zeros(size, dtype=np.int32), pa.repeat(value, 1))
             return pa.repeat(value, size)
-        try:
+        with blaming(self.storage, piece.path):  # this is called from outside the file's own context
             return _as_computed(column, read(column.name))
-        except (pa.ArrowException, OSError) as error:  # this is called from outside the file's `opened`
-            raise Unreadable(f"{piece.path} is not a readable Parquet file: {first_line(error)}") from None
 
-    def _random_outcomes(self, split: int) -> Outcomes:
+    def _random_outcomes(self, split: int, files: TaskFiles) -> Outcomes:
         with ExitStack() as stack:
             groups = [
                 (piece, group)
                 for piece in self.splits[split]
-                for group in stack.enter_context(self.row_groups(piece, len(self.stored), self._texts(piece)))
+                for group in stack.enter_context(files.row_groups(piece, self._texts(piece)))
             ]
-            size = sum(group.metadata.num_rows for _, group in groups)
-            run = Run(self.query, partial(self._whole_column, groups), size, max(PARTITION_MEMORY // (8 * size), 1))
+            size = sum(group.rows for _, group in groups)
+            read = partial(self._whole_column, files, groups)
+            run = Run(self.query, read, size, max(PARTITION_MEMORY // (8 * size), 1))
             outcomes = run.random_outcomes(self.partitions[split])
             run.forget()
             return outcomes
 
-    def _whole_column(self, groups: Sequence[tuple[Piece, RowGroup]], number: int) -> pa.Array:
+    def _whole_column(self, files: TaskFiles, groups: Sequence[tuple[Piece, RowGroup]], number: int) -> pa.Array:
         chunks = [chunk for _, group in groups for chunk in group.chunks([self.stored[number].name])]
         nbytes = sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
-        require_room(sum(group.metadata.num_rows for _, group in groups) if self.query.sorts else 0, nbytes)
-        parts = [self._column(piece, group.column, group.metadata.num_rows, number) for piece, group in groups]
+        require_room(sum(group.rows for _, group in groups) if self.query.sorts else 0, nbytes)
+        files.fetch(groups, self.stored[number].name)
+        parts = [self._column(piece, group.column, group.rows, number) for piece, group in groups]
         if len({part.type for part in parts}) > 1:  # text that only some files give as a dictionary
             parts = [part.cast(pa.string()) if self.stored[number].kind == "string" else part for part in parts]
         return whole(pa.chunked_array(parts))

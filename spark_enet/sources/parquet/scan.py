@@ -1,4 +1,4 @@
-"""Scans of Parquet files whose footers are known: which task reads which row groups."""
+"""Scans of Parquet files whose footers are known."""
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,54 +9,20 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from spark_enet.core.data.matrices import Density
-from spark_enet.runtime.private import classic_context
-from spark_enet.runtime.session import cores
+from spark_enet.errors import Unreadable
+from spark_enet.runtime.handles import classic_context
+from spark_enet.runtime.session import cores, runs_on_this_machine
 from spark_enet.sources.base import Parts, Reading, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.query_reader import QueryReader
-from spark_enet.sources.parquet.reader import CountRows, ParquetReader, Piece
+from spark_enet.sources.parquet.reader import CountRows, ParquetReader
+from spark_enet.sources.parquet.row_groups import Piece
+from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, bytes_in, rows_in, shares, task_count
 from spark_enet.sources.spark.runner import run_splits
+from spark_enet.sources.spark.worker import SplitTask
+from spark_enet.store.stamps import stamps_of
 
-LEAST_TASKS = 4
-OPEN_COST_BYTES = 1 << 20
 DRIVER_BYTES, DRIVER_THREADS = 640 << 20, 4  # row groups that hold no more than this are not worth a job
-
-
-@dataclass(frozen=True)
-class Footer:
-    """What the driver knows of a file."""
-
-    piece: Piece
-    rows: list[int]  # of each row group
-    values: int  # of a vector or array column
-    midpoints: Sequence[int] = ()  # of each row group in the file's bytes, which decide the task that Spark gives it to
-    note: Any = None
-
-
-def split(
-    footers: Sequence[Footer], row_bytes: int, most_bytes: float, *, whole_files: bool = False
-) -> list[list[Piece]]:
-    """Tasks of about equal size. They depend on the files alone, so a seed gives one model on any cluster.
-
-    With `whole_files`, only a file that is larger than a task is shared among several.
-    """
-    total = sum(OPEN_COST_BYTES + row_bytes * sum(footer.rows) for footer in footers)
-    tasks = LEAST_TASKS * -(-total // (LEAST_TASKS * most_bytes))
-    splits: dict[int, list[Piece]] = {}
-    position = 0
-    for footer in footers:
-        position += OPEN_COST_BYTES
-        size = row_bytes * sum(footer.rows)
-        stays_whole, file_middle = whole_files and size <= total / tasks, position + size / 2
-        groups: dict[int, list[int]] = {}
-        for group, rows in enumerate(footer.rows):
-            if rows:
-                middle = file_middle if stays_whole else position + rows * row_bytes / 2
-                groups.setdefault(int(middle * tasks / total), []).append(group)
-                position += rows * row_bytes
-        for task, numbers in groups.items():
-            splits.setdefault(task, []).append(replace(footer.piece, row_groups=tuple(numbers)))
-    return list(splits.values()) or [[]]
 
 
 @dataclass(frozen=True)
@@ -71,6 +37,7 @@ class BoundParquet:
     footers: Sequence[Footer]
     density: Density
     how: Reading
+    split_mb: float = SPLIT_MB
     prefers_driver: bool = False
     can_prune_columns = True
 
@@ -90,7 +57,8 @@ class BoundParquet:
 
     def parts(self) -> Parts:
         rows = [rows for _, _, rows in self._groups()]
-        return Parts(len(rows), None if self.reader.filters else rows, len(self.reader.splits), stored_rows=sum(rows))
+        partitions, tasks = len(self.reader.splits), len(self._shares(self.reader, 0))
+        return Parts(len(rows), None if self.reader.filters else rows, partitions, tasks, stored_rows=sum(rows))
 
     def count(self) -> RowCount:
         if not self.reader.filters:
@@ -99,24 +67,51 @@ class BoundParquet:
         return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
 
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
-        if sample is None and self.prefers_driver:
-            return self._nearby(self.reader, job, stage)
+        """A sample of some parts only guides later scans, so the files are not looked at again after it."""
+        try:
+            scanned = self._scan(job, stage, sample)
+        except Unreadable:
+            self._require_unchanged(all_read=False)
+            raise
+        if sample is None or sample.parts is None:
+            self._require_unchanged(all_read=True)
+        return scanned
+
+    def _scan(self, job: Scan[T], stage: str, sample: Sample | None) -> Scanned[T]:
         if sample is None:
-            return run_splits(self.spark, self.reader, job, stage)
+            return self._nearby(self.reader, job, stage) if self.prefers_driver else self._run(self.reader, job, stage)
         if sample.parts is None:
             splits = [[replace(piece, fraction=sample.fraction) for piece in split] for split in self.reader.splits]
-            return run_splits(self.spark, replace(self.reader, splits=splits, seed=sample.seed), job, stage)
+            return self._run(replace(self.reader, splits=splits, seed=sample.seed), job, stage)
         return self._nearby(replace(self._only(sample.parts), seed=sample.seed), job, stage)
+
+    def _require_unchanged(self, *, all_read: bool) -> None:
+        """In a store the tasks go by the driver's footers, which would mislead them in a replaced file."""
+        storage, known = self.reader.storage, {each.piece.path: each.stamp for each in self.footers if each.stamp}
+        for (path, before), now in zip(known.items(), stamps_of(storage, list(known)), strict=True):
+            if now != before and not (now is None and all_read):
+                what = "deleted" if now is None else "written again"
+                raise Unreadable(f"{storage.shown(path)} was {what} during the fit. Run it when the table is at rest.")
+
+    def _shares(self, reader: ParquetReader, task_bytes: int) -> Sequence[Sequence[int]]:
+        """The splits that each task reads."""
+        sizes = [bytes_in(pieces, reader.row_bytes) for pieces in reader.splits]
+        count = task_count(
+            sum(sizes), self.split_mb, self.cores, task_bytes, may_grow=not runs_on_this_machine(self.spark)
+        )
+        return shares(sizes, count)
+
+    def _run(self, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
+        task = SplitTask(job, reader.rows_of, self._shares(reader, job.task_bytes), reader.columns)
+        return run_splits(self.spark, task, stage)
 
     def _nearby(self, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
         nbytes = reader.row_bytes * sum(map(rows_in, reader.splits))
         near = classic_context(self.spark) is not None  # a Connect client may be far from the files
-        if nbytes <= (DRIVER_BYTES if near else 0):
-            return _here(reader, job)
-        return run_splits(self.spark, reader, job, stage)
+        return _here(reader, job) if nbytes <= (DRIVER_BYTES if near else 0) else self._run(reader, job, stage)
 
     def _only(self, parts: Mapping[int, float]) -> ParquetReader:
-        """A task for each part, which reads that share of its rows."""
+        """A split for each part, which reads that share of its rows."""
         groups = self._groups()
         chosen = [(*groups[part], fraction) for part, fraction in parts.items()]
         splits = [[replace(piece, row_groups=(group,), fraction=fraction)] for piece, group, _, fraction in chosen]
@@ -132,21 +127,21 @@ class BoundPartitions(BoundParquet):
     def parts(self) -> Parts:
         return replace(super().parts(), count=len(self.reader.splits), rows=None)
 
+    def _shares(self, reader: ParquetReader, task_bytes: int) -> Sequence[Sequence[int]]:
+        return [[split] for split in range(len(reader.splits))]
+
     def _only(self, parts: Mapping[int, float]) -> ParquetReader:
         reader = self.reader
         splits = [[replace(piece, fraction=share) for piece in reader.splits[part]] for part, share in parts.items()]
         return replace(reader, splits=splits, partitions=[reader.partitions[part] for part in parts])
 
 
-def rows_in(pieces: Sequence[Piece]) -> int:
-    return sum(piece.lengths[group] for piece in pieces for group in piece.row_groups)
-
-
 def _here(reader: ParquetReader, job: Scan[T]) -> Scanned[T]:
-    """The same tasks, in the driver's threads."""
+    """The same scan, in the driver's threads."""
 
-    def task(split: int) -> list[Any]:
-        return list(run_task(job, split, reader.split_blocks(split), reader.columns))
+    def task(splits: Sequence[int]) -> list[Any]:
+        return list(run_task(job, reader.rows_of(splits), reader.columns))
 
+    sizes = [bytes_in(pieces, reader.row_bytes) for pieces in reader.splits]
     with ThreadPoolExecutor(DRIVER_THREADS) as pool:
-        return merge_messages(job, chain.from_iterable(pool.map(task, range(len(reader.splits)))))
+        return merge_messages(job, chain.from_iterable(pool.map(task, shares(sizes, DRIVER_THREADS))))

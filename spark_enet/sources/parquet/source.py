@@ -10,21 +10,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import fs
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
-from spark_enet.errors import InputError, first_line
+from spark_enet.errors import InputError, Unreachable, first_line
 from spark_enet.results.encoding import Features
 from spark_enet.runtime.session import time_zone
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.sources.parquet.file_table import SPARK_SCHEMA, SPLIT_MB, FileTable, Listed, by_name
+from spark_enet.sources.parquet.file_table import SPARK_SCHEMA, FileTable, Listed, by_name
 from spark_enet.sources.parquet.filters import Condition, conditions, typed_partition
-from spark_enet.sources.parquet.reader import opened
 from spark_enet.sources.parquet.scan import BoundParquet
+from spark_enet.sources.parquet.splits import SPLIT_MB
+from spark_enet.sources.parquet.stored_files import StoredFiles
+from spark_enet.sources.parquet.through_spark import read_instead
 from spark_enet.store.direct import for_arrow, list_by_arrow
-from spark_enet.store.tables import Listing
+from spark_enet.store.paths import Place
+from spark_enet.store.stamps import Stamp
+from spark_enet.store.tables import Listing, list_by_spark
 
 _INT96 = b"INT96"
+
+Remembered = Callable[[str, Stamp | None], pa.Schema | None]
 
 
 def table_schema(file: pq.ParquetFile) -> pa.Schema:
@@ -42,6 +48,8 @@ class ParquetSource:
     pyarrow expression. `filesystem` is any pyarrow filesystem; by default the path means what it does to Spark. A task
     reads about `split_mb` of float64 values, and at least a row group. The files are listed anew for each fit. With
     `trim`, blanks round a level are no part of it and an empty one is missing, as on the command line.
+
+    Where pyarrow cannot get at the files but Spark can, a fit goes through Spark, and its summary says why.
     """
 
     def __init__(
@@ -56,27 +64,62 @@ class ParquetSource:
     ) -> None:
         self.spark, self.split_mb, self.trim = spark, split_mb, trim
         self.filter = conditions(filter)
-        self.place = for_arrow(spark, os.fspath(path), filesystem)
-        self.filesystem, self.root = self.place.filesystem, self.place.path
-        self._list()
+        self._location, self._own_filesystem = os.fspath(path), filesystem
+        self._held: tuple[Listing, StoredFiles] | None = None  # see `listed_once`
+        self._unreachable: Unreachable | None = None
+        try:
+            self.place = for_arrow(spark, self._location, filesystem)
+            assert self.place.storage is not None
+            self.filesystem, self.root = self.place.storage.filesystem, self.place.key
+            self._list()
+        except Unreachable as reason:
+            self._through_spark(reason)  # a wrong path is refused now
+            self.place, self._unreachable = Place.of(spark, path), reason
+            self.filesystem, self.root = None, self.place.path
 
     def __repr__(self) -> str:
         return f"ParquetSource({self.root!r})"
 
-    def _list(self) -> Listing:
+    def _list(self) -> tuple[Listing, StoredFiles]:
+        if self._unreachable is not None:
+            raise self._unreachable
+        if self._held is not None:
+            return self._held
         try:
-            return list_by_arrow(self.place)
+            listing = list_by_arrow(self.place)
         except OSError as error:
-            raise InputError(f"Cannot list {self.root}: {first_line(error)}") from None
+            raise InputError(f"Cannot list {self.place}: {first_line(error)}") from None
+        assert self.place.storage is not None
+        return listing, StoredFiles(self.place.storage, listing.entries)
+
+    def _through_spark(self, reason: Unreachable) -> DataFrame:
+        """A user's own filesystem may lead elsewhere than Spark's."""
+        if self._own_filesystem is not None or self.spark is None:
+            raise reason
+        if not (place := Place.of(self.spark, self._location)).access.spark_reaches:
+            raise reason
+
+        def read() -> DataFrame:
+            place.access.leave_to_spark()
+            try:
+                listing = list_by_spark(place)
+            except InputError as error:
+                raise InputError(f"{reason.cause}. Nor can Spark read it. {error}") from None
+            if listing is None:
+                raise InputError(f"There is no file or folder {place}.{place.hint()}")
+            return self.spark.read.parquet(listing.pattern)
+
+        return read_instead(reason, read, self.filter)
 
     def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
         return self.listed(roles).bound(features)
 
-    def listed(self, roles: Roles, remembered: Callable[[str], pa.Schema | None] = lambda path: None) -> Listed:
+    def listed(self, roles: Roles, remembered: Remembered = lambda path, stamp: None) -> Listed:
         """The first file is not opened if its `table_schema` is `remembered`."""
-        listing = self._list()
-        if (stored := remembered(listing.files[0].path)) is None:
-            with opened(self.filesystem, listing.files[0].path) as file:
+        listing, store = self._list()
+        paths = [file.key for file in listing.files]
+        if (stored := remembered(paths[0], store.stamps(paths[:1])[paths[0]])) is None:
+            with store.opened(paths[0]) as file:
                 stored = table_schema(file)
         instants = {
             field.name for field in stored if getattr(field.type, "tz", None) or _INT96 in (field.metadata or {})
@@ -87,8 +130,7 @@ class ParquetSource:
             if not isinstance(self.filter, pc.Expression):
                 raise
             partitions, fields, condition = self._typed(listing, stored, instants, dates=False)  # it may compare text
-        paths = [file.path for file in listing.files]
-        table = FileTable(self.spark, self.filesystem, paths, partitions, Reading("direct"), self.split_mb, self.trim)
+        table = FileTable(self.spark, store, paths, partitions, Reading("direct"), self.split_mb, self.trim)
         return table.listed(self.place, pa.schema(fields, stored.metadata), condition, by_name, roles)
 
     def _typed(
@@ -101,3 +143,10 @@ class ParquetSource:
         if self.filter is None:
             return partitions, fields, None
         return partitions, fields, Condition.of(self.filter, fields, instants - set(partitions), time_zone(self.spark))
+
+
+def listed_once(spark: SparkSession, location: str) -> tuple[ParquetSource, Listing, StoredFiles]:
+    """For one run of the command line: a source that is not listed again, and that reads each footer only once."""
+    source = ParquetSource(spark, location, trim=True)
+    source._held = source._list()
+    return source, *source._held

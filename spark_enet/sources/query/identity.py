@@ -3,19 +3,18 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
+from itertools import takewhile
 from typing import Any
 
 from spark_enet.sources.fingerprints import fingerprint
 from spark_enet.sources.parquet.extents import DAY_MICROSECONDS, INTEGER, TEXT, TIME, Limit, in_byte_order
 from spark_enet.sources.query.expressions import COMPARISONS
-from spark_enet.sources.query.tree import INTEGERS, Call, Column, Expression, Filter, Literal, Query, Stored
+from spark_enet.sources.query.tree import INTEGERS, Call, Column, Expression, Filter, Literal, Query, Random, Stored
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "="}
 
 
-def steps_and_limits(
-    query: Query, stored: Mapping[int, Stored], in_files: Mapping[int, Stored]
-) -> tuple[Any, list[Limit]]:
+def steps_but_limits(query: Query, stored: Mapping[int, Stored], in_files: Mapping[int, Stored]) -> Any:
     """For a query that draws no random rows, so that the order of its filters is no matter.
 
     A column's number is the session's own. It is replaced by the column's name, or by what it is computed from.
@@ -31,9 +30,15 @@ def steps_and_limits(
         return fingerprint(replace(expression, operands=()), [of(each) for each in expression.operands])
 
     terms = [term for step in query.steps if isinstance(step, Filter) for term in _terms(step.condition)]
-    limits = [_limit(term, in_files) for term in terms]
-    conditions = sorted({of(term) for term, limit in zip(terms, limits, strict=True) if limit is None})
-    return [{name: of(column) for name, column in query.outputs.items()}, conditions], list(filter(None, limits))
+    conditions = sorted({of(term) for term in terms if _limit(term, in_files) is None})
+    return [{name: of(column) for name, column in query.outputs.items()}, conditions]
+
+
+def first_limits(query: Query, in_files: Mapping[int, Stored]) -> list[Limit]:
+    """Those that come before any random number, so that a row which fails one might as well not be there."""
+    steps = takewhile(lambda step: not isinstance(step, Random), query.steps)
+    terms = [term for step in steps if isinstance(step, Filter) for term in _terms(step.condition)]
+    return [limit for term in terms if (limit := _limit(term, in_files))]
 
 
 def _terms(condition: Expression) -> Iterator[Expression]:

@@ -16,7 +16,8 @@ from spark_enet.core.data.matrices import Density
 from spark_enet.errors import InputError
 from spark_enet.limits import DENSE_FEATURES, check_width
 from spark_enet.results.encoding import Features
-from spark_enet.runtime.private import classic_context, plan_nodes
+from spark_enet.runtime.handles import classic_context
+from spark_enet.runtime.private import plan_nodes
 from spark_enet.runtime.session import batches_sized_for, cores, named_stage
 from spark_enet.sources import base
 from spark_enet.sources.columns import schema
@@ -26,7 +27,7 @@ from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.spark.packed_frame import PackedFrame
 from spark_enet.sources.spark.partitions import Step
 from spark_enet.sources.spark.runner import run_scan
-from spark_enet.sources.spark.worker import Reader
+from spark_enet.sources.spark.worker import Reader, ScanTask
 
 # Plans made of these alone are counted from Parquet footers, or with no reading at all.
 _COUNTED_FREELY = re.compile(r"== Physical Plan|(Project|ColumnarToRow|FileScan parquet|Range|LocalTableScan|Union)\b")
@@ -119,7 +120,7 @@ class DataFrameSource:
         tasks = self.parts().count if job.task_bytes and classic_context(self.spark) else None
         over_rows = partial(self._over_rows, sample)
         with self._sized():
-            return run_scan(self.spark, over_rows, self.reader, self.columns, job, stage, tasks)
+            return run_scan(self.spark, over_rows, ScanTask(job, self.reader, self.columns), stage, tasks)
 
     def _sized(self) -> AbstractContextManager[None]:
         """Batches that suit the rows' width; unless a function of the user's would get them too."""

@@ -44,7 +44,7 @@ def _pruned(packed: DataFrame) -> Partitions | None:
         assert results is not None
         return results.only(chosen)
 
-    return Partitions(Parts(rows.partitions, tasks=rows.partitions, skips=not rows.is_barrier), whole, only)
+    return Partitions(_a_task_each(rows.partitions, skips=not rows.is_barrier), whole, only)
 
 
 def _by_file(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions | None:
@@ -68,9 +68,12 @@ def _by_file(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions | No
 def _by_number(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions:
     """Spark computes the other partitions too, as far as the filter, but packs and sends none of their rows."""
     last = last_value(packed.selectExpr("spark_partition_id()", "*"))
-    count = 0 if last is None else last + 1
-    parts = Parts(count, tasks=count, skips=False)
+    parts = _a_task_each(0 if last is None else last + 1, skips=False)
     return Partitions(parts, packed, lambda chosen, step: step(pack(_numbered(frame, chosen))))
+
+
+def _a_task_each(count: int, *, skips: bool) -> Parts:
+    return Parts(count, partitions=count, tasks=count, skips=skips)
 
 
 def _numbered(frame: DataFrame, chosen: Sequence[int]) -> DataFrame:

@@ -7,11 +7,9 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_enet.runtime.private import arrow_batches, classic_context
+from spark_enet.runtime.handles import arrow_batches, classic_context
 from spark_enet.runtime.session import batches_sized_for, named_stage
 from spark_enet.sources.base import Scan, Scanned, T, merge_messages
-from spark_enet.sources.columns.validation import Columns
-from spark_enet.sources.parquet.reader import ParquetReader
 from spark_enet.sources.spark import shipping, worker
 from spark_enet.sources.spark.partitions import Step
 
@@ -35,19 +33,18 @@ def shipped(spark: SparkSession, task: Any) -> Iterator[Callable[[Any], Iterator
 def run_scan(
     spark: SparkSession,
     over_rows: Callable[[Step], DataFrame],
-    reader: worker.Reader,
-    columns: Columns,
-    job: Scan[T],
+    task: worker.ScanTask | worker.SplitTask,
     stage: str,
     tasks: int | None = None,
-) -> Scanned[T]:
-    """`over_rows` takes a step over the rows that are to be scanned."""
+) -> Scanned[Any]:
+    """`over_rows` takes a step over the rows that are to be scanned. `tasks` is their number, if that is known."""
+    job = task.job
     with named_stage(spark, stage), ExitStack() as stack:
 
-        def mapped(source: DataFrame, task: Any) -> DataFrame:
-            return source.mapInArrow(stack.enter_context(shipped(spark, task)), worker.SCHEMA)
+        def mapped(source: DataFrame, work: Any) -> DataFrame:
+            return source.mapInArrow(stack.enter_context(shipped(spark, work)), worker.SCHEMA)
 
-        results = over_rows(lambda rows: mapped(rows, worker.ScanTask(job, reader, columns)))
+        results = over_rows(lambda rows: mapped(rows, task))
         for mergers in _merge_levels(job.task_bytes, tasks):  # a shuffle of results, never of the table
             ordered = results.repartition(mergers, "task").sortWithinPartitions("task", "message", "chunk")
             results = mapped(ordered, worker.MergeTask(job))
@@ -55,18 +52,17 @@ def run_scan(
     return _merged(job, rows)
 
 
-def run_splits(spark: SparkSession, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
+def run_splits(spark: SparkSession, task: worker.SplitTask, stage: str) -> Scanned[Any]:
     """For tasks that read their own files. A plain RDD, where there is one, starts sooner and copies results less."""
-    tasks, numbers = len(reader.splits), None
+    job, tasks, numbers = task.job, len(task.shares), None
     with suppress(Exception):
         numbers = classic_context(spark).parallelize(range(tasks), tasks)
     if numbers is None or _merge_levels(job.task_bytes, tasks):
         # The only batches of any size are the pieces of Gram matrices on their way to be merged.
         with batches_sized_for(spark, worker.CHUNK_BYTES) if job.task_bytes else nullcontext():
-            splits = spark.range(0, tasks, 1, tasks)
-            return run_scan(spark, lambda step: step(splits), reader, reader.columns, job, stage, tasks)
-    with named_stage(spark, stage), shipped(spark, worker.SplitTask(job, reader.split_blocks, reader.columns)) as task:
-        rows = numbers.mapPartitions(task).collect()
+            return run_scan(spark, lambda step: step(spark.range(0, tasks, 1, tasks)), task, stage, tasks)
+    with named_stage(spark, stage), shipped(spark, task.on_rdd) as function:
+        rows = numbers.mapPartitions(function).collect()
     return _merged(job, rows)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from spark_enet.version import __version__
 
-_DRIVER_ONLY = {"cli", "files", "ml", "runtime", "store", "__pycache__"}
+_DRIVER_ONLY = {"cli", "files", "ml", "__pycache__"}
 
 
 @cache

@@ -12,7 +12,7 @@ from spark_enet.core.data.matrices import Density
 from spark_enet.errors import Unreadable
 from spark_enet.limits import check_width
 from spark_enet.results.encoding import Features
-from spark_enet.runtime.private import classic_context
+from spark_enet.runtime.handles import classic_context
 from spark_enet.sources import base
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles

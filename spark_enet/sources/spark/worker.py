@@ -4,7 +4,7 @@ import gc
 import pickle
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import groupby
@@ -16,7 +16,7 @@ import pyarrow as pa
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.threads import blas_threads
 from spark_enet.errors import InputError
-from spark_enet.sources.base import Scan, merge_messages, run_task
+from spark_enet.sources.base import Scan, TaskRows, merge_messages, run_task
 from spark_enet.sources.columns.validation import Columns
 
 SCHEMA = "task long, message long, chunk long, payload binary"
@@ -84,25 +84,41 @@ class ScanTask:
 
     def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         with blas_threads(cores):
-            yield from encode(task, run_task(self.job, task, self.reader(batches), self.columns))
+            yield from encode(task, run_task(self.job, TaskRows([(task, self.reader(batches))]), self.columns))
         _spare_next_task()
 
 
 @dataclass(frozen=True)
 class SplitTask:
-    """A task that needs only its number, and so can leave Arrow out: its rows of bytes are tuples."""
+    """Run a scan over rows that the task reads by itself: task i reads the splits `shares[i]`.
+
+    It needs only its number, which comes in Arrow batches or else, through `on_rdd`, as it is.
+    """
 
     job: Scan[Any]
-    blocks: Callable[[int], Iterator[Block]]
+    rows_of: Callable[[Sequence[int]], TaskRows]
+    shares: Sequence[Sequence[int]]
     columns: Columns
 
-    def __call__(self, task: int, cores: int, numbers: Iterable[int]) -> Iterator[tuple[int, int, int, bytes]]:
-        [split] = numbers
+    def _messages(self, number: int, cores: int) -> Iterator[Any]:
         with blas_threads(cores):
-            messages = run_task(self.job, split, self.blocks(split), self.columns)
-            for number, start, piece in _pickled(messages, 4 * CHUNK_BYTES):
-                yield split, number, start, bytes(piece)
+            yield from run_task(self.job, self.rows_of(self.shares[number]), self.columns)
         _spare_next_task()
+
+    def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for number in numbers_in(batches):
+            yield from encode(number, self._messages(number, cores))
+
+    def on_rdd(self, task: int, cores: int, numbers: Iterable[int]) -> Iterator[tuple[int, int, int, bytes]]:
+        """Its rows of bytes are tuples."""
+        [number] = numbers
+        for message, start, piece in _pickled(self._messages(number, cores), 4 * CHUNK_BYTES):
+            yield number, message, start, bytes(piece)
+
+
+def numbers_in(batches: Iterable[pa.RecordBatch]) -> list[int]:
+    """All at once, since Spark does not reuse a worker that has left some batches unread."""
+    return [number for batch in batches for number in batch.column(0).to_pylist()]
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def one_level_a_run():
 def sizes(request, monkeypatch):
     """As of row groups, and as of a DataFrame's partitions."""
     if request.param == "sizes unknown":
-        monkeypatch.setattr(BoundArrays, "parts", lambda self: Parts(n := len(self.bounds) - 1, tasks=n))
+        monkeypatch.setattr(BoundArrays, "parts", lambda self: Parts(n := len(self.bounds) - 1, partitions=n))
 
 
 def excesses(x, y, models):

@@ -46,7 +46,7 @@ def bound(source):
 def our_ids(source):
     """What the tasks would read."""
     reader = bound(source).reader
-    return sorted(int(y) for split in range(len(reader.splits)) for rows in reader.split_blocks(split) for y in rows.y)
+    return sorted(int(y) for rows in reader.rows_of(range(len(reader.splits))) for y in rows.y)
 
 
 def with_ids(columns, files):

@@ -19,7 +19,7 @@ from pyspark.sql import functions as F
 
 from spark_enet import InputError, ParquetSource, SubsampledElasticNet
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.sources.parquet import reader as parquet_reader
+from spark_enet.sources.parquet import row_groups
 from spark_enet.store.direct import for_arrow
 from tests.support import ON_SPARK, write_parquet
 
@@ -53,8 +53,7 @@ ROWS = 36
 def rows_fitted(source):
     """The labels, which number the rows, that the source's tasks read."""
     reader = source.bind(Roles(("x",), False, "label")).reader
-    tasks = pa.record_batch([range(len(reader.splits))], names=["task"])
-    return sorted(label for block in reader([tasks]) for label in block.y.tolist())
+    return sorted(label for block in reader.rows_of(range(len(reader.splits))) for label in block.y.tolist())
 
 
 def numbered(rows, start=0, **more):
@@ -151,8 +150,8 @@ def test_a_column_that_a_file_lacks_is_null_to_a_filter(spark, tmp_path):
 @pytest.mark.parametrize("checker", ["pyarrow's, if it has one", "ours"])
 def test_no_flipped_bit_in_a_page_gives_other_rows(spark, tmp_path, monkeypatch, checker):
     if checker == "ours":
-        monkeypatch.setattr(parquet_reader, "PYARROW_VERIFIES", False)
-        monkeypatch.setattr(parquet_reader, "_AS_SPARK_READS", {})
+        monkeypatch.setattr(row_groups, "PYARROW_VERIFIES", False)
+        monkeypatch.setattr(row_groups, "_AS_SPARK_READS", {})
     spark.range(0, 300, 1, 1).selectExpr("sin(id) AS x", "cos(id) AS label").write.parquet(str(tmp_path / "t"))
     [file] = (tmp_path / "t").glob("part-*")
     original, expected, refusals = file.read_bytes(), rows_fitted(ParquetSource(spark, file)), 0
@@ -199,15 +198,6 @@ class TestThePlaceIsSparks:
         with pytest.raises(InputError, match="mount table"):
             ParquetSource(other, tmp_path)
 
-    @pytest.mark.parametrize("key", ["fs.s3a.endpoint", "fs.s3a.bucket.sales.endpoint"])
-    def test_hadoops_own_endpoint(self, session, key):
-        session.conf.set(key, "http://127.0.0.1:9")
-        try:
-            with pytest.raises(InputError, match=r"from http://127.0.0.1:9, which pyarrow knows nothing of"):
-                ParquetSource(session, "s3a://sales/table")
-        finally:
-            session.conf.unset(key)
-
     def test_connect_reads_the_servers_disk(self, connect, tmp_path):
         """/proc/self is one path that leads elsewhere in the server's process."""
         write_parquet(tmp_path / "table", numbered(2))
@@ -216,7 +206,7 @@ class TestThePlaceIsSparks:
             (tmp_path / "table/part-00000.parquet").open() as file,
             pytest.raises(InputError, match=r"Spark (reads|cannot)"),
         ):
-            ParquetSource(connect, f"file:/proc/self/fd/{file.fileno()}")
+            rows_fitted(ParquetSource(connect, f"file:/proc/self/fd/{file.fileno()}"))
 
     def test_a_relative_path_that_spark_would_find_elsewhere(self, spark, tmp_path, monkeypatch):
         write_parquet(tmp_path / "docs", numbered(2))
@@ -237,4 +227,4 @@ class TestThePlaceIsSparks:
         ],
     )
     def test_a_host_beside_a_filesystem(self, path, inner):
-        assert for_arrow(None, path, fs.LocalFileSystem()).path == inner
+        assert for_arrow(None, path, fs.LocalFileSystem()).key == inner

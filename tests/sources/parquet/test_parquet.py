@@ -7,6 +7,7 @@ import pytest
 from spark_enet import InputError, ParquetSource, SubsampledElasticNet
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet import reader as parquet_reader
+from spark_enet.sources.parquet import row_groups
 from tests.support import assert_close, columns, estimate, excess, names, reference, regression, write_parquet
 
 X, Y = regression(6000, 3)
@@ -60,7 +61,7 @@ def test_a_bad_filter_is_named(spark, hive):
 def test_one_file_is_split_among_tasks(spark, tmp_path):
     x, y = regression(200_000, 3)
     source = ParquetSource(spark, write_parquet(tmp_path, columns(x, y), row_group_size=10_000) + "/part-00000.parquet")
-    assert len(source.bind(Roles(tuple(names(x)), False, "label")).reader.splits) == 4
+    assert source.bind(Roles(tuple(names(x)), False, "label")).parts().tasks == 4
     assert_close(exact(source), reference(x, y, 0.05, 0.5), 1e-8)
 
 
@@ -69,8 +70,8 @@ def test_a_huge_row_group_is_streamed(tmp_path, monkeypatch):
         ParquetSource(None, write_parquet(tmp_path, columns(X, Y))).bind(Roles(tuple(names(X)), False, "label")).reader
     )
     monkeypatch.setattr(parquet_reader, "WHOLE_GROUP_BYTES", 1000)
-    monkeypatch.setattr(parquet_reader, "BATCH_BYTES", 50_000)
-    blocks = list(reader([pa.record_batch([[0]], names=["id"])]))
+    monkeypatch.setattr(row_groups, "BATCH_BYTES", 50_000)
+    blocks = list(reader.rows_of([0]))
     assert len(blocks) > 5 and np.array_equal(np.vstack([block.x for block in blocks]), X)
 
 
@@ -126,12 +127,6 @@ def test_a_damaged_page_is_named(spark, tmp_path):
         file.write(b"\xff" * 100)
     with pytest.raises(InputError, match=r"part-00000\.parquet is not a readable"):
         exact(ParquetSource(spark, tmp_path))
-
-
-def test_s3(spark, s3):
-    pq.write_to_dataset(pa.table(columns(X, Y, year=YEAR)), "bucket/table", ["year"], filesystem=s3.filesystem)
-    source = ParquetSource(spark, "s3a://bucket/table", filesystem=s3.filesystem)
-    assert_close(exact(source), reference(X, Y, 0.05, 0.5), 1e-8)
 
 
 @pytest.mark.parametrize("condition", [("c", "not in", "US"), ("c", "in", b"US"), ("c", "in", 3), ("c", "=", ["US"])])

@@ -66,7 +66,7 @@ def read_directly(frame, features):
     """The tasks' own code, run here. A null is NaN."""
     reader = bind_directly(frame, roles_for(features), None).reader
     with np.errstate(over="ignore", invalid="ignore"):
-        blocks = [block for split in range(len(reader.splits)) for block in reader.split_blocks(split)]
+        blocks = list(reader.rows_of(range(len(reader.splits))))
     return in_order([row for block in blocks for row in np.column_stack([dense(block.x), block.y])])
 
 

@@ -17,6 +17,7 @@ from spark_enet import LinearRegression, SubsampledElasticNet
 from spark_enet.errors import Unreadable
 from spark_enet.sources import direct
 from spark_enet.sources.parquet import reader as parquet_reader
+from spark_enet.sources.parquet import row_groups
 from spark_enet.sources.query import xorshift
 from spark_enet.sources.query.ordering import Key, sorted_rows
 from tests.sources.query.rows import assert_same_rows, read_by_spark, read_directly, write_awkward
@@ -80,7 +81,7 @@ def test_stored_vectors_as_the_first_key(spark, path, tmp_path):
 
 def test_row_groups_that_are_read_in_batches(spark, path, monkeypatch):
     monkeypatch.setattr(parquet_reader, "WHOLE_GROUP_BYTES", 10)
-    monkeypatch.setattr(parquet_reader, "BATCH_BYTES", 2000)
+    monkeypatch.setattr(row_groups, "BATCH_BYTES", 2000)
     assert_as_spark(half(spark.read.parquet(path).where("s > 'B'")).where("n > 0"), ["x", "u"])
 
 

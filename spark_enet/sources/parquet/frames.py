@@ -1,4 +1,4 @@
-"""A task that gives Spark a Delta table's rows, under the table's names and types."""
+"""Parquet files as a DataFrame whose tasks read them with pyarrow, for a Spark that has no connector for them."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,11 +7,43 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql.types import StructType
 
-from spark_enet.errors import MARK_CLOSE, MARK_OPEN, InputError
+from spark_enet.errors import MARK_CLOSE, MARK_OPEN, InputError, explained
+from spark_enet.results.encoding import Features
+from spark_enet.runtime.private import arrow_schema
+from spark_enet.runtime.session import cores
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.columns.validation import Columns
+from spark_enet.sources.parquet.file_table import FileTable, Matcher
+from spark_enet.sources.parquet.filters import Condition
 from spark_enet.sources.parquet.reader import ParquetReader
+from spark_enet.sources.parquet.splits import split_by_files
+from spark_enet.sources.spark import shipping
+from spark_enet.sources.spark.worker import numbers_in
 
+PARTITION_MB = 128
 BATCH_ROWS = 10_000
+
+
+def frame_of(
+    files: FileTable,
+    fields: Sequence[Mapping[str, Any]],
+    match: Matcher,
+    condition: Condition | None = None,
+    mapping: str = "none",
+) -> DataFrame:
+    """`fields` is the table's schema as Spark's JSON has it, and `mapping` is a Delta table's column mapping."""
+    names, spark = tuple(field["name"] for field in fields), files.spark
+    row_bytes = 8 * len(names) + 8
+    splits = split_by_files(files.footers(match), row_bytes, PARTITION_MB, cores(spark))
+    columns = Columns(Roles(names, False, names[0]), Features.plain(names))
+    reader = ParquetReader(files.store.storage, splits, columns, row_bytes, condition)
+    with explained("Spark cannot take the table's columns from Arrow"):
+        struct = StructType.fromJson({"fields": [{**field, "nullable": True, "metadata": {}} for field in fields]})
+        task = shipping.parcel(_Rows(reader, arrow_schema(struct), fields, mapping))
+    return spark.range(0, len(splits), 1, len(splits)).mapInArrow(shipping.entry_point(task), struct)
 
 
 def names_by_id(fields: Iterable[pa.Field]) -> dict[Any, str]:
@@ -26,8 +58,8 @@ def physical_name(field: Mapping[str, Any], mapping: str, by_id: Mapping[Any, st
 
 
 @dataclass(frozen=True)
-class DeltaRows:
-    """The task of `DeltaSource.to_frame`: it gives its files' rows under the table's own names and types."""
+class _Rows:
+    """A task that gives its files' rows under the table's own names and types."""
 
     reader: ParquetReader
     schema: pa.Schema
@@ -35,21 +67,26 @@ class DeltaRows:
     mapping: str
 
     def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        splits = [number for batch in batches for number in batch.column(0).to_pylist()]
+        splits = numbers_in(batches)
         try:
-            for piece in (piece for split in splits for piece in self.reader.splits[split]):
-                for table in self.reader.read(piece, np.random.default_rng(0)):
-                    pairs = zip(self.schema, self.fields, strict=True)
-                    columns = [self._conformed(table[each.name], each.type, field["type"]) for each, field in pairs]
-                    yield from pa.Table.from_arrays(columns, schema=self.schema).to_batches(BATCH_ROWS)
+            with self.reader.files_of(splits) as files:
+                for piece in (piece for split in splits for piece in self.reader.splits[split]):
+                    for table in self.reader.read(piece, files, np.random.default_rng(0)):
+                        yield from self._conformed_table(table).to_batches(BATCH_ROWS)
         except InputError as error:
             raise InputError(f"{MARK_OPEN}{error}{MARK_CLOSE}") from None
+
+    def _conformed_table(self, table: Mapping[str, pa.Array]) -> pa.Table:
+        pairs = zip(self.schema, self.fields, strict=True)
+        columns = [self._conformed(table[each.name], each.type, field["type"]) for each, field in pairs]
+        return pa.Table.from_arrays(columns, schema=self.schema)
 
     def _conformed(self, values: pa.Array, target: pa.DataType, logged: Any) -> pa.Array:
         """Members of structs are mapped, and added, as columns are."""
         if values.type == pa.null():
             return pa.nulls(len(values), target)
         if pa.types.is_struct(target):
+            logged = logged.get("sqlType", logged)  # a vector is stored as a struct
             members = dict(zip((each.name for each in values.type), values.flatten(), strict=True))
             by_id = names_by_id(values.type)
             found = (
