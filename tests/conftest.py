@@ -14,17 +14,11 @@ os.environ["AWS_ENDPOINT_URL"] = "http://127.0.0.1:9"
 
 import pyspark
 import pytest
-from hypothesis import HealthCheck, settings
 from pyspark.sql import SparkSession
 
 from jobs.bench.store import free_port, s3_server
 from tests.processes import QUICK_JVM, SPARK_BIN, server
 from tests.stores import with_connector
-
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("seeded")
 
 
 @pytest.hookimpl(tryfirst=True)

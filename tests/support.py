@@ -5,12 +5,16 @@ import warnings
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from hypothesis import Phase, settings
+from hypothesis import HealthCheck, Phase, settings
 from scipy import sparse
 from sklearn.linear_model import ElasticNet
 
 from spark_enet import AccuracyWarning, ArraySource, SubsampledElasticNet
 
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
 ON_SPARK = settings(phases=[Phase.generate])  # shrinking a failure would take hundreds of jobs
 
 
