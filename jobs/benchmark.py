@@ -15,6 +15,8 @@ from jobs.bench.contenders import PARAMS, Bench
 from jobs.bench.huber import huber
 from jobs.bench.inputs import INPUTS, ON_EVERY_SHAPE, inputs
 from jobs.bench.refits import refits
+from jobs.bench.remote import Tables, remote_fits
+from jobs.bench.store import s3a_jars
 from jobs.bench.tables import Shape, table
 from jobs.bench.tuning import tuning
 from spark_enet import LinearRegression
@@ -34,15 +36,19 @@ SUITES = (
     "huber",
     "levels",
     "refits",
+    "store",
 )
+OF_THEIR_OWN_TABLES = ("scripts", "cross-validator", "levels", "refits", "store")
 LEVELS = ("2000000x1000", "1000000x3000", "2000000x50000")
 
 
-def start_spark() -> SparkSession:
+def start_spark(jars: Sequence[Path] = ()) -> SparkSession:
     require_java()
     # Spark's guide asks for one BLAS thread a task. This process has loaded its own BLAS, and keeps its threads.
     os.environ.update(OPENBLAS_NUM_THREADS="1", PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     builder = SparkSession.builder.master("local[*]").config("spark.driver.memory", driver_memory())
+    builder = builder.config("spark.driver.extraClassPath", os.pathsep.join(map(str, jars)))
     spark = builder.config("spark.ui.enabled", "false").config("spark.ui.showConsoleProgress", "false").getOrCreate()
     spark.sparkContext.setLogLevel("ERROR")
     return spark
@@ -70,9 +76,8 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
         f"numpy's is {threadpool_info()[0].get('architecture')}. "
         "LinearRegression's fit includes a second scan for its summary."
     )
-    benches = [bench_of(shape) for shape in args.shapes]
-    first, widest = benches[0], max(benches, key=lambda bench: bench.shape.width)
-    warm_up(small := bench_of(Shape(min(first.shape.rows // 10, 400_000), min(first.shape.width, 50))))
+    first, widest = args.shapes[0], max(args.shapes, key=lambda shape: shape.width)
+    warm_up(small := bench_of(Shape(min(first.rows // 10, 400_000), min(first.width, 50))))
     if "scripts" in args.suites:
         yield f"## Scripts on {args.orders:,} orders"
         yield from scripts.fits(spark, args.data, args.orders, args.rounds[0])
@@ -81,28 +86,33 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
     if "refits" in args.suites:
         yield "## Refits"
         yield refits(spark, args.data, args.day, args.days, args.rounds[0])
-    for bench, rounds in zip(benches, [*args.rounds, *args.rounds[-1:] * len(benches)], strict=False):
-        yield f"## {bench.shape}"
+    if "store" in args.suites:
+        yield "## An object store"
+        yield from remote_fits(spark, args.data, args.rounds[0], Tables())
+    shapes = args.shapes if set(args.suites) - set(OF_THEIR_OWN_TABLES) else []
+    for shape, rounds in zip(shapes, [*args.rounds, *args.rounds[-1:] * len(shapes)], strict=False):
+        bench = bench_of(shape)
+        yield f"## {shape}"
         if "fits" in args.suites:
             solver, why = (args.solver, "as given") if args.solver else suites.faster_solver(bench)
             yield f"Spark's solver: {solver} ({why}). Median of {rounds}."
-            kinds = args.inputs or list(INPUTS if bench is first else ON_EVERY_SHAPE)
+            kinds = args.inputs or list(INPUTS if shape is first else ON_EVERY_SHAPE)
             with inputs(spark, args.data, bench.shape, kinds) as given:
                 yield from suites.fits(bench, small, given, rounds, solver, one_machine=args.one_machine)
         if "check" in args.suites:
             yield suites.check(bench)
         if "transform" in args.suites:
             yield suites.transform(bench, rounds)
-        if "passes" in args.suites and bench is first:
+        if "passes" in args.suites and shape is first:
             yield scaling.rows_computed(bench)
-        if "tuning" in args.suites and bench is first:
+        if "tuning" in args.suites and shape is first:
             yield tuning(bench, small, rounds)
-        if "huber" in args.suites and bench is first:
+        if "huber" in args.suites and shape is first:
             yield huber(bench, rounds)
-        if "scaling" in args.suites and bench is first:
+        if "scaling" in args.suites and shape is first:
             yield scaling.with_rows(bench, rounds)
             yield scaling.with_tasks(bench, tuple(args.tasks))
-        if "memory" in args.suites and bench is widest:
+        if "memory" in args.suites and shape is widest:
             yield scaling.memory(bench)
     for shape in args.levels if "levels" in args.suites else ():
         yield f"## {shape.rows:,} rows, {shape.width:,} levels"
@@ -126,7 +136,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         nargs="+",
         type=int,
         default=[3],
-        help="one number, or one for each shape; scripts and refits take the first, and levels the last",
+        help="one number, or one for each shape; scripts, refits and store take the first, and levels the last",
     )
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument(
@@ -137,7 +147,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--one-machine", action=argparse.BooleanOptionalAction, default=True, help="scikit-learn, glum")
     args = parser.parse_args(argv)
     args.data = args.data.resolve()
-    for text in results(SparkSession.getActiveSession() or start_spark(), args):
+    jars = s3a_jars(args.data / "jars") if "store" in args.suites else []
+    for text in results(SparkSession.getActiveSession() or start_spark(jars), args):
         print(text, end="\n\n", flush=True)
     return 0
 

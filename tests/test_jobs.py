@@ -10,6 +10,7 @@ from jobs.bench import levels, scripts
 from jobs.bench.contenders import Bench
 from jobs.bench.huber import huber
 from jobs.bench.refits import refits
+from jobs.bench.remote import Files, Tables, remote_fits
 from jobs.bench.tables import Shape, table
 from jobs.bench.tuning import tuning
 from jobs.paper.real_data import hit_10
@@ -124,3 +125,12 @@ def test_the_refits_of_the_benchmark_read_one_file(spark, tmp_path):
     printed = refits(spark, tmp_path, Shape(3000, 3), 3, 1, levels=4)
     gaps = re.findall(r"\| (\d+e[-+]\d+) \| (\d+) read", printed)
     assert len(gaps) == 4 and gaps[0][1] == "1" and max(float(gap) for gap, _ in gaps) < 1e-8
+
+
+def test_the_stores_benchmark_fits_what_the_disk_holds_and_counts_its_requests(spark, tmp_path):
+    pytest.importorskip("moto")
+    files, days = Files(10, Shape(500, 3)), Files(8, Shape(3000, 3))
+    printed = "\n".join(remote_fits(spark, tmp_path, 1, Tables(files, files, files, files, (days,))))
+    compared = re.findall(r"columns \| \d+ \| (\d+) \|.* (\d+e[-+]\d+) \|", printed)
+    assert len(compared) == 2 and all(int(requests) >= 3 * 10 and float(gap) < 1e-12 for requests, gap in compared)
+    assert "a refit that reads 1 of 9 files" in printed

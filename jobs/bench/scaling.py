@@ -41,7 +41,7 @@ def peaks(run: Callable[[], object]) -> Peaks:
             found.driver = max(found.driver, (me.memory_info().rss - before) / 1e6)
             for child in me.children(recursive=True):
                 with suppress(psutil.Error):
-                    if child.name().startswith("python"):
+                    if child.name().startswith("python") and "pyspark" in " ".join(child.cmdline()):
                         found.worker = max(found.worker, child.memory_info().rss / 1e6)
 
     watcher = threading.Thread(target=watch)

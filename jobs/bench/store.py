@@ -82,6 +82,10 @@ class Store:
         own["aws.credentials.provider"] = "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider"
         return {f"fs.s3a.{name}": value for name, value in (own | _AS_NUMBERS).items()}
 
+    def uri_with_keys(self, path: str) -> str:
+        """It leads here with no help from Spark or the environment."""
+        return f"s3://{ACCESS_KEY}:{SECRET_KEY}@{BUCKET}/{path}?endpoint_override={self.endpoint}"
+
     def _ask(self, method: str, target: str, body: str | None = None) -> Any:
         connection = HTTPConnection("127.0.0.1", self.port)
         connection.request(method, target, body)

@@ -36,7 +36,7 @@ class Shape:
         return feature_names(self.width)
 
 
-def _as_columns(x: Array, y: Array) -> pa.Table:
+def as_columns(x: Array, y: Array) -> pa.Table:
     return pa.table([*np.ascontiguousarray(x.T), y], names=[*feature_names(x.shape[1]), "y"])
 
 
@@ -61,7 +61,7 @@ def table(folder: Path, shape: Shape, layout: str = "columns") -> Path:
 
     def write(number: int) -> None:
         x, y = simulate(1, len(range(number, shape.rows, files)), np.random.default_rng(number), shape.width)
-        rows = _as_columns(x, y) if layout == "columns" else _as_vectors(x, y)
+        rows = as_columns(x, y) if layout == "columns" else _as_vectors(x, y)
         # Spark's writer, too, gives up on a dictionary for values that do not repeat.
         pq.write_table(rows, path / f"part-{number:05d}.parquet", use_dictionary=False, row_group_size=len(y))
 

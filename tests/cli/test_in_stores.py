@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from jobs.bench.store import ACCESS_KEY, SECRET_KEY
+from jobs.bench.store import SECRET_KEY
 from spark_enet import LocalModel, Sketch
 from tests.stores import DENIED, content, keys_in, on_files, stored_table, upload
 from tests.support import assert_close, columns, reference, regression
@@ -87,7 +87,7 @@ def test_a_mistyped_path_and_a_part_of_a_delta_table(spark, aws, cli, tmp_path):
 
 def test_no_output_shows_a_credential(spark, s3, cli, tmp_path):
     stored_table(s3, tmp_path, columns(X, Y, day=np.arange(len(Y)).astype("datetime64[D]")))
-    table = f"s3://{ACCESS_KEY}:{SECRET_KEY}@bucket/table?endpoint_override={s3.endpoint}"
+    table = s3.uri_with_keys("table")
     flags = ["--label", "label", "--output", tmp_path / "model", "--run-record", tmp_path / "run.json", "--verbose"]
     flags += ["--conf", "spark.hadoop.fs.s3a.session.token=another-secret", "--report", tmp_path / "report.html"]
     refused = cli("fit", table, *flags)

@@ -5,22 +5,28 @@ import re
 import shlex
 import shutil
 import signal
+import subprocess
 import sys
 import sysconfig
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 import yaml
 
-from jobs.bench.store import free_port
+from jobs.bench.store import SECRET_KEY, free_port, s3a_jars
 from spark_enet import LocalModel
-from spark_enet.datasets import true_coefficients
+from spark_enet.datasets import FLIGHT_LABEL, FLIGHT_NUMBERS, flights_file, true_coefficients
 from tests.processes import ROOT, SPARK_BIN, run, server
+from tests.stores import DENIED, content, keys_in, stored_table
 from tests.support import assert_close, columns, reference, regression, write_parquet
 
 SERVICES = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
 X, Y = regression(60_000, 3)
+OLDER_PYARROW = "17.0.0"
 
 
 def on_loopback(command, port, folder):
@@ -119,3 +125,55 @@ def test_an_executor_without_pyarrow_is_named(cluster, table, tmp_path):
     arguments = [ROOT / "jobs/fit.py", table, "--label", "label", "--output", tmp_path / "model"]
     done = submit(cluster, tmp_path, *arguments, executors=python_without(tmp_path, "pyarrow"), check=False)
     assert done.returncode == 1 and "error: The executors' Python lacks pyarrow" in done.stdout + done.stderr
+
+
+@pytest.fixture
+def s3a_flags(s3, pytestconfig):
+    """For spark-submit: the connector, and the store's address and keys."""
+    try:
+        jars = s3a_jars(pytestconfig.cache.mkdir("s3a"))
+    except subprocess.CalledProcessError as error:
+        pytest.skip(f"pip could not fetch Spark's S3A connector: {error.stderr.decode()[-300:]}")
+    path = ":".join(map(str, jars))
+    settings = {f"spark.hadoop.{key}": value for key, value in s3.hadoop_settings.items()}
+    settings["spark.executor.extraClassPath"] = path
+    return ["--driver-class-path", path, *(part for each in settings.items() for part in ("--conf", "=".join(each)))]
+
+
+@pytest.fixture
+def older_python(tmp_path):
+    """It has an older pyarrow than the driver, and lacks our package."""
+    python = python_without(tmp_path, "pyarrow", "spark_enet")
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--only-binary", ":all:", "--target", "packages"]
+    if (done := run([*install, f"pyarrow=={OLDER_PYARROW}"], tmp_path, check=False)).returncode:
+        pytest.skip(f"pip could not fetch pyarrow {OLDER_PYARROW}: {done.stderr[-300:]}")
+    version = run([python, "-c", "import pyarrow; print(pyarrow.__version__)"], tmp_path).stdout.strip()
+    assert version == OLDER_PYARROW != pa.__version__
+    return python
+
+
+@pytest.mark.parametrize("reader", ["direct", "spark"])
+def test_the_flights_from_s3_to_s3(cluster, s3, s3a_flags, older_python, tmp_path, reader):
+    """Only Spark's settings lead to the store: the environment has no keys, and its endpoint is a closed port.
+
+    Where the store turns pyarrow away, the job goes through Spark.
+    """
+    flights = pd.read_csv(flights_file(), usecols=[*FLIGHT_NUMBERS, FLIGHT_LABEL]).dropna().reset_index(drop=True)
+    stored_table(s3, tmp_path, flights, [len(each) for each in np.array_split(flights.index, 6)], name="flights")
+    if reader == "spark":
+        s3.obey([DENIED])
+    flags = ["--label", FLIGHT_LABEL, "--reg-param", 0.05, "--elastic-net-param", 0.5, "--json"]
+    flags += ["--output", "s3a://bucket/model", "--run-record", "s3a://bucket/run"]
+    done = submit(
+        cluster, tmp_path, *s3a_flags, ROOT / "jobs/fit.py", "s3a://bucket/flights", *flags, executors=older_python
+    )
+    summary = json.loads(done.stdout.splitlines()[-1])["summary"]
+    assert (summary["reader"], summary["method"]) == (reader, "posp")
+    assert reader == "direct" or "ACCESS_DENIED" in summary["readerReason"]
+    saved = [content(s3, f"{folder}/{key}").decode() for folder in ("model", "run") for key in keys_in(s3, folder)]
+    assert not any(SECRET_KEY in text for text in [*saved, done.stdout, done.stderr])
+    s3.obey([])
+    model = LocalModel.load(s3.uri_with_keys("model"))
+    x, y = flights[model.columns].to_numpy(float), flights[FLIGHT_LABEL].to_numpy()
+    *coefficients, intercept = reference(x, y, 0.05, 0.5)
+    assert np.std(model.predict(x) - x @ coefficients - intercept) < 0.005 * y.std()
