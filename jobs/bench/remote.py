@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.regression import LinearRegression as SparkLinearRegression
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from jobs.bench.contenders import PARAMS
 from jobs.bench.scaling import peaks
@@ -26,7 +26,6 @@ from spark_enet.datasets import simulate
 from spark_enet.runtime.handles import has_connector
 
 DELAY = 0.03  # seconds, about what S3 takes to begin an answer
-LISTING_PAGE = 1000  # keys
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Files:
 
     def __str__(self) -> str:
         megabytes = 8 * self.shape.rows * (self.shape.width + 1) / 2**20
-        return f"{self.count:,} files of {megabytes:.3g} MB, {self.shape.width + 1} columns"
+        return f"{self.count:,} x {megabytes:,.1f} MB, {self.shape.width + 1} columns"
 
     @property
     def name(self) -> str:
@@ -98,9 +97,10 @@ class Remote:
         source = ParquetSource(self.spark, files.written(self.folder))
         return LinearRegression(**PARAMS, featuresCols=files.shape.names).fit(source)
 
-    def fit_frame(self, files: Files, estimator: Any) -> Any:
+    def assembled(self, files: Files) -> DataFrame:
+        self.uploaded(files)
         table = self.spark.read.parquet(f"s3a://{BUCKET}/{files.name}")
-        return estimator.fit(VectorAssembler(inputCols=files.shape.names, outputCol="features").transform(table))
+        return VectorAssembler(inputCols=files.shape.names, outputCol="features").transform(table)
 
     def requests_of(self, run: Callable[[], Any]) -> list[Request]:
         self.store.requests()
@@ -109,7 +109,6 @@ class Remote:
 
     def compared(self, files: Files, runs: dict[str, Callable[[], Any]]) -> dict[str, tuple[Timing, int]]:
         """Each run's timing, and the number of its requests. The run that counts them also warms it up."""
-        self.uploaded(files)
         counts = {name: len(self.requests_of(run)) for name, run in runs.items()}
         contenders = {name: Contender(run, files.written(self.folder)) for name, run in runs.items()}
         return {name: (timing, counts[name]) for name, timing in take_turns(contenders, self.rounds).items()}
@@ -128,10 +127,12 @@ def _against_pyarrow(remote: Remote, files: Files) -> list[Any]:
 
 
 def _against_spark(remote: Remote, files: Files) -> list[Any]:
+    """Only the fit is timed, as in the scripts."""
+    frame = remote.assembled(files)
     runs = {
-        "Spark": lambda: remote.fit_frame(files, SparkLinearRegression(**PARAMS)),
-        "directRead=False": lambda: remote.fit_frame(files, LinearRegression(**PARAMS, directRead=False)),
-        "direct": lambda: remote.fit_frame(files, LinearRegression(**PARAMS)),
+        "Spark": lambda: SparkLinearRegression(**PARAMS).fit(frame),
+        "directRead=False": lambda: LinearRegression(**PARAMS, directRead=False).fit(frame),
+        "direct": lambda: LinearRegression(**PARAMS).fit(frame),
     }
     (peer, _), (through_spark, _), (direct, requests) = remote.compared(files, runs).values()
     times = [f"{peer.seconds:.1f}", through_spark.against(peer), direct.against(peer)]
@@ -143,7 +144,8 @@ def _gap(one: Timing, other: Timing) -> str:
 
 
 def _waits(requests: list[Request]) -> list[int]:
-    return [len(requests), round_trips(requests, DELAY)]
+    """The pages of a listing cannot overlap, so only its first counts as a round trip."""
+    return [len(requests), round_trips([each for each in requests if "continuation-token" not in each.target], DELAY)]
 
 
 def _refit(remote: Remote, files: Files) -> list[Any]:
@@ -153,8 +155,7 @@ def _refit(remote: Remote, files: Files) -> list[Any]:
     pq.write_table(files.rows(files.count), f"{key}/today.parquet", filesystem=remote.store.unseen)
     remote.store.requests()
     summary = remote.fit_files(files, statisticsPath=statistics).summary
-    what = f"a refit that reads {summary.numFilesRead} of {files.count + 1:,} files"
-    return [f"{what}, listed in {files.count // LISTING_PAGE + 1} pages", *_waits(remote.store.requests())]
+    return [f"a refit that reads {summary.numFilesRead} of {files.count + 1:,} files", *_waits(remote.store.requests())]
 
 
 def _saving(remote: Remote, files: Files) -> Iterator[list[Any]]:

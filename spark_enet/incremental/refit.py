@@ -101,7 +101,7 @@ class _Refit:
         start = time.perf_counter()
         if (selection := listed.selection()) is None:
             raise NeedsRows("which rows a split or a sample takes from a file depends on the other files")
-        check_statistics(self.folder.place, selection.roots)
+        check_statistics(self.folder.place, selection.roots, is_in_use=index.recipe is not None)
         inventory = Inventory(listed, selection, self.settings.seed, notes_schemas=self.notes_schemas)
         inventory.recall(index)
         entries = Entries(self.folder, inventory, listed.roles)

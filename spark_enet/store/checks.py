@@ -114,10 +114,13 @@ def check_model(output: Place, overwrite: bool | None, inputs: Sequence[Place] =
                     raise _would_delete(folder / name)
 
 
-def check_statistics(folder: Place, inputs: Sequence[Place]) -> None:
-    """Stored statistics replace only their own files, so the folder may hold any others."""
+def check_statistics(folder: Place, inputs: Sequence[Place], *, is_in_use: bool = False) -> None:
+    """Stored statistics replace only their own files, so the folder may hold any others.
+
+    One that `is_in_use` is known to be no file, which spares a store three requests.
+    """
     _refuse_overlap(folder, inputs)
-    if folder.is_file():
+    if not is_in_use and folder.is_file():
         raise InputError(f"{folder} (statisticsPath) is a file. Give a folder, or a path that does not exist yet.")
     _refuse_unwritable(folder / uuid.uuid4().hex)
 

@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from fnmatch import translate
 from itertools import takewhile
@@ -100,11 +101,13 @@ def list_by_arrow(place: Place) -> Listing:
     """A file or folder that this process can open, listed by Spark's rules."""
     storage = place.storage
     assert storage is not None
-    entries = storage.listing(place.key, recursive=True)
+    with ThreadPoolExecutor(1) as beside:
+        look_above = beside.submit(refuse_parts_of_tables, place, [place], list(LOGS))
+        entries = storage.listing(place.key, recursive=True)
     itself = None if entries else storage.info(place.key)
     if itself is not None and itself.type == fs.FileType.NotFound:
         raise InputError(f"There is no file or folder {place}.{place.hint()}")
-    refuse_parts_of_tables(place, [place], list(LOGS))
+    look_above.result()
     if itself is not None and itself.is_file:
         return Listing.of(place, literal(place.uri), [place], 0, [itself])
     logs = {format: re.compile(translate(f"*/{log}")) for format, log in LOGS.items()}

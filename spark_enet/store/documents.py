@@ -84,7 +84,7 @@ def beginning(place: Place) -> str:
             return ""
         if local.is_packed(file.name):
             return _text_of(storage, file)[:BEGINNING_BYTES]
-        return storage.open(file.key).read(0, BEGINNING_BYTES).decode(errors="replace")
+        return storage.open(file.key).read(0, BEGINNING_BYTES).to_pybytes().decode(errors="replace")
 
     return place.either_way(by_arrow, lambda: (place.first_line() or "")[:BEGINNING_BYTES])
 

@@ -129,7 +129,7 @@ class Storage:
     def read(self, path: str) -> bytes:
         """A whole file, of any size."""
         file = self.open(path)
-        return file.read(0, file.size)
+        return file.read(0, file.size).to_pybytes()
 
     def write(self, path: str, content: bytes | pa.Buffer) -> None:
         """A reader finds the old file or the new one, whole. S3 and GCS see to that; elsewhere a draft is renamed."""
@@ -180,12 +180,16 @@ class OpenFile:
     def size(self) -> int:
         return self.handle.size()
 
-    def read(self, start: int, stop: int) -> bytes:
-        """Those of the bytes that the file has."""
+    def read(self, start: int, stop: int) -> pa.Buffer:
+        """Those of the bytes that the file has. They lie in pyarrow's pool, which reuses its memory."""
         length = min(stop, self.size) - start
         if length <= 0:
-            return b""
-        return self.storage._request("read", self.path, lambda _: self.handle.read_at(length, start))
+            return pa.py_buffer(b"")
+
+        def request(_: fs.FileSystem) -> pa.Buffer:
+            return self.handle.get_stream(start, length).read_buffer(length)
+
+        return self.storage._request("read", self.path, request)
 
 
 @lru_cache(maxsize=16)

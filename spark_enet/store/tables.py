@@ -50,7 +50,7 @@ def _has_log(folder: Place, format: str) -> bool:
     """A folder above the table may be closed to this user, and then has none. A store that is busy says nothing."""
     inner, glob = posixpath.split(LOGS[format])
     try:
-        if not folder.in_bucket or folder.storage is None:
+        if folder.storage is None or not folder.storage.is_remote:
             return (folder / inner if inner else folder).exists(glob)
         entries = folder.storage.listing((folder / (inner or glob)).key)  # one request, where `exists` takes three
         return any(fnmatch(each.base_name, glob if inner else "*") for each in entries)
@@ -63,7 +63,7 @@ def _has_log(folder: Place, format: str) -> bool:
 def _first_log(folders: Sequence[Place], formats: Sequence[str]) -> tuple[Place, str] | None:
     """A store is asked about them all at once."""
     pairs = [(folder, format) for folder in folders for format in formats]
-    if pairs and folders[0].in_bucket and folders[0].storage is not None:
+    if pairs and folders[0].storage is not None and folders[0].storage.is_remote:
         answers = in_parallel(lambda pair: _has_log(*pair), pairs)
         return next((pair for pair, has_log in zip(pairs, answers, strict=True) if has_log), None)
     return next((pair for pair in pairs if _has_log(*pair)), None)

@@ -46,7 +46,7 @@ def table(s3, tmp_path):
 
 class TestRequests:
     def test_a_small_file_takes_one_for_its_footer_one_to_open_it_and_one_for_its_rows(self, session, s3, table):
-        fitted(ParquetSource(session, table, filesystem=s3.filesystem))
+        fitted(ParquetSource(session, table.removeprefix("s3://"), filesystem=s3.filesystem))
         requests = s3.requests()
         assert set(Counter(each.target for each in on_files(requests)).values()) == {3}
         assert len(requests) <= 3 * 20 + 12

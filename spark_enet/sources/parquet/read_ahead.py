@@ -165,7 +165,7 @@ def _fetch(opening: Future[OpenFile], wanted: Range) -> pa.Buffer:
     file = opening.result()
     if file.size != wanted.size:
         raise pa.ArrowInvalid(f"it has {file.size:,} bytes, where {wanted.size:,} were listed")
-    return pa.py_buffer(file.read(wanted.start, wanted.stop))
+    return file.read(wanted.start, wanted.stop)
 
 
 def _fetch_to_disk(opening: Future[OpenFile], wanted: Range) -> IO[bytes]:

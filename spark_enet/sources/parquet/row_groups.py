@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from spark_enet.errors import Unreadable, first_line
-from spark_enet.sources.parquet import footers
+from spark_enet.sources.parquet import footers, read_ahead
 from spark_enet.sources.parquet.deletions import Deletions
 from spark_enet.sources.parquet.page_checksums import PYARROW_VERIFIES, bounds_of, verify
 from spark_enet.sources.parquet.read_ahead import Range, ReadAhead, RemoteFile
@@ -202,12 +202,10 @@ class TaskFiles:
     @contextmanager
     def row_groups(self, piece: Piece, dictionaries: Sequence[str]) -> Iterator[list[RowGroup]]:
         """Open the piece's file. Some of its columns are to be read as `dictionaries`, if they can be."""
-        buffer_size = max(READ_BUFFER_BYTES // max(len(self._columns(piece)), 32), 4096)
         with _source(self._storage, piece.path, piece.size, self._ahead) as source:
             facts = self._facts(piece.path)
-            file = _parquet_file(
-                source, facts.metadata, buffer_size, facts.readable_as_dictionaries(piece, dictionaries)
-            )
+            readable = facts.readable_as_dictionaries(piece, dictionaries)
+            file = _parquet_file(source, facts.metadata, self._buffer_size(piece, facts), readable)
             reach = {group: partial(self._ahead.reach, self._step_of[piece.path, group]) for group in piece.row_groups}
             yield [RowGroup(file, source, facts, group, on_read) for group, on_read in reach.items()]
 
@@ -216,6 +214,13 @@ class TaskFiles:
         if self._storage.is_remote:
             groups[0][1].on_read()
             self._ahead.add(each for piece, group in groups for each in _ranges_of(piece, group.chunks([name])))
+
+    def _buffer_size(self, piece: Piece, facts: FileFacts) -> int:
+        """For each column. Bytes that were fetched into memory need no buffer, and are then not copied."""
+        largest = max((facts.metadata.row_group(group).total_byte_size for group in piece.row_groups), default=0)
+        if self._storage.is_remote and largest <= read_ahead.HELD_BYTES:
+            return 0
+        return max(READ_BUFFER_BYTES // max(len(self._columns(piece)), 32), 4096)
 
     @cached_property
     def _footers(self) -> dict[str, bytes]:

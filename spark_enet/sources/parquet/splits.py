@@ -15,7 +15,7 @@ from spark_enet.store.stamps import Stamp
 
 SPLIT_MB = 512  # the most that a task reads, as float64
 SPLIT_BYTES, FEWEST_SPLITS, MOST_SPLITS = 16 << 20, 128, 1024  # more would serve more cores, but make smaller blocks
-LEAST_TASKS = 4
+LEAST_TASKS = 4  # on a cluster, whose executors may not all have arrived
 GROWING_TASK_BYTES = 128 << 20  # as Spark's own partitions
 OPEN_COST_BYTES = 1 << 20  # opening a file takes as long as reading this much
 
@@ -60,10 +60,10 @@ def task_count(nbytes: float, split_mb: float, cores: int, result_bytes: int = 0
     A cluster that `may_grow` does so only while tasks are waiting, so it gets smaller ones. Those still read far more
     than the `result_bytes` that each returns.
     """
-    most_bytes = split_mb * 2**20
+    most_bytes, one_round = split_mb * 2**20, cores
     if may_grow:
         most_bytes = min(most_bytes, max(GROWING_TASK_BYTES, 16 * result_bytes))
-    one_round = cores * ceil(LEAST_TASKS / cores)
+        one_round = cores * ceil(LEAST_TASKS / cores)
     return one_round * max(ceil(nbytes / (one_round * most_bytes)), 1)
 
 
