@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -89,17 +90,14 @@ class Remote:
             fs.copy_files(str(files.written(self.folder)), key, destination_filesystem=self.store.unseen)
         return key
 
-    def fit_files(self, files: Files, **params: Any) -> Any:
-        source = ParquetSource(self.spark, f"s3a://{BUCKET}/{files.name}")
-        return LinearRegression(**PARAMS, featuresCols=files.shape.names, **params).fit(source)
+    def in_store(self, files: Files) -> ParquetSource:
+        return ParquetSource(self.spark, f"s3a://{self.uploaded(files)}")
 
-    def fit_from_disk(self, files: Files) -> Any:
-        source = ParquetSource(self.spark, files.written(self.folder))
-        return LinearRegression(**PARAMS, featuresCols=files.shape.names).fit(source)
+    def on_disk(self, files: Files) -> ParquetSource:
+        return ParquetSource(self.spark, files.written(self.folder))
 
     def assembled(self, files: Files) -> DataFrame:
-        self.uploaded(files)
-        table = self.spark.read.parquet(f"s3a://{BUCKET}/{files.name}")
+        table = self.spark.read.parquet(f"s3a://{self.uploaded(files)}")
         return VectorAssembler(inputCols=files.shape.names, outputCol="features").transform(table)
 
     def requests_of(self, run: Callable[[], Any]) -> list[Request]:
@@ -114,12 +112,17 @@ class Remote:
         return {name: (timing, counts[name]) for name, timing in take_turns(contenders, self.rounds).items()}
 
 
+def _fit(files: Files, source: ParquetSource, **params: Any) -> Any:
+    return LinearRegression(**PARAMS, featuresCols=files.shape.names, **params).fit(source)
+
+
 def _against_pyarrow(remote: Remote, files: Files) -> list[Any]:
+    """Each run lists the files and reads their footers, as pyarrow's does."""
     key = remote.uploaded(files)
     runs = {
         "pyarrow": lambda: len(ds.dataset(key, filesystem=remote.store.filesystem).to_table()),
-        "store": lambda: remote.fit_files(files),
-        "disk": lambda: remote.fit_from_disk(files),
+        "store": partial(_fit, files, remote.in_store(files)),
+        "disk": partial(_fit, files, remote.on_disk(files)),
     }
     (peer, peers_requests), (ours, requests), (local, _) = remote.compared(files, runs).values()
     times = [f"{peer.seconds:.2f}", f"{ours.seconds:.2f}", f"{peer.ratio_to(ours):.2f}", f"{local.seconds:.2f}"]
@@ -151,15 +154,15 @@ def _waits(requests: list[Request]) -> list[int]:
 def _refit(remote: Remote, files: Files) -> list[Any]:
     """After one new file."""
     key, statistics = remote.uploaded(files), f"s3a://{BUCKET}/{files.name}-statistics"
-    remote.fit_files(files, statisticsPath=statistics)
+    _fit(files, remote.in_store(files), statisticsPath=statistics)
     pq.write_table(files.rows(files.count), f"{key}/today.parquet", filesystem=remote.store.unseen)
     remote.store.requests()
-    summary = remote.fit_files(files, statisticsPath=statistics).summary
+    summary = _fit(files, remote.in_store(files), statisticsPath=statistics).summary
     return [f"a refit that reads {summary.numFilesRead} of {files.count + 1:,} files", *_waits(remote.store.requests())]
 
 
 def _saving(remote: Remote, files: Files) -> Iterator[list[Any]]:
-    model, path = remote.fit_files(files), f"s3a://{BUCKET}/model"
+    model, path = _fit(files, remote.in_store(files)), f"s3a://{BUCKET}/model"
     yield ["saving a model", *_waits(remote.requests_of(lambda: model.write().session(remote.spark).save(path)))]
     overwrite = model.write().session(remote.spark).overwrite()
     yield ["overwriting it", *_waits(remote.requests_of(lambda: overwrite.save(path)))]
@@ -169,9 +172,8 @@ def _saving(remote: Remote, files: Files) -> Iterator[list[Any]]:
 
 def _memory(remote: Remote, files: Files) -> str:
     """Workers keep what they have grown to, so the disk goes first."""
-    remote.uploaded(files)
-    runs = {"a disk": lambda: remote.fit_from_disk(files), "the store": lambda: remote.fit_files(files)}
-    lines = [[name, f"{peaks(run).worker:.0f}"] for name, run in runs.items()]
+    sources = {"a disk": remote.on_disk(files), "the store": remote.in_store(files)}
+    lines = [[name, f"{peaks(partial(_fit, files, source)).worker:.0f}"] for name, source in sources.items()]
     return markdown([f"{files}, in one row group, from", "largest Python worker so far, MB"], lines)
 
 

@@ -145,7 +145,7 @@ class TestRefusals:
         aws.obey([DENIED])
         with pytest.raises(InputError, match="ACCESS_DENIED"):
             ParquetSource(None, "s3://bucket/timeout/NO_SUCH_KEY")
-        assert len(aws.requests()) == 1
+        assert max(Counter(each.target for each in aws.requests()).values()) == 1
 
     @pytest.mark.parametrize("refusal", [DENIED, (TASKS, 403, "AccessDenied", 100)], ids=["driver", "tasks"])
     def test_what_pyarrow_may_not_read_goes_through_spark(self, s3a, s3, table, refusal):

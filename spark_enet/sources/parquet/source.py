@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -26,6 +26,7 @@ from spark_enet.sources.parquet.through_spark import read_instead
 from spark_enet.store.direct import for_arrow, list_by_arrow
 from spark_enet.store.paths import Place
 from spark_enet.store.stamps import Stamp
+from spark_enet.store.storage import THREADS, in_parallel
 from spark_enet.store.tables import Listing, list_by_spark
 
 _INT96 = b"INT96"
@@ -39,6 +40,16 @@ def table_schema(file: pq.ParquetFile) -> pa.Schema:
     marked = {column.name for column in file.schema if column.physical_type == "INT96"}
     fields = [field.with_metadata({_INT96: b""}) if field.name in marked else field for field in stored]
     return pa.schema(fields, {key: value for key, value in (stored.metadata or {}).items() if key == SPARK_SCHEMA})
+
+
+def _first_schema(store: StoredFiles, paths: Sequence[str], *, reads_all: bool) -> pa.Schema:
+    """If the fit `reads_all` the files, a store is asked for the next footers meanwhile."""
+
+    def schema_in(path: str) -> pa.Schema:
+        with store.opened(path) as file:
+            return table_schema(file)
+
+    return in_parallel(schema_in, paths[: THREADS if reads_all and store.storage.is_remote else 1])[0]
 
 
 class ParquetSource:
@@ -114,13 +125,13 @@ class ParquetSource:
     def bind(self, roles: Roles, features: Features | None = None) -> BoundParquet:
         return self.listed(roles).bound(features)
 
-    def listed(self, roles: Roles, remembered: Remembered = lambda path, stamp: None) -> Listed:
+    def listed(self, roles: Roles, remembered: Remembered | None = None) -> Listed:
         """The first file is not opened if its `table_schema` is `remembered`."""
         listing, store = self._list()
         paths = [file.key for file in listing.files]
-        if (stored := remembered(paths[0], store.stamps(paths[:1])[paths[0]])) is None:
-            with store.opened(paths[0]) as file:
-                stored = table_schema(file)
+        stored = remembered(paths[0], store.stamps(paths[:1])[paths[0]]) if remembered else None
+        if stored is None:
+            stored = _first_schema(store, paths, reads_all=remembered is None and self.filter is None)
         instants = {
             field.name for field in stored if getattr(field.type, "tz", None) or _INT96 in (field.metadata or {})
         }

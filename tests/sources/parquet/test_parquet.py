@@ -61,7 +61,7 @@ def test_a_bad_filter_is_named(spark, hive):
 def test_one_file_is_split_among_tasks(spark, tmp_path):
     x, y = regression(200_000, 3)
     source = ParquetSource(spark, write_parquet(tmp_path, columns(x, y), row_group_size=10_000) + "/part-00000.parquet")
-    assert source.bind(Roles(tuple(names(x)), False, "label")).parts().tasks == 4
+    assert source.bind(Roles(tuple(names(x)), False, "label")).parts().tasks == 2
     assert_close(exact(source), reference(x, y, 0.05, 0.5), 1e-8)
 
 

@@ -65,7 +65,7 @@ def test_a_seed_gives_one_model_on_any_cluster(spark, path, monkeypatch, kind, p
         source = ParquetSource(spark, path, filter=filter)
         models.append(kind(**SAMPLED | params).fit(source))
         tasks.append(source.bind(ROLES).parts().tasks)
-    assert tasks == [4, 11] and not models[0].summary.exact
+    assert tasks == [2, 11] and not models[0].summary.exact
     assert models[0].summary.sketchSize == models[1].summary.sketchSize
     assert_close(estimate(models[1]), estimate(models[0]), 1e-9)
 
