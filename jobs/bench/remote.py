@@ -119,7 +119,7 @@ def _fit(files: Files, source: ParquetSource, **params: Any) -> Any:
 def _against_pyarrow(remote: Remote, files: Files) -> list[Any]:
     """Each run lists the files and reads their footers, as pyarrow's does."""
     key = remote.uploaded(files)
-    runs = {
+    runs: dict[str, Callable[[], Any]] = {
         "pyarrow": lambda: len(ds.dataset(key, filesystem=remote.store.filesystem).to_table()),
         "store": partial(_fit, files, remote.in_store(files)),
         "disk": partial(_fit, files, remote.on_disk(files)),
@@ -132,7 +132,7 @@ def _against_pyarrow(remote: Remote, files: Files) -> list[Any]:
 def _against_spark(remote: Remote, files: Files) -> list[Any]:
     """Only the fit is timed, as in the scripts."""
     frame = remote.assembled(files)
-    runs = {
+    runs: dict[str, Callable[[], Any]] = {
         "Spark": lambda: SparkLinearRegression(**PARAMS).fit(frame),
         "directRead=False": lambda: LinearRegression(**PARAMS, directRead=False).fit(frame),
         "direct": lambda: LinearRegression(**PARAMS).fit(frame),
