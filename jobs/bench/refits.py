@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -62,9 +61,7 @@ def refits(spark: SparkSession, folder: Path, shape: Shape, days: int, rounds: i
         "numbers, tuned": SubsampledElasticNetCV(labelCol="y", **numbers),
         f"with {levels:,} levels, tuned": SubsampledElasticNetCV(labelCol="y", **with_levels),
     }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The table is made of few distinct rows")
-        lines = [[name, *_compared(spark, table, extra, estimator, rounds)] for name, estimator in estimators.items()]
+    lines = [[name, *_compared(spark, table, extra, estimator, rounds)] for name, estimator in estimators.items()]
     header = ["from nothing", "refit", "times faster", "first run over from nothing", "store over table"]
     return markdown(
         [f"{days} files of {shape}, and one more", *header, "coefficients differ by", "refit's stages"], lines

@@ -112,7 +112,8 @@ class SumByGroup:
                 run, needed, nbytes = [], self.sizing.needed(group), 0.0
 
     def _summed(self, pieces: Sequence[Piece], files: TaskFiles) -> Group:
-        columns, blocks = self.reader.columns, replace(self.reader, splits=[pieces]).blocks(0, files)
+        columns = replace(self.reader.columns, folds=self.folds)
+        blocks = replace(self.reader, splits=[pieces]).blocks(0, files)
         scanned = merge_messages(self.job, run_task(self.job, TaskRows([(0, blocks)]), columns))
         sums = Sums.of(columns.roles, self.folds, as_found(scanned.result), scanned.tally)
         return Group(Layout(frozenset(piece.path for piece in pieces)), sums)

@@ -95,7 +95,7 @@ def _statistics(scanner: Scanner, sums: PartialCovariances, *, by_qr: bool = Fal
 def whole_table(scanner: Scanner, plan: Plan, rows: Block | None = None) -> Findings:
     """A table no larger than the sketch is its own sketch. The caller may have its `rows` already."""
     if rows is None:
-        pieces = scanner.scan(Collect(plan.sketch_size + 1, scanner.folds), "collect")
+        pieces = scanner.scan(Collect(plan.sketch_size + 1), "collect")
         found = sum(map(len, pieces))
         if not found:
             raise scanner.no_rows()

@@ -31,7 +31,7 @@ class Rescans:
         if measure.damping is not None:  # then each task sends a Hessian
             sparse = sums_sparsely(scanner.width, scanner.source.density)
             task_bytes = Covariances(scanner.width, sparse=sparse).task_bytes
-        sums, moments = scanner.scan(Remeasure(measure, task_bytes, scanner.folds, subset), "refine") or (None, None)
+        sums, moments = scanner.scan(Remeasure(measure, task_bytes, subset), "refine") or (None, None)
         _require_same(expected, moments, "the Huber loss", "use method='posp' with refinePasses=0")
         assert sums is not None
         return sums

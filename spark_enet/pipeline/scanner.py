@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -75,8 +75,11 @@ class Scanner:
 
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> T:
         """Run the job on the whole table or on a sample, and count the rows that it read toward the passes."""
+        source = self.source
+        if self.folds is not None:
+            source = source.reading(replace(source.columns, folds=self.folds))
         with self._timed(stage):
-            scanned = self.source.scan(job, stage, sample)
+            scanned = source.scan(job, stage, sample)
         self.driver_bytes += scanned.driver_bytes
         if sample is None:
             self.tally = scanned.tally

@@ -47,9 +47,13 @@ class Features:
         levels = levels or {}
         names = []
         for column in columns:
-            names += [f"{column}={_printable(level)}" for level in levels[column]] if column in levels else [column]
+            names += cls.level_names(column, levels[column]) if column in levels else [column]
         levels = {column: tuple(found) for column, found in levels.items()}
         return cls(tuple(columns), tuple(names), levels, reference=dict(reference or {}))
+
+    @staticmethod
+    def level_names(column: str, levels: Sequence[str]) -> list[str]:
+        return [f"{column}={_printable(level)}" for level in levels]
 
     def renamed(self, columns: Sequence[str]) -> Features:
         """The same features, from other plain columns."""
@@ -69,6 +73,12 @@ class Features:
     @property
     def width(self) -> int:
         return len(self.names)
+
+    def one_hot_spans(self) -> tuple[range, ...]:
+        """Of the categorical columns that have no reference level, and whose features therefore add up to one."""
+        spans = self.spans() if self.levels else {}
+        whole = (spans[column] for column in self.levels if column not in self.reference)
+        return tuple(range(span.start, span.stop) for span in whole)
 
     def spans(self) -> dict[str, slice]:
         """Where each plain column's features lie."""

@@ -140,14 +140,14 @@ def run_task(job: Scan[Any], rows: TaskRows, columns: Columns) -> Iterator[Any]:
     """
     tallies: list[Tally] = []
 
-    def cleaned(blocks: Iterable[Block]) -> Iterator[Block]:
+    def cleaned(partition: int, blocks: Iterable[Block]) -> Iterator[Block]:
         tallies.append(tally := Tally())
-        valid = filter(len, (columns.clean(block, tally) for block in blocks))
+        valid = filter(len, (columns.clean(block, tally) for block in columns.with_folds(partition, blocks)))
         return chain.from_iterable(map(columns.expanded, valid))
 
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # the driver names what overflowed
-            yield from job.run(TaskRows((partition, cleaned(blocks)) for partition, blocks in rows.partitions))
+            yield from job.run(TaskRows((number, cleaned(number, blocks)) for number, blocks in rows.partitions))
         yield from tallies
     except InputError as error:
         yield error

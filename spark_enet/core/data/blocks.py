@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -23,12 +23,16 @@ def block_rows(width: int) -> int:
 
 @dataclass(frozen=True)
 class Block:
-    """Features x (n by p), labels y, and optional weights w and fold numbers."""
+    """Features x (n by p), labels y, and optional weights w and fold numbers.
+
+    Until the folds are drawn, a reader of files may say which row group is each row's `origin`.
+    """
 
     x: Matrix
     y: Array
     w: Array | None = None
     fold: Array | None = None
+    origin: Array | None = field(default=None, kw_only=True)
 
     @property
     def xy(self) -> Array | None:
@@ -93,10 +97,13 @@ def stack(blocks: Sequence[Block]) -> Block:
 
 
 def resized(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Blocks of the best size: long ones are split, and short sparse ones joined."""
+    """Blocks of the best size: long ones are split, and short sparse ones joined. The rows keep their order."""
     held, nbytes = list[Block](), 0
     for block in blocks:
         if is_dense(block.x) or 2 * block.nbytes >= block.best_bytes:
+            if held:
+                yield stack(held)
+                held, nbytes = [], 0
             yield from block.split()
             continue
         held.append(block)

@@ -1,19 +1,22 @@
-"""Folds for cross-validation, from a hash of the row's values.
+"""Folds for cross-validation, from a hash that every scan computes alike.
 
-Every scan then agrees on a row's fold whatever the partitioning or order, and copies of a row share one, so a
-weight of k acts as k copies do and no row is validated on its own twin.
+A row's fold follows from its values, so it does not depend on the table's order or partitions. But equal rows are
+separate observations, and must spread over the folds. So the hash of a repeat also takes in where the row came from,
+and how many copies came before it there. Equal rows are interchangeable, so their order still does not matter.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import zip_longest
 from zlib import crc32
 
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.copies import CopyCounter
 from spark_enet.core.data.matrices import Array, Matrix, Mixed, is_dense
 from spark_enet.core.data.moments import Moments, combine
 
@@ -31,9 +34,15 @@ def _bits(values: Array) -> Array:
     return bits ^ (bits >> np.uint64(32))
 
 
-def _multipliers(names: Sequence[str]) -> Array:
+@lru_cache(maxsize=16)
+def _multipliers(names: tuple[str, ...]) -> Array:
     keys = np.array([crc32(name.encode(errors="replace")) + 1 for name in names], dtype=np.uint64)
     return _mix(keys) | np.uint64(1)
+
+
+def _by_row(x: Matrix, values: Array) -> Array:
+    """Each row's sum of the `values`, which go with the entries of a CSR matrix."""
+    return np.diff(np.cumsum(np.append(np.uint64(0), values))[x.indptr])
 
 
 def _digest(x: Matrix, multipliers: Array) -> Array:
@@ -41,46 +50,55 @@ def _digest(x: Matrix, multipliers: Array) -> Array:
         return _digest(x.numbers, multipliers[x.columns]) + _digest(x.light, multipliers)
     if is_dense(x):
         return np.einsum("ij,j->i", _bits(x), multipliers)
-    return np.diff(np.cumsum(np.append(np.uint64(0), _bits(x.data) * multipliers[x.indices]))[x.indptr])
+    return _by_row(x, _bits(x.data) * multipliers[x.indices])
+
+
+def digest_of_numbers(x: Matrix, names: Sequence[str]) -> Array:
+    """sum_j m_j bits(x_j) for each row. The multiplier m_j comes from the feature's name, and not from its place."""
+    return _digest(x, _multipliers(tuple(names)))
+
+
+def digest_of_levels(codes: Array, names: Sequence[str]) -> Array:
+    """The same for a column's one-hot features. `codes` are positions among their `names`, or NaN."""
+    of_each = np.append(_multipliers(tuple(names)) * _bits(np.ones(1)), np.uint64(0))
+    return of_each[np.nan_to_num(codes, nan=-1).astype(int)]
+
+
+def _has_fraction(x: Matrix) -> Array:
+    """By row."""
+    if isinstance(x, Mixed):
+        return _has_fraction(x.numbers) | _has_fraction(x.light)
+    if is_dense(x):
+        return (x > np.floor(x)).any(axis=1)
+    return _by_row(x, (x.data > np.floor(x.data)).astype(np.uint64)) > 0
 
 
 @dataclass(frozen=True)
 class Folds:
-    """A row's fold is hash(sum_j multipliers_j bits(x_j) + offset, y, salt) modulo `count`."""
+    """`count` folds, which the `salt` draws."""
 
     count: int
-    multipliers: Array
     salt: int
-    offset: int = 0  # added to every row's digest
 
     @classmethod
-    def of(cls, count: int, names: Sequence[str], seed: int) -> Folds:
-        return cls(count, np.zeros(0), int(_mix(np.array([seed % 2**64], dtype=np.uint64))[0])).named(names)
+    def of(cls, count: int, seed: int) -> Folds:
+        return cls(count, int(_mix(np.array([seed % 2**64], dtype=np.uint64))[0]))
 
-    def named(self, names: Sequence[str]) -> Folds:
-        """A column's multiplier comes from its name, so the order of columns does not matter either."""
-        return replace(self, multipliers=_multipliers(names), offset=0)
+    def of_rows(self, rows: Block, digest: Array, origin: Array, counter: CopyCounter) -> Array:
+        """Each row's fold, given the `digest` of its features and a number for its `origin`.
 
-    def with_reference(self, levels: slice, name: str) -> Folds:
-        """The same folds as if the level `name` had a feature beside those of the column's other `levels`.
-
-        That feature is 1 less the sum of the others, and the digest is linear in them.
+        A row of whole numbers is always taken for a repeat, since its copies may lie in other files or partitions.
         """
-        own, multipliers = _multipliers([name]), self.multipliers.copy()
-        multipliers[levels] -= own
-        return replace(self, multipliers=multipliers, offset=(self.offset + int((own * _bits(np.ones(1)))[0])) % 2**64)
-
-    def assign(self, block: Block) -> Block:
-        """The block with its folds. Folds that the user gave are kept."""
-        if block.fold is not None:
-            return block
-        digest = _digest(block.x, self.multipliers) + np.uint64(self.offset)
-        digest = _mix(digest + _mix(block.y.view(np.uint64) ^ np.uint64(self.salt)))
-        return replace(block, fold=(digest % np.uint64(self.count)).astype(np.int64))
-
-
-def with_folds(blocks: Iterable[Block], folds: Folds | None) -> Iterable[Block]:
-    return blocks if folds is None else map(folds.assign, blocks)
+        by_value = _mix(digest + _mix(rows.y.view(np.uint64) ^ np.uint64(self.salt)))
+        if rows.w is not None:
+            by_value += _mix(_bits(rows.w) ^ _bits(np.ones(1)))  # a weight of 1 adds nothing
+        by_origin = _mix(by_value + _mix(origin + np.uint64(1)))
+        copies = counter.earlier_copies(by_origin)
+        is_whole = rows.y == np.floor(rows.y)
+        if is_whole.any():
+            is_whole &= ~_has_fraction(rows.x)
+        key = np.where(is_whole | (copies > 0), _mix(by_origin + copies), by_value)
+        return (key % np.uint64(self.count)).astype(np.int64)
 
 
 @dataclass(frozen=True)

@@ -79,15 +79,8 @@ class FindLevels:
         at, width = _positions(roles.features, dict(zip(roles.categories, block.levels, strict=True)), levels)
         numbers = np.array([at[name][0] for name in roles.numbers], dtype=int)
         rows = block.one_hot(numbers, [at[name] for name in roles.categories], width)
-        job = self._gram(levels, width)
-        return Found(levels, next(job.run(rows.split())))
-
-    def _gram(self, levels: Levels, width: int) -> Covariances:
         check_width(width - len(levels), sparse=True)
-        folds = self.folds and self.folds.named(
-            Features.plain(self.roles.features, {k: list(v) for k, v in levels.items()}).names
-        )
-        return Covariances(width, folds, sparse=True)
+        return Found(levels, next(Covariances(width, self.folds, sparse=True).run(rows.split())))
 
     def merge(self, parts: Iterable[Found | None]) -> Found | None:
         return combine(parts, self._add)
@@ -141,17 +134,7 @@ def adopt_levels(scanner: Scanner, found: Found | None) -> Found:
     features = Features.plain(roles.features, kept, reference)
     check_width(features.width, sparse=True)
     scanner.source = scanner.source.reading(Columns(roles, features, complete=True))
-    scanner.folds = scanner.folds and _folds_of(scanner.folds, features)
     return found
-
-
-def _folds_of(folds: Folds, features: Features) -> Folds:
-    """A scan that finds the levels cannot yet leave the reference out, and later scans must agree with it."""
-    folds, spans = folds.named(features.names), features.spans()
-    for column, level in features.reference.items():
-        [name] = Features.plain([column], {column: [level]}).names
-        folds = folds.with_reference(spans[column], name)
-    return folds
 
 
 def _reference(column: str, asked: str, levels: Mapping[str, float]) -> str:

@@ -1,7 +1,5 @@
 """The first scan of a table whose levels or means are not yet known. It reads every row, so it draws the pilot too."""
 
-from dataclasses import replace
-
 from spark_enet.pipeline.plan.settings import Plan
 from spark_enet.pipeline.prepare.imputing import FindMeans, adopt_means
 from spark_enet.pipeline.prepare.levels import FindLevels, Found, adopt_levels, find_levels
@@ -40,5 +38,5 @@ def _scan(scanner: Scanner, plan: Plan, job: Scan[T], stage: str, *, draws: bool
         return scanner.scan(job, stage), None
     size = plan.settings.largest_pilot if scanner.source.columns.levels_unknown else plan.pilot_size
     reservoir = reservoir_for(scanner, plan, size, max(scanner.parts.partitions, 1), "survey")
-    [found], kept = scanner.scan(WithReservoir(job, replace(reservoir, folds=None)), stage)
+    [found], kept = scanner.scan(WithReservoir(job, reservoir), stage)
     return found, kept

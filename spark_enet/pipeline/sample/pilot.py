@@ -70,7 +70,6 @@ def surveyed_pilot(scanner: Scanner, plan: Plan, kept: list[Kept]) -> Pilot:
         each = kept.pop(0)
         if len(chosen := np.flatnonzero(each.keys < last)):
             rows = stack(list(columns.expanded(columns.clean(each.rows.take(chosen), Tally()))))
-            rows = rows if scanner.folds is None else scanner.folds.assign(rows)
             prepared.append(Kept(rows, each.keys[chosen], min(each.bound, float(last))))
     return _from_reservoirs(scanner, plan, prepared, 1.0)
 
@@ -93,7 +92,7 @@ def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: b
         if sample and sizes:
             parts = clusters.by_size(sizes, fraction * counted, stream(seed, "parts"))
             sample = replace(sample, parts=parts) if len(parts) < np.count_nonzero(sizes) else sample
-        pieces = scanner.scan(Collect(4 * int(with_margin(size)), scanner.folds), "pilot", sample)
+        pieces = scanner.scan(Collect(4 * int(with_margin(size))), "pilot", sample)
         found = sum(map(len, pieces))
         if found >= size / 2 or sample is None:
             break
@@ -139,7 +138,7 @@ def reservoir_for(scanner: Scanner, plan: Plan, size: int, partitions: int, stag
     """For `size` rows from that many partitions, whose lengths are not known."""
     even_share = ceil(with_margin(ceil(UNEVEN * size / partitions)))
     each = max(even_share, RESERVOIR_BYTES // (8 * (scanner.width + 1) * partitions))
-    return Reservoir(min(each, size), plan.settings.seed, stage, scanner.folds)
+    return Reservoir(min(each, size), plan.settings.seed, stage)
 
 
 def _read_enough(scanner: Scanner, plan: Plan) -> tuple[list[Kept], float]:

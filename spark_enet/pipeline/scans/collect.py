@@ -9,7 +9,6 @@ from typing import Generic
 import numpy as np
 
 from spark_enet.core.data.blocks import Block, stack
-from spark_enet.core.data.folds import Folds, with_folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.streams import stream
 from spark_enet.sources.base import Scan, T, TaskRows
@@ -23,13 +22,12 @@ class Collect:
     """Bring rows to the driver. A task stops at `limit`, which only a table that has grown since its count reaches."""
 
     limit: int
-    folds: Folds | None = None
     task_bytes = 0
 
     def run(self, blocks: Iterable[Block]) -> Iterator[list[Block]]:
         held: list[Block] = []
         rows = nbytes = 0
-        for block in with_folds(blocks, self.folds):
+        for block in blocks:
             held.append(block)
             rows, nbytes = rows + len(block), nbytes + block.nbytes
             if rows >= self.limit:
@@ -60,7 +58,6 @@ class Reservoir:
     size: int
     seed: int
     stage: str
-    folds: Folds | None = None
     task_bytes = 0
 
     def run(self, rows: TaskRows) -> Iterator[list[Kept]]:
@@ -90,7 +87,6 @@ class Reservoir:
                 batch.append(held.pop())
                 nbytes += batch[-1].rows.nbytes
             block = joined([each.rows for each in batch])
-            block = block if self.folds is None else self.folds.assign(block)
             yield [Kept(block, np.concatenate([each.keys for each in batch]), batch[0].bound)]
 
     def _prune(self, held: list[Kept], bound: float) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from spark_enet.core.data.blocks import Block, stack
-from spark_enet.core.data.folds import FoldMoments, Folds, with_folds
+from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.matrices import Array, csr, moved
 from spark_enet.core.data.sparse_moments import SparseMoments
 from spark_enet.core.gram.by_fold import FoldAccumulator, fold_covariances
@@ -51,7 +51,7 @@ class Covariances:
         return (min(one, SPARSE_GRAM_BYTES) if self.sparse else one) * (self.folds.count if self.folds else 1)
 
     def run(self, blocks: Iterable[Block]) -> Iterator[PartialCovariances]:
-        yield self.merge(PartialCovariances(FoldMoments(), [block]) for block in with_folds(blocks, self.folds))
+        yield self.merge(PartialCovariances(FoldMoments(), [block]) for block in blocks)
 
     def merge(self, parts: Iterable[PartialCovariances]) -> PartialCovariances:
         sums = FoldAccumulator(None, self.folds, precision=self.precision, sparse=self.sparse)

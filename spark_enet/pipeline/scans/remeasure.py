@@ -10,7 +10,7 @@ import numpy as np
 from spark_enet.core.data.accumulators import Accumulator
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import AnyCentered, Centered
-from spark_enet.core.data.folds import WHOLE, Folds, Subset, with_folds
+from spark_enet.core.data.folds import WHOLE, Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
@@ -60,13 +60,12 @@ class Remeasure:
 
     measure: Measure
     task_bytes: int
-    folds: Folds | None
     subset: Subset
 
     def run(self, blocks: Iterable[Block]) -> Iterator[Remeasured | None]:
         loss, origin = LossAccumulator(self.measure), self.measure.origin
         means = Accumulator(origin, np.zeros((len(origin), 0)))
-        for block in with_folds(blocks, None if self.subset.is_whole else self.folds):
+        for block in blocks:
             if len(rows := self.subset.of(block)):
                 loss.add(rows, centered := Centered.of(rows, origin))
                 means.add(rows, centered)

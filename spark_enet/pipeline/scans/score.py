@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_enet.core.data.centered import Centered, rough_center
-from spark_enet.core.data.folds import FoldMoments, Folds, with_folds
+from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
@@ -52,7 +52,7 @@ class Score:
             score = uniform_scores if scorer is None else scorer.for_partition()
             emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
             pieces = (piece for block in blocks for piece in block.split(outputs=vectors.shape[1] // 4))
-            for block in with_folds(pieces, self.folds):
+            for block in pieces:
                 center = rough_center(block) if center is None else center
                 centered = Centered.of(block, center)
                 on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])

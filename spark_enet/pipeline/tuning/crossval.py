@@ -39,7 +39,7 @@ class CrossValidation(Grid):
                 f"numFolds={search.folds} at {width:,} features needs {needed >> 20:,} MB of Gram matrices, and "
                 f"the limit is {MOST_GRAM_BYTES >> 20:,} MB. Use fewer folds or fewer features."
             )
-        super().__init__((), Folds.of(search.folds, columns.features.names, settings.seed))
+        super().__init__((), Folds.of(search.folds, settings.seed))
         self.search, self.objective, self.hashed = search, settings.objective, columns.roles.fold is None
 
     def strengths(self, moments: Moments) -> Sequence[Strength]:
@@ -49,7 +49,7 @@ class CrossValidation(Grid):
         if len(problem.statistics.by_fold.present()) < 2:
             raise InputError(
                 "All rows fell into one fold, so there is nothing to validate on. Cross-validation needs more "
-                "distinct rows, or a foldCol with at least two values."
+                "rows, or a foldCol with at least two values."
             )
         with scanner.stage("tune"):
             curve = Curve(problem)
@@ -103,8 +103,8 @@ class CrossValidation(Grid):
         counts = np.array([0 if moments is None else moments.rows for moments in statistics.by_fold.each])
         if self.hashed and counts.var() > 25 * counts.mean():  # random folds have a ratio below 1
             yield AccuracyWarning(
-                "The table is made of few distinct rows, and copies of a row share a fold, so cross-validation may "
-                "favour too strong a penalty. If the copies are separate observations, give a foldCol."
+                "Many equal rows share a fold, since they lie in different small files or partitions. Cross-validation "
+                "may then favour too strong a penalty. Coalesce the table, or give a foldCol."
             )
 
 

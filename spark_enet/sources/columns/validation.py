@@ -9,6 +9,8 @@ import numpy as np
 
 from spark_enet.core.data import missing
 from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.copies import CopyCounter
+from spark_enet.core.data.folds import Folds, digest_of_levels, digest_of_numbers
 from spark_enet.core.data.matrices import Array, Matrix, dense
 from spark_enet.core.data.moments import combine
 from spark_enet.core.data.typical_labels import LARGEST_LABEL, LabelSample
@@ -57,6 +59,7 @@ class Columns:
     roles: Roles
     features: Features
     complete: bool = False
+    folds: Folds | None = None
 
     @property
     def levels_unknown(self) -> bool:
@@ -83,6 +86,25 @@ class Columns:
             batch.clear()
             del floats, chunks
             yield Coded(x, block.y, block.w, block.fold, levels)
+
+    def with_folds(self, partition: int, blocks: Iterable[Block]) -> Iterator[Block]:
+        """A partition's blocks, as the reader gave them. Every scan sees those alike, whatever it has learnt so far."""
+        if self.folds is None or self.roles.fold is not None:
+            yield from blocks
+            return
+        counter = CopyCounter()
+        for block in filter(len, blocks):
+            origin = np.full(1, partition, dtype=np.uint64) if block.origin is None else block.origin
+            yield replace(block, fold=self.folds.of_rows(block, self._digest(block), origin, counter), origin=None)
+
+    def _digest(self, block: Block) -> Array:
+        if not isinstance(block, Coded):
+            return digest_of_numbers(block.x, self.features.names)
+        count = len(self.roles.numbers)
+        digest = digest_of_numbers(block.x[:, :count], self.roles.numbers)
+        for column, levels, codes in zip(self.roles.categories, block.levels, block.x[:, count:].T, strict=True):
+            digest += digest_of_levels(codes, Features.level_names(column, levels))
+        return digest
 
     def expanded(self, block: Block) -> Iterator[Block]:
         """A clean block, with its codes as one-hot features if the levels are known."""
@@ -124,7 +146,7 @@ class Columns:
         tally.read += len(block)
         if not (valid := _finite_rows(block)).all():
             block = self._without_invalid_rows(block, valid, tally)
-        if block.fold is not None:
+        if self.roles.fold is not None and block.fold is not None:
             block = replace(block, fold=self._fold_numbers(block.fold))
         if block.w is not None and not (block.w > 0).all():
             if (block.w < 0).any():
@@ -186,7 +208,7 @@ class Columns:
         else:
             counts, names = missing.not_finite(invalid.x), self._block_features.names
             tally.blamed.update({names[at]: int(counts[at]) for at in np.flatnonzero(counts)})
-        for name, values in zip(roles.scalars, _scalars(invalid), strict=True):
+        for name, values in zip(roles.scalars, _scalars(invalid), strict=False):
             tally.blamed[name] += int(np.sum(~np.isfinite(values)))
         tally.skipped += len(invalid)
 
@@ -198,7 +220,7 @@ class Columns:
 
     def _invalid(self, row: Block) -> InputError:
         """The error for one row, which names its first null or else its largest value."""
-        values = np.append(dense(row.x)[0], _scalars(row))
+        values = np.append(dense(row.x)[0], _scalars(row)[: len(self.roles.scalars)])
         index = int(np.argmax(np.where(np.isnan(values), np.inf, np.abs(values))))
         column = (
             self._block_features.describe(index) if index < row.width else repr(self.roles.scalars[index - row.width])

@@ -18,6 +18,7 @@ from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.file_table import FileTable, Matcher
 from spark_enet.sources.parquet.filters import Condition
+from spark_enet.sources.parquet.origins import Origins
 from spark_enet.sources.parquet.reader import ParquetReader
 from spark_enet.sources.parquet.splits import split_by_files
 from spark_enet.sources.spark import shipping
@@ -71,7 +72,7 @@ class _Rows:
         try:
             with self.reader.files_of(splits) as files:
                 for piece in (piece for split in splits for piece in self.reader.splits[split]):
-                    for table in self.reader.read(piece, files, np.random.default_rng(0)):
+                    for table in self.reader.read(piece, files, np.random.default_rng(0), Origins()):
                         yield from self._conformed_table(table).to_batches(BATCH_ROWS)
         except InputError as error:
             raise InputError(f"{MARK_OPEN}{error}{MARK_CLOSE}") from None

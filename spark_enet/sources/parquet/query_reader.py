@@ -16,6 +16,7 @@ from spark_enet.core.data.matrices import Array
 from spark_enet.core.streams import stream
 from spark_enet.errors import Unreadable
 from spark_enet.sources.columns import schema
+from spark_enet.sources.parquet.origins import Origins
 from spark_enet.sources.parquet.reader import ParquetReader, kind_of, only_counted
 from spark_enet.sources.parquet.row_groups import Piece, RowGroup, TaskFiles, blaming, whole
 from spark_enet.sources.query.ordering import require_room
@@ -83,23 +84,24 @@ class QueryReader(ParquetReader):
         names = (self.stored[number].name for number in self.query.computed_from)
         return [name for name in names if name not in piece.partition]
 
-    def blocks(self, split: int, files: TaskFiles) -> Iterator[Block]:
-        columns, runs = self.columns, self._runs(split, files)
+    def _noted_blocks(self, split: int, files: TaskFiles, origins: Origins) -> Iterator[Block]:
+        columns, runs = self.columns, self._runs(split, files, origins)
         if self.count_only:
             return (only_counted(len(rows)) for _, rows in runs)
         if columns.roles.categorical:
             return columns.coded(run.raw(columns, rows) for run, rows in runs)
         return resized(block for run, rows in runs for block in run.blocks(columns, rows))
 
-    def _runs(self, split: int, files: TaskFiles) -> Iterator[tuple[Run, Array]]:
+    def _runs(self, split: int, files: TaskFiles, origins: Origins) -> Iterator[tuple[Run, Array]]:
         """The query on each row group or batch, with the rows that are left."""
         outcomes = self._random_outcomes(split, files) if self.query.is_random else {}
         rng, start = stream(self.seed, "sample", split), 0
         for piece in self.splits[split]:
-            for read, size in self._tables(piece, files):
+            for group, read, size in self._tables(piece, files):
                 run = Run(self.query, read, size)
                 run.finish({step: values[start : start + size] for step, values in outcomes.items()})
                 if len(rows := run.rows(piece.fraction, rng)):
+                    origins.note(piece.path, group, len(rows))
                     yield run, rows
                 run.forget()  # before the next row group is read
                 start += size
@@ -109,7 +111,7 @@ class QueryReader(ParquetReader):
             each.name for each in self.stored.values() if each.kind == "string" and each.name not in piece.partition
         ]
 
-    def _tables(self, piece: Piece, files: TaskFiles) -> Iterator[tuple[Callable[[int], pa.Array], int]]:
+    def _tables(self, piece: Piece, files: TaskFiles) -> Iterator[tuple[int, Callable[[int], pa.Array], int]]:
         """A row group's columns are decoded as they are asked for, so one that a filter rules out costs little."""
         needed = [self.stored[number] for number in self.query.computed_from]
         names = self._stored_names(piece)
@@ -118,10 +120,10 @@ class QueryReader(ParquetReader):
             for group in groups:
                 size = group.rows
                 if not names or (self.holds_whole(group) and not has_lists):
-                    yield partial(self._column, piece, group.column, size), size
+                    yield group.number, partial(self._column, piece, group.column, size), size
                     continue
                 for _, batch in group.batches(names, self.row_bytes):
-                    yield partial(self._column, piece, batch.column, batch.num_rows), batch.num_rows
+                    yield group.number, partial(self._column, piece, batch.column, batch.num_rows), batch.num_rows
 
     def _column(self, piece: Piece, read: Callable[[str], pa.Array], size: int, number: int) -> pa.Array:
         column = self.stored[number]
@@ -130,7 +132,7 @@ class QueryReader(ParquetReader):
             if column.kind == "string" and value.is_valid:
                 return pa.DictionaryArray.from_arrays(np.zeros(size, dtype=np.int32), pa.repeat(value, 1))
             return pa.repeat(value, size)
-        with blaming(self.storage, piece.path):  # this is called from outside the file's own context
+        with blaming(self.storage, piece.path, in_pages=True):  # this is called outside the file's own context
             return _as_computed(column, read(column.name))
 
     def _random_outcomes(self, split: int, files: TaskFiles) -> Outcomes:

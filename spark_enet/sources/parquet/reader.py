@@ -15,6 +15,7 @@ from spark_enet.sources.columns import arrow, schema
 from spark_enet.sources.columns.coding import Raw
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.filters import Condition
+from spark_enet.sources.parquet.origins import Origins
 from spark_enet.sources.parquet.row_groups import Piece, RowGroup, TaskFiles, whole
 from spark_enet.store.storage import Storage
 
@@ -70,8 +71,13 @@ class ParquetReader:
         return [[(piece, group)] for piece in pieces for group in piece.row_groups]
 
     def blocks(self, split: int, files: TaskFiles) -> Iterator[Block]:
+        origins = Origins()
+        blocks = self._noted_blocks(split, files, origins)
+        return origins.marked(blocks) if self.columns.roles.hashes_folds else blocks
+
+    def _noted_blocks(self, split: int, files: TaskFiles, origins: Origins) -> Iterator[Block]:
         rng, roles = stream(self.seed, "sample", split), self.columns.roles
-        tables = (table for piece in self.splits[split] for table in self.read(piece, files, rng))
+        tables = (table for piece in self.splits[split] for table in self.read(piece, files, rng, origins))
         if self.count_only or not roles.categorical:
             return resized(block for table in tables for block in self._blocks(table))
         numbers, categories = [*roles.numbers, *roles.scalars], roles.categories
@@ -97,7 +103,9 @@ class ParquetReader:
     def _stored_names(self, piece: Piece) -> list[str]:
         return [name for name in dict.fromkeys(self._spelling(piece).values()) if name is not None]
 
-    def read(self, piece: Piece, files: TaskFiles, rng: np.random.Generator) -> Iterator[dict[str, pa.Array]]:
+    def read(
+        self, piece: Piece, files: TaskFiles, rng: np.random.Generator, origins: Origins
+    ) -> Iterator[dict[str, pa.Array]]:
         """The wanted columns of the rows that count, a row group or a batch at a time."""
         roles, types, wanted = self.columns.roles, self._filter_types, self._wanted
         spelling, stored = self._spelling(piece), self._stored_names(piece)
@@ -111,7 +119,8 @@ class ParquetReader:
                     table = {name: read[own] for name, own in spelling.items() if own and read[own].type != pa.null()}
                     table |= {name: pa.nulls(rows, types.get(name)) for name in spelling if name not in table}
                     table |= {name: pa.repeat(value, rows) for name, value in piece.partition.items() if name in wanted}
-                    if rows and self._filter(table, rows):
+                    if rows and (left := self._filter(table, rows)):
+                        origins.note(piece.path, group.number, left)
                         yield table
                     table.clear()  # let go of this row group before the next is read
                     read.clear()

@@ -48,7 +48,7 @@ class PackedFrame:
 
     def find_partitions(self) -> Partitions:
         if self.partitions is None:
-            self.partitions = partitions(self.frame, self.pack, self.rows)
+            self.partitions = partitions(self.frame, self.pack, self.rows, keep_numbers=self.roles.hashes_folds)
         return self.partitions
 
     def pack(self, frame: DataFrame) -> DataFrame:

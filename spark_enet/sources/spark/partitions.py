@@ -27,8 +27,12 @@ class Partitions:
     only: Callable[[Sequence[int], Step], DataFrame]
 
 
-def partitions(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions:
-    return _pruned(packed) or _by_file(frame, pack, packed) or _by_number(frame, pack, packed)
+def partitions(frame: DataFrame, pack: Step, packed: DataFrame, *, keep_numbers: bool) -> Partitions:
+    """Reading by file renumbers the partitions. A scan that draws folds must `keep_numbers`."""
+    found = _pruned(packed)
+    if found is None and not keep_numbers:
+        found = _by_file(frame, pack, packed)
+    return found or _by_number(frame, pack, packed)
 
 
 def _pruned(packed: DataFrame) -> Partitions | None:

@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 
-from spark_enet import AccuracyWarning, ArraySource, InputError, SubsampledElasticNet, SubsampledElasticNetCV
+from spark_enet import ArraySource, InputError, SubsampledElasticNet, SubsampledElasticNetCV
 from spark_enet.core.problems.problem import Problem
 from tests.support import assert_close, beta, estimate, fit, reference, regression
 
@@ -80,10 +80,7 @@ def test_hashed_folds_ignore_layout_and_are_balanced():
     assert one.summary.warnings == []
 
 
-def test_few_distinct_rows_warn_and_one_fold_fails():
-    x, y = np.tile(X[:10], (500, 1)), np.tile(Y[:10], 500)
-    with pytest.warns(AccuracyWarning, match="foldCol"):
-        SubsampledElasticNetCV(regParam=1.0).fit(ArraySource(x, y))
+def test_one_fold_and_too_many_fail():
     with pytest.raises(InputError, match="one fold"):
         tune(folds=np.zeros(6000))
     with pytest.raises(InputError, match=r"holds 2\. With numFolds=2"):
