@@ -1,9 +1,20 @@
-"""What the released versions of jobs/ imported stays importable from the same modules."""
+"""What was public in a release stays so: the attributes of its classes, and whatever its jobs/ imported."""
 
+import json
 from importlib import import_module
+from pathlib import Path
 
+import numpy as np
 import pytest
 
+from spark_enet import LocalModel, ParquetSource, Sketch
+from spark_enet.core.model.scaling import Scaling
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.columns.validation import Columns
+from tests.fixtures import public_names
+from tests.support import beta, fit, regression, write_parquet
+
+FIXTURES = Path(__file__).parent / "fixtures"
 RELEASED = {
     "cli.main": ["main"],
     "cli.session": ["driver_memory", "require_java"],
@@ -30,3 +41,31 @@ def test_the_released_benchmarks_check_of_a_plan_still_runs(spark):
 
     with pytest.raises(Unreadable):
         bind_directly(spark.sql("SELECT array(1.0D) AS features, 1.0D AS y"), Roles(("features",), True, "y"), None)
+
+
+@pytest.mark.parametrize("release", sorted((FIXTURES / "public-names").glob("*.json")), ids=lambda path: path.stem)
+def test_every_public_attribute_is_still_there(release, tmp_path):
+    today = {name: dir(each) for name, each in public_names.objects(tmp_path).items()}
+    released = json.loads(release.read_text())
+    assert [
+        f"{owner}.{name}" for owner in released for name in released[owner].split() if name not in today[owner]
+    ] == []
+
+
+def test_the_deprecated_aliases_warn_and_work(tmp_path):
+    model = fit(*regression(), loss="huber", pilotSize=300, sketchSize=600)
+    sketch, old = model.summary.sketch, Sketch.load(next(FIXTURES.glob("format-1/*.npz")))
+    scaling = Scaling.of(sketch.table, sketch.objective)
+    with pytest.deprecated_call(match="proximal_everywhere"):
+        assert old.guard_everywhere and not sketch.guard_everywhere
+    with pytest.deprecated_call(match="expansion"):
+        assert old.anchor is None and sketch.anchor.totals.weight == 3000 and len(sketch.anchor.guess.coefficients) == 6
+    with pytest.deprecated_call(match="split_mb"):
+        assert ParquetSource(None, write_parquet(tmp_path, {"x": [1.0]}), split_mb=2).split_bytes == 2 << 20
+    with pytest.deprecated_call(match="Sketch.of"):
+        columns = Columns(Roles(old.features.columns, False, "y"), old.features)
+        assert len(Sketch.of(columns, old.objective, old.strength, old.draws, old.table, old.damping)) == len(old)
+    with pytest.deprecated_call(match="from_theta"):
+        local = LocalModel.from_theta(sketch.features, scaling, scaling.theta(beta(model)))
+    np.testing.assert_allclose(local.coefficients, beta(model))
+    assert local.predict(sketch.table.mean[:-1]) == pytest.approx(sketch.table.mean[-1])

@@ -88,7 +88,7 @@ class ElasticNetParams(DeclaredParams):
         given = PerFeature(_frozen(self.getPenaltyFactors(), 1.0), _frozen(lower, -math.inf), _frozen(upper, math.inf))
         if given.bounded and not self.getExactL1():
             raise InputError("Bounds need exactL1=True: the smooth penalty is not minimised within them.")
-        objective = self._fill(Objective, constraints=None, spread=1.0)
+        objective = self._fill(Objective, constraints=None, spread=1.0, onehot=())
         return self._fill(Settings, objective=objective, perfeature=given)
 
     def _fill(self, kind: type[T], **given: Any) -> T:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,14 +14,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spark_enet import sql
-from spark_enet.errors import InputError, nearest
+from spark_enet.errors import AccuracyWarning, InputError, nearest
 from spark_enet.results import document
+from spark_enet.results.deprecated import LocalModelAliases
 from spark_enet.results.encoding import Features
+from spark_enet.results.levels import UNSEEN, LevelFinder, as_text
 from spark_enet.store import local
+
+MOST_NAMED = 5  # unseen levels, in a warning
 
 
 @dataclass(frozen=True, eq=False)
-class LocalModel:
+class LocalModel(LocalModelAliases):
     """prediction = features @ coefficients + intercept."""
 
     features: Features
@@ -59,7 +65,7 @@ class LocalModel:
         """Predictions for a matrix of features (or one row), or for columns by name: a dict, pandas or pyarrow.
 
         A missing value gives NaN, unless the model was fitted with handleInvalid="impute". A level that the fit never
-        saw adds nothing.
+        saw adds nothing, and gets a warning.
         """
         if hasattr(data, "tocsr") or not (hasattr(data, "column_names") or hasattr(data, "keys")):
             return self._times(data, "The input")
@@ -75,11 +81,19 @@ class LocalModel:
         for column, span in self.features.spans().items():
             values, effects = data[column], self.coefficients[span]
             if column in self.features.levels:
-                codes = np.reshape(self.features.finders[column].codes(_values(values)), () if _is_one(values) else -1)
+                codes = np.reshape(self._codes(column, _values(values)), () if _is_one(values) else -1)
                 total = total + np.append(effects, 0.0)[np.nan_to_num(codes).astype(int)] + 0.0 * codes
             else:
                 total = total + self._filled(_numbers(values, f"Column {column!r}"), span.start) * effects[0]
         return total
+
+    def _codes(self, column: str, values: Any) -> list[float]:
+        finder = self.features.finders[column]
+        codes = finder.codes(values)
+        if UNSEEN in codes:
+            unseen = Counter(as_text(value) for value, code in zip(values, codes, strict=True) if code == UNSEEN)
+            _warn_of_unseen(column, unseen, finder)
+        return codes
 
     def _times(self, data: Any, what: str) -> Any:
         """Predictions for a matrix, which errors call `what`.
@@ -142,6 +156,16 @@ class LocalModel:
                     f"{features.number_sql(span.start, quote.name(column), quote)} * {quote.number(effects[0])}"
                 )
         return sql.total([*terms, quote.number(self.intercept)])
+
+
+def _warn_of_unseen(column: str, unseen: Counter[str], finder: LevelFinder) -> None:
+    commonest = unseen.most_common(MOST_NAMED)
+    named = ", ".join(f"{text!r} ({rows:,})" for text, rows in commonest) + ", ..." * (len(unseen) > MOST_NAMED)
+    by_folded = {level.casefold(): level for level in finder.levels}
+    alike = [by_folded[text.casefold()] for text, _ in commonest if text.casefold() in by_folded]
+    hint = f" Letter case counts: the model has {alike[0]!r}." if alike else ""
+    message = f"In {unseen.total():,} of the rows, column {column!r} has a level that the fit never saw: {named}."
+    warnings.warn(AccuracyWarning(f"{message} Such a level adds nothing to a prediction.{hint}"), stacklevel=4)
 
 
 def _is_one(column: Any) -> bool:

@@ -33,11 +33,13 @@ from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossSums
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import ConvergenceWarning, InputError
 from spark_enet.results import document
+from spark_enet.results.deprecated import SketchAliases
 from spark_enet.results.encoding import Features
 from spark_enet.results.local_model import LocalModel
 from spark_enet.store import documents
 
 _ROWS, _MOMENTS = ("x", "y", "weight", "probability", "expected"), ("mean", "variance", "products", "probes")
+_SAVED_APART = ("constraints", "one_hot")  # of the objective: as an array, and in the features
 
 
 class _FormatOneLeastSquares(SketchedLeastSquares):
@@ -54,7 +56,7 @@ class _FormatOneLeastSquares(SketchedLeastSquares):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sketch:
+class Sketch(SketchAliases):
     """Drawn rows with the table's exact totals.
 
     `damping` is the weight of the correction's proximal term, or None without the correction. A sketch of format 1 has
@@ -139,7 +141,7 @@ class Sketch:
             "class": document.SKETCH,
             "features": document.features_to(self.features),
             "label": self.label,
-            "objective": {name: value for name, value in vars(self.objective).items() if name != "constraints"},
+            "objective": {name: value for name, value in vars(self.objective).items() if name not in _SAVED_APART},
             "strength": asdict(self.strength),
             "damping": self.damping,
             "guardEverywhere": self.proximal_everywhere,
@@ -203,7 +205,9 @@ class Sketch:
             return cls(
                 features,
                 document.typed(header["label"], str, "label"),
-                document.record(Objective, header["objective"], constraints=constraints),
+                document.record(
+                    Objective, header["objective"], constraints=constraints, one_hot=features.one_hot_spans()
+                ),
                 document.record(Strength, header["strength"]),
                 Draws(Block(x, y, w), probability, expected, replacement),
                 Moments(int(header["rows"]), float(header["weight"]), *moments),

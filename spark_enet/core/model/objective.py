@@ -30,7 +30,8 @@ UNPENALISED = Strength(0.0, 0.0)
 class Objective:
     """All that defines the problem and its solution, other than the penalty's strength.
 
-    The fields are the params of the same names, but for `spread`, a factor on the penalty's standard deviations c_j.
+    The fields are the params of the same names, but for two. `spread` is a factor on the penalty's standard deviations
+    c_j. Each of the `one_hot` spans has the features of a column that has one for every level.
     """
 
     fit_intercept: bool = True
@@ -44,6 +45,7 @@ class Objective:
     epsilon: float = 1.35
     constraints: Constraints | None = None
     spread: float = 1.0
+    one_hot: tuple[range, ...] = ()
 
     @property
     def row_loss(self) -> Loss:

@@ -17,15 +17,40 @@ from spark_enet.core.solvers.projected_newton import projected_newton
 from spark_enet.limits import DENSE_FEATURES
 
 PATIENCE = 3000  # products with a sparse matrix, after which factors are tried if they fit
+TIE = 1e-9  # a share of the weight, which rounding stays well below
 WARM_START_TOL = 1e-2  # the smooth fit only has to bring the L1 finish near
 
 
 def minimize(gram: Gram, scaling: Scaling, strength: Strength, start: Array | None = None) -> Solution:
-    """Minimise a least-squares loss plus the penalty, by the solver that suits the loss's form.
+    """Minimise a least-squares loss plus the penalty, by the solver that suits the loss's form."""
+    penalty = scaling.penalty(strength)
+    found = _minimize(gram, penalty, scaling.objective, start)
+    return replace(found, theta=_with_ties_broken(found.theta, penalty, scaling))
 
-    A sparse loss goes to conjugate gradients, and is factored after all if they are slow or the L1 penalty is smooth.
+
+def _with_ties_broken(theta: Array, penalty: Penalty, scaling: Scaling) -> Array:
+    """Beside an intercept, adding c to the coefficients beta_j of all a column's levels changes no prediction.
+
+    A pure lasso then minimises sum w_j |beta_j + c|, so -c is a weighted median of the beta_j. Where there are two
+    medians, as for any column of two levels, every c between them is optimal. This takes the lower one.
     """
-    objective, penalty = scaling.objective, scaling.penalty(strength)
+    theta = theta.copy()
+    for span in scaling.objective.one_hot if scaling.objective.fit_intercept and penalty.exact else ():
+        levels = span.start + np.flatnonzero(scaling.used[span])
+        own, unit = penalty.only(levels), scaling.unit[levels]
+        if not own.has_l1 or own.l2.any() or np.isfinite([own.lower, own.upper]).any():
+            continue
+        beta = theta[levels] * unit
+        order = np.argsort(beta)
+        weight_below = np.cumsum((own.l1 / unit)[order])
+        median = beta[order[np.searchsorted(weight_below, (0.5 - TIE) * weight_below[-1])]]
+        if median:
+            theta[levels] = (beta - median) / unit
+    return theta
+
+
+def _minimize(gram: Gram, penalty: Penalty, objective: Objective, start: Array | None) -> Solution:
+    """A sparse loss goes to conjugate gradients. It is factored after all if they are slow or the penalty is smooth."""
     if isinstance(gram, DenseGram):
         return _by_factors(gram, penalty, objective, start)
     assert isinstance(gram, SparseGram)

@@ -62,7 +62,8 @@ class Settings:
         return self.pilot_size or max(LEAST_DEFAULT_SIZE, int(by_memory))
 
     def for_columns(self, columns: Columns) -> Settings:
-        return replace(self, objective=replace(self.objective, constraints=self.per_feature.resolve(columns)))
+        constraints, one_hot = self.per_feature.resolve(columns), columns.features.one_hot_spans()
+        return replace(self, objective=replace(self.objective, constraints=constraints, one_hot=one_hot))
 
     def plan(self, width: int, stored: float | None = None) -> Plan:
         """A sparse row has `stored` values."""

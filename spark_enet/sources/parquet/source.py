@@ -13,6 +13,7 @@ from pyarrow import fs
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.errors import InputError, Unreachable, first_line
+from spark_enet.results.deprecated import ParquetSourceAliases
 from spark_enet.results.encoding import Features
 from spark_enet.runtime.session import time_zone
 from spark_enet.sources.base import Reading
@@ -52,7 +53,7 @@ def _first_schema(store: StoredFiles, paths: Sequence[str], *, reads_all: bool) 
     return in_parallel(schema_in, paths[: THREADS if reads_all and store.storage.is_remote else 1])[0]
 
 
-class ParquetSource:
+class ParquetSource(ParquetSourceAliases):
     """A Parquet file or folder, to pass to `fit` or `evaluate` in place of a DataFrame.
 
     `filter` keeps some rows: tuples such as `[("year", ">=", 2020)]`, which mean what they would in Spark SQL, or a
