@@ -17,6 +17,11 @@ from spark_enet.sources.columns.roles import Roles
 
 MOST_COUNTED = 40  # columns in a sentence; the others are only named
 FEW_SKIPPED = 0.2  # of the rows
+NEARLY_ALL = 0.95  # levels a row
+
+
+def is_nearly_an_id(levels: int, rows: int) -> bool:
+    return rows > FEWEST_IDS and levels >= NEARLY_ALL * rows
 
 
 @dataclass(frozen=True)
@@ -36,19 +41,24 @@ class Faults:
 
     @cached_property
     def _ids(self) -> dict[str, bool]:
-        """The text columns that never repeat, or have too many levels; each with whether that is sure to fail a fit."""
+        """The text columns that hardly repeat, or have too many levels; each with whether that is sure to be so."""
         if (census := self.census) is None:
             return {}
-        ids = {}
+        ids: dict[str, bool | None] = {}
         for name, levels in census.levels.items():
             if levels > MAX_LEVELS:
                 ids[name] = True
-            elif levels == census.rows - census.absent(name) > FEWEST_IDS and (found := self._as_id(name)) is not None:
-                ids[name] = found
-        return ids
+            elif self._is_id(name, levels, census.rows - census.absent(name)):
+                ids[name] = self._as_id(name)
+        return {name: is_sure for name, is_sure in ids.items() if is_sure is not None}
+
+    def _is_id(self, name: str, levels: int, rows: int) -> bool:
+        """A column that the user has named in --categorical is one only if it never repeats."""
+        is_declared = name in map(self.table.resolve, self.args.categorical or ())
+        return levels == rows > FEWEST_IDS if is_declared else is_nearly_an_id(levels, rows)
 
     def _as_id(self, name: str) -> bool | None:
-        """For a column that has not repeated so far. None if it does further on."""
+        """For a column that has hardly repeated so far. None if it does further on."""
         assert self.census is not None
         is_all, absent = self.census.complete, self.census.absent(name)
         if not is_all and (more := self.table.more_values(name)) is not None:
@@ -56,7 +66,7 @@ class Faults:
             present = [value for value in more[0] if value not in missing]
             if (levels := len(set(present))) > MAX_LEVELS:
                 return True
-            if levels < len(present):
+            if not self._is_id(name, levels, len(present)):
                 return None
             is_all, absent = more[1], len(more[0]) - len(present)
         return is_all and (absent < 2 or self.args.handleInvalid != "impute")
@@ -107,16 +117,11 @@ class Faults:
             )
         if self._ids:
             yield (
-                f"{_columns(self._ids, 'has', 'have')} a different level in every row, or over {MAX_LEVELS:,} levels, "
-                f"as an id has. {_leave_out(self._ids)}."
+                f"{_columns(self._ids, 'has', 'have')} a different level in every row or nearly, or over "
+                f"{MAX_LEVELS:,} levels, as an id has. {_leave_out(self._ids)}."
             )
         if self._empty:
             yield f"{_columns(self._empty, 'has', 'have')} no values. {_leave_out(self._empty)}."
-        if two_ways := self._counts(TWO_WAYS):
-            yield (
-                f"{self._holds(two_ways, 'a mark that could set off decimals or thousands', TWO_WAYS)} Say which with "
-                "--decimal point or --decimal comma. The command below takes it for decimals, so check that."
-            )
         if self._bad:
             yield (
                 f"{self._holds(self._bad, 'a cell that is not a number', BAD)} --bad-values missing takes such cells "
@@ -127,6 +132,10 @@ class Faults:
             yield self._holds(self._missing, "a null or NaN") + "".join(self._about_missing())
         if self._infinite:
             yield self._holds(self._infinite, "an infinity") + " Only --handle-invalid skip or --exclude gets past one."
+
+    def two_ways(self) -> str:
+        """The sentence on the cells whose decimal mark is in doubt. That is settled before any other fault."""
+        return self._holds(self._counts(TWO_WAYS), "a mark that could set off decimals or thousands", TWO_WAYS)
 
     def _about_missing(self) -> Iterator[str]:
         census, missing = self.census, self._missing

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 from spark_enet import DeltaSource, SubsampledElasticNet, SubsampledElasticNetCV, SubsampledElasticNetModel
-from spark_enet.cli import outputs, refusal, report, suspects
+from spark_enet.cli import oddities, outputs, refusal, report, suspects
 from spark_enet.cli.precheck import estimator_params
 from spark_enet.cli.record import Run, estimates
 from spark_enet.cli.session import spark_session
@@ -34,6 +34,7 @@ from spark_enet.files.census import bad_values_in
 from spark_enet.files.opening import open_table
 from spark_enet.files.table import Table
 from spark_enet.ml.estimator import BaseEstimator
+from spark_enet.sources.binding import is_dataframe
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.store import checks, documents, writing
 from spark_enet.store.paths import Place
@@ -91,11 +92,13 @@ def _fit(
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
             model = estimator.fit(data)
+            suspects.refuse_ids(table, model, args.categorical or ())
         except ColumnFault as first:
             raise refusal.after_scan(table, args, roles, first=first) from None
         summary = model.summary
         summary.leftOutColumns.extend(left_out)
         summary.warnings.extend(suspects.warnings(table, data, model, roles, args.categorical or ()))
+        summary.notes.extend(oddities.notes(data if is_dataframe(data) else needed_columns(table, roles), roles))
         if counts_bad:
             summary.badValuesBy.update(bad_values_in(table, needed_columns(rows, roles), numbers_of(roles)))
             summary.warnings.extend(suspects.many_bad_values(model))

@@ -4,6 +4,7 @@ import argparse
 import csv
 import io
 import shlex
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,12 +12,13 @@ from spark_enet.cli.arguments import COMMANDS, input_options
 from spark_enet.cli.faults import Faults
 from spark_enet.cli.training_data import choose_columns, needed_columns, numbers_of
 from spark_enet.errors import HIDDEN, InputError, Undecided, logger, plain_errors, redacted
-from spark_enet.files.census import Census
+from spark_enet.files.census import BAD, Census
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
 from spark_enet.sources.columns.roles import Roles
 
 Opener = Callable[[InputOptions], Table | None]
+MOST_SPOILT = 0.1  # of a column's cells; fewer are typing errors
 MOST_ROUNDS = 4  # a title, a header, a decimal mark, and then the columns
 
 
@@ -53,12 +55,31 @@ class _Attempt:
         if undecided and faults.census is None and table.has_frames:
             raise after_scan(table, self.args, roles, undecided)
         if faults and "decimal" in (remedy := faults.remedy() or {}):
-            raise self._settled([remedy], [line for line in faults.sentences() if "--decimal point" in line])
+            raise self._with_a_decimal_mark(table, faults, remedy["decimal"])
         if faults:
             raise _refusal(self.given, self.changes, self.lines, faults)
         if self.lines:
             raise _refusal(self.given, self.changes, self.lines, None)
         return table
+
+    def _with_a_decimal_mark(self, table: Table, faults: Faults, likelier: str) -> InputError:
+        """The flag holds for every column, so the advice is the mark under which the fewest cells are no number."""
+        numbers = [name for name, kind in table.columns.items() if kind == "number" and table.start([name])]
+        before = _bad_shares(table, numbers)
+        spoilt = {}
+        for mark in sorted(("point", "comma"), key=lambda mark: mark != likelier):
+            trial = self.opener(input_options(argparse.Namespace(**vars(self.args) | {"decimal": mark})))
+            assert trial is not None
+            spoilt[mark] = _bad_shares(trial, numbers) - before
+        best = min(spoilt, key=lambda mark: spoilt[mark].total())
+        fitted = numbers_of(faults.roles)
+        if lost := [name for name in fitted if spoilt[best][name] > MOST_SPOILT]:
+            return InputError(
+                f"{faults.two_ways()} No one --decimal suits this file: {best}, the better, would lose the numbers of "
+                f"{lost[0]!r}. Write all its columns with one decimal mark."
+            )
+        advice = f"Say which with --decimal point or --decimal comma. The command below has {best}, so check that."
+        return self._settled([{"decimal": best}], [f"{faults.two_ways()} {advice}"])
 
     def _settled(self, choices: Sequence[Mapping[str, Any]], lines: Sequence[str]) -> InputError:
         """The refusal with the first of the choices that leads to a command."""
@@ -70,6 +91,14 @@ class _Attempt:
             except InputError:
                 continue
         return InputError("\n".join([*self.lines, *lines]))
+
+
+def _bad_shares(table: Table, numbers: Sequence[str]) -> Counter[str]:
+    """By column, the share of the start's cells that are no number."""
+    start = table.start(numbers)
+    assert start is not None
+    census = Census.of_start(table, start, numbers, [])
+    return Counter({name: count / census.rows for name, count in census.counts[BAD].items()})
 
 
 def _census_of_start(table: Table, roles: Roles) -> Census | None:

@@ -7,8 +7,9 @@ from typing import Any
 from unicodedata import normalize
 
 from spark_enet import SubsampledElasticNetModel
+from spark_enet.cli.faults import is_nearly_an_id
 from spark_enet.cli.totals import SPREADSHEET_ROWS, total_row
-from spark_enet.errors import by_column
+from spark_enet.errors import ColumnFault, by_column
 from spark_enet.files.amounts import MANY_VALUES, SYMBOL
 from spark_enet.files.names import shown
 from spark_enet.files.table import Table
@@ -30,7 +31,19 @@ _DATES = (
 )
 _DATE = re.compile("|".join(f"(?:{pattern})" for pattern in _DATES), re.IGNORECASE)
 _DIGITS_AND_MARKS = re.compile(r"[-+(]?\d+(?:[.,'\u2019\s]\d+)+\)?")
+_WORD = re.compile(r"[^\W\d_]{3}")
+_PUNCTUATION = re.compile(r"""[.,;:!?*'"`\u2019]|(?<=\w)[-_](?=\w)""")
 _QUANTITY = re.compile(rf"{SYMBOL} ?[\d.,]+ ?/?[A-Za-z]{{0,6}}|[\d.,]+(?: [A-Za-z/]{{1,6}}|[kKMGT]B?)")
+
+
+def refuse_ids(table: Table, model: SubsampledElasticNetModel, declared: Sequence[str]) -> None:
+    """Those that the start of the files did not show to be ids."""
+    rows, meant = model.summary.numInstances, set(map(table.resolve, declared))
+    for name, levels in model.toLocal().features.levels.items():
+        if name not in meant and is_nearly_an_id(len(levels), rows):
+            raise ColumnFault(
+                f"Column {name!r} has {len(levels):,} levels in {rows:,} rows, as an id has. Leave it out (--exclude)."
+            )
 
 
 def warnings(
@@ -50,8 +63,9 @@ def warnings(
             continue
         if twins := _twins(levels):
             yield (
-                f"Column {name!r} has levels that differ only in blanks, accents' encoding or letter case, such as "
-                f"{' and '.join(map(ascii, twins))}, and each was fitted by itself. If they are one, mend the file."
+                f"Column {name!r} has levels that differ only in blanks, punctuation, accents' encoding or letter "
+                f"case, such as {' and '.join(map(ascii, twins))}, and each was fitted by itself. If they are one, "
+                "mend the file."
             )
         way_out = "Leave it out with --exclude, or name it in --categorical if that is meant."
         if 2 * sum(bool(_DATE.fullmatch(level)) for level in levels) > len(levels):
@@ -97,10 +111,13 @@ def _numbers_among(levels: Sequence[str]) -> list[str]:
 
 
 def _twins(levels: Sequence[str]) -> tuple[str, str] | None:
-    """Short codes and ids may well differ in case alone."""
+    """Short codes and ids may well differ in case or punctuation alone."""
     seen: dict[str, str] = {}
     for level in levels:
-        plain = " ".join(normalize("NFKC", level).split())
+        plain = normalize("NFKC", level)
+        if _WORD.search(plain) and not re.search(r"\d", plain):
+            plain = _PUNCTUATION.sub(" ", plain)
+        plain = " ".join(plain.split())
         is_word = (
             len(plain) > 2 and (plain.islower() or plain.isupper() or plain.istitle()) and not re.search(r"\d", plain)
         )

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise, takewhile
+from itertools import islice, pairwise, takewhile, zip_longest
 
 from spark_enet.errors import InputError, Undecided
 from spark_enet.files.encodings import Sample
@@ -16,6 +16,7 @@ from spark_enet.sql import PADDING
 
 _ROWS_FOR_SHAPE = 200
 _FEWEST_YEARS = 3
+_SPLIT_NUMBER = re.compile(r"(^|,) *[-+]?[0-9]+([.][0-9]{3})*,[0-9]+[, ]*$")
 _HEADER_FLAGS = "Say which with --header or --no-header, and pass over lines above the table with --skip-rows."
 
 
@@ -53,6 +54,8 @@ def detect_layout(sample: Sample, options: InputOptions) -> Layout | None:
         return None
 
     shape = _Shape(rows[:_ROWS_FOR_SHAPE], options)
+    if separator == "," and options.decimal != "." and options.header is not False:
+        _refuse_split_numbers(sample.file, rows, shape)
     start, has_header = _table_start(sample.file, rows, shape, options)
     first_data = start + (1 + (options.unit_rows or 0) if has_header else 0)
     if options.unit_rows and not has_header:
@@ -68,12 +71,7 @@ def detect_layout(sample: Sample, options: InputOptions) -> Layout | None:
     used = max((len(_without_trailing_empties(row.fields)) for row in data), default=0)
     if header is not None:
         width = _checked_width(rows[start], header, data, width, used)
-    for row in data:
-        if len(row.fields) != width:
-            raise InputError(
-                f"Line {row.line} of {sample.file} has {len(row.fields)} field(s), not {width}: "
-                f"{shown(row.text)}. Mend the line, or set --separator or --skip-rows if the table is misread."
-            )
+    _check_rows(sample.file, rows[start] if has_header else None, rows[first_data:], not_data, width)
     count = max(len(header), used) if header is not None else width - (used < width)
     written = [*(header or []), *[""] * count][:count]
     return Layout(
@@ -223,13 +221,51 @@ def _check_left_out(
                 continue
             raise InputError(
                 f"--skip-rows passes over line {row.line} of {file}, {shown(row.text)}, which is a row of data. "
-                "Lower it, and leave rows out with --where."
+                "Lower it, and leave rows out with --where. If the line belongs to another table, delete that table."
             )
     if header and shape.numbers(header) and not shape.words(header) and any(row.text == header.text for row in data):
         raise InputError(
             f"The header of {file}, {shown(header.text)}, cannot be told from a row below that equals it. "
             "Give the columns names, or pass --no-header."
         )
+
+
+def _refuse_split_numbers(file: str, rows: Sequence[Record], shape: _Shape) -> None:
+    """A decimal comma without quotes makes two fields of a number, so its row is wider than the header has names.
+
+    Such a row ends in a field of digits after a whole number.
+    """
+    at = next((at for at, row in enumerate(rows) if shape.numbers(row) and not shape.words(row)), 0)
+    names = _without_trailing_empties(rows[at - 1].fields) if at else []
+    wider = [row for row in rows[at:] if len(_without_trailing_empties(row.fields)) > len(names)]
+    if len(names) < 2 or not names[0] or 2 * len(wider) <= len(rows) - at:
+        return
+    extra = [len(_without_trailing_empties(row.fields)) - len(names) for row in wider]
+    if max(extra) <= len(names) and all(_SPLIT_NUMBER.search(row.text) for row in wider):
+        raise InputError(
+            f"Line {wider[0].line} of {file}, {shown(wider[0].text)}, has more values than the header's {len(names)} "
+            "names, as most lines do. Its numbers seem to have decimal commas without quotes, which split them in "
+            "two. Save the file with semicolons between the fields, or with decimal points. If the last field is "
+            "a column of its own, name it in the header."
+        )
+
+
+def _check_rows(file: str, header: Record | None, rows: Sequence[Record], not_data: Sequence[str], width: int) -> None:
+    """Those below the header. Only above the first of them can --skip-rows pass over a line."""
+    for row, below in zip_longest(rows, rows[1:]):
+        if row.text in not_data:
+            continue
+        if header and below and below.text == header.text and row.filled == 1 < width:
+            raise InputError(
+                f"Line {row.line} of {file}, {shown(row.text)}, is the title of a second table with the same header. "
+                "If the two are one table, delete that line. Otherwise save each in a file of its own."
+            )
+        if len(row.fields) != width:
+            flags = "--separator or --skip-rows" if row is rows[0] else "--separator"
+            raise InputError(
+                f"Line {row.line} of {file} has {len(row.fields)} field(s), not {width}: {shown(row.text)}. "
+                f"Mend the line or delete it, or set {flags} if the table is misread. A file may hold only one table."
+            )
 
 
 def _checked_width(first: Record, header: Sequence[str], data: Sequence[Record], width: int, used: int) -> int:

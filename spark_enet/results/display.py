@@ -147,8 +147,14 @@ def _legend(fit: Fit, most: int) -> list[str]:
     return sentences
 
 
+def _on_one_line(text: str) -> str:
+    """A column's name or a level may hold line breaks and tabs."""
+    return " ".join(text.splitlines()).replace("\t", " ")
+
+
 def aligned(table: Sequence[Sequence[str]]) -> list[str]:
     """The first column to the left, the others to the right."""
+    table = [[_on_one_line(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return [
         "  ".join([row[0].ljust(widths[0]), *(cell.rjust(n) for cell, n in zip(row[1:], widths[1:], strict=True))])
@@ -158,7 +164,7 @@ def aligned(table: Sequence[Sequence[str]]) -> list[str]:
 
 def as_text(fit: Fit, label: str, *, verbose: bool) -> str:
     def labelled(lines: Sequence[tuple[str, str]]) -> list[str]:
-        return [f"{name + ':':<11}{value}" for name, value in lines]
+        return [f"{name + ':':<11}{_on_one_line(value)}" for name, value in lines]
 
     remarks = [f"Warning: {text}" for text in fit.diagnostics.warnings]
     remarks += [f"Note: {text}" for text in fit.diagnostics.notes]
