@@ -88,6 +88,10 @@ class Unreadable(InputError):
     """pyarrow cannot read a file, or not as Spark would. A DataFrame then goes through Spark."""
 
 
+class Damaged(InputError):
+    """A file is corrupt, or it has changed under the fit. Spark might not notice, so it is not asked."""
+
+
 class Unreachable(Unreadable):
     """pyarrow cannot get at a place. Spark has connectors and credentials of its own, and so it still may.
 

@@ -2,11 +2,12 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
 SMALL_WIDTH = 1500
+_limiting = threading.Lock()
 
 
 @cache
@@ -24,30 +25,19 @@ def blas_threads(count: int) -> AbstractContextManager[Any]:
     return nullcontext() if _controller() is None else _controller().limit(limits=count, user_api="blas")
 
 
-class _SmallSolves:
-    """One thread, for as long as any fit in the process asks for it.
+@contextmanager
+def small_solves(width: int) -> Iterator[None]:
+    """One BLAS thread, for a problem of up to SMALL_WIDTH features.
 
     numpy and scipy each bring a pool whose threads spin after a call, so small calls that alternate between them wait
-    for a core.
+    for a core. The limit is the whole process's, and only the thread that set it can lift it. So of several fits at
+    once, the first holds it and the others leave it alone.
     """
-
-    def __init__(self) -> None:
-        self.lock, self.users, self.limit = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def __call__(self, width: int) -> Iterator[None]:
-        small = width <= SMALL_WIDTH
-        with self.lock:
-            if small and not self.users:
-                self.limit.enter_context(blas_threads(1))
-            self.users += small
-        try:
+    if width > SMALL_WIDTH or not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with blas_threads(1):
             yield
-        finally:
-            with self.lock:
-                self.users -= small
-                if not self.users:
-                    self.limit.close()
-
-
-small_solves = _SmallSolves()
+    finally:
+        _limiting.release()

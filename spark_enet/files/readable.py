@@ -54,15 +54,11 @@ def _columns(store: StoredFiles, path: str) -> tuple[dict[str, types.DataType], 
 
 
 def _as_stored(kind: pa.DataType, leaf: pq.ColumnSchema) -> pa.DataType:
-    """Without what Arrow notes beside the Parquet type, which Spark does not see."""
+    """The type that Spark takes it for."""
     if isinstance(kind, pa.BaseExtensionType):
         return _as_stored(kind.storage_type, leaf)
-    if pa.types.is_dictionary(kind):
-        return _as_stored(kind.value_type, leaf)
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+    if pa.types.is_list(kind):
         return pa.list_(_as_stored(kind.value_type, leaf))
     if leaf.physical_type == "INT96" and pa.types.is_timestamp(kind):
         return pa.timestamp("us", "UTC")
-    return (
-        pa.int64() if pa.types.is_duration(kind) else pa.int32() if pa.types.is_null(kind) else _SIGNED.get(kind, kind)
-    )
+    return pa.int32() if pa.types.is_null(kind) else _SIGNED.get(kind, kind)

@@ -21,7 +21,7 @@ from spark_enet.incremental.inventory import Inventory
 from spark_enet.incremental.reading import sums_by_group
 from spark_enet.pipeline.plan.planning import planned
 from spark_enet.pipeline.plan.settings import Settings
-from spark_enet.pipeline.report.fits import with_remarks
+from spark_enet.pipeline.report.fits import with_remarks, with_seconds
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.sums.adding import Sums
 from spark_enet.pipeline.sums.fitting import GridOf, NeedsRows, SummedTable, fit_sums, require_sums_suffice
@@ -113,12 +113,18 @@ class _Refit:
         scanner, fresh = self._read(listed, inventory, unread, _features(listed, reused), sizing)
         _account(scanner, reused, fresh, time.perf_counter() - start)
         with scanner.stage("store"):
-            groups, notes = _store(entries, reused, fresh, sizing)
+            groups, kept, notes = _packed(entries, reused, fresh, sizing)
             sums = reduce(add, (group.sums for group in groups), Sums(listed.roles))
         if index.recipe not in (None, inventory.recipe):
             notes.append(_OTHER_RECIPE)
-        fits = fit_sums(scanner, sums, self.settings, self.grid_of, rows_at_hand=True)
-        return [with_remarks(fit, notes) for fit in fits]
+        try:  # a fit that fails must leave the store as it was
+            fits = fit_sums(scanner, sums, self.settings, self.grid_of, rows_at_hand=True)
+        except NeedsRows:  # the stored sums will show that sooner next time
+            _store(entries, kept)
+            raise
+        with scanner.stage("store"):
+            notes += _store(entries, kept)
+        return [with_seconds(with_remarks(fit, notes), scanner) for fit in fits]
 
     def _read(
         self, listed: Listed, inventory: Inventory, paths: Sequence[str], features: Features | None, sizing: Sizing
@@ -146,8 +152,10 @@ def _account(scanner: Scanner, reused: Sequence[Group], fresh: Sequence[Group], 
     scanner.part_rows = sum(group.sums.tally.read for group in fresh) if reused else 0
 
 
-def _store(entries: Entries, reused: list[Group], fresh: list[Group], sizing: Sizing) -> tuple[list[Group], list[str]]:
-    """Gives the same rows' sums in fewer groups, and a note if they could not be stored."""
+def _packed(
+    entries: Entries, reused: list[Group], fresh: list[Group], sizing: Sizing
+) -> tuple[list[Group], list[Group] | None, list[str]]:
+    """The same rows' sums in fewer groups; those for the store to keep, or None to leave it alone; and why not all."""
     inventory = entries.inventory
     position = {path: at for at, path in enumerate(inventory.paths)}
     in_order = sorted([*reused, *fresh], key=lambda group: min(map(position.__getitem__, group.layout.files)))
@@ -155,15 +163,22 @@ def _store(entries: Entries, reused: list[Group], fresh: list[Group], sizing: Si
     entries.prepare(groups)  # now, since a bundle holds no sums of its parts
     groups = packing.bundled(groups, sizing)
     if inventory.has_changed(list(_files_of(fresh))):
-        return groups, ["A file changed while it was read, so no statistics were stored."]
+        return groups, None, ["A file changed while it was read, so no statistics were stored."]
     kept, notes = [], []
     if any(group.reveals_rows for group in groups):
         notes.append(f"No statistics were stored: the sums of under {FEWEST_ROWS} rows would show the rows themselves.")
     elif groups and not (kept := packing.within_budget(groups, entries.size_with, sum(sizing.file_bytes.values()))):
         notes.append(f"No statistics were stored: they would take over {packing.MOST_SHARE:.0%} of the table's bytes.")
+    return kept or groups, kept, notes
+
+
+def _store(entries: Entries, kept: list[Group] | None) -> list[str]:
+    """Gives a note if they could not be stored."""
     try:
-        entries.keep(kept)
+        if kept is not None:
+            entries.keep(kept)
     except (InputError, OSError, pa.ArrowException) as error:
-        notes.append(f"The statistics could not be stored in {entries.folder.place}: {first_line(error)}")
-        logger.warning(notes[-1])
-    return kept or groups, notes
+        note = f"The statistics could not be stored in {entries.folder.place}: {first_line(error)}"
+        logger.warning(note)
+        return [note]
+    return []

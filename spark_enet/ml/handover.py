@@ -35,6 +35,8 @@ def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) ->
     for name in _CHANGE_THE_ANSWER:
         if estimator._value(name) != ElasticNetParams()._value(name):
             raise TooWide(f"{refusal} That solver has no {name}, so leave it unset.") from None
+    if estimator.getLoss() == "huber" and estimator.getElasticNetParam() > 0:
+        raise TooWide(f"{refusal} That solver's Huber loss has no L1 penalty, so set elasticNetParam to 0.") from None
     note = f"{str(refusal).partition('. ')[0]}. So Spark's own solver fitted this model."
     logger.warning(note)
     params = {param.name: value for param, value in estimator.extractParamMap().items()}

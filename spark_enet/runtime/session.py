@@ -4,10 +4,11 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
 
-from spark_enet.errors import SparkEnetError, plain_errors
+from spark_enet.errors import InputError, SparkEnetError, plain_errors
 from spark_enet.runtime.handles import classic_context
 from spark_enet.runtime.progress import progress
 
@@ -15,6 +16,11 @@ _ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _READER_ROWS = "spark.sql.parquet.columnarReaderBatchSize"
 UNKNOWN_CORES = 8
+READ_AGAIN = "Read the table again, or run REFRESH TABLE, and fit that."
+_MISSING_FILE = re.compile(
+    r"FILE_NOT_EXIST\] Encountered error while reading file (\S+)\. |SparkFileNotFoundException: [^\n]*?(\w+:/\S+)"
+)
+_FAILED_FILE = re.compile(r"Encountered error while reading file (\S+)\.\s")
 
 
 def cores(spark: SparkSession) -> int:
@@ -27,6 +33,12 @@ def runs_on_this_machine(spark: SparkSession) -> bool:
     """Whether the tasks do, as under the master local[4]."""
     context = classic_context(spark)
     return context is not None and bool(re.fullmatch(r"local(\[.*\])?", context.master))
+
+
+def names_its_jobs(spark: SparkSession) -> bool:
+    """Whether this thread has given its jobs a group or a tag, by which another may cancel them."""
+    context = classic_context(spark)
+    return context is not None and bool(context.getLocalProperty("spark.jobGroup.id") or context.getJobTags())
 
 
 def time_zone(spark: SparkSession) -> str:
@@ -51,12 +63,27 @@ def named_stage(spark: SparkSession, stage: str) -> Iterator[None]:
     except SparkEnetError:
         raise
     except Exception as error:
-        if explanation := _explain(f"{error} {error.__context__}"):
+        message = f"{error} {error.__context__}"
+        if explanation := _explain(message):
             raise SparkEnetError(explanation) from error
+        if unreadable := _unreadable_file(message):
+            raise InputError(unreadable) from None
         raise
     finally:
         with suppress(Exception):  # a dead JVM must not hide the error that says why it died
             spark.removeTag(label) if context is None else context.setLocalProperty("spark.job.description", before)
+
+
+def _unreadable_file(message: str) -> str | None:
+    """Spark names the file somewhere in a long trace, whose last cause is the first that happened."""
+    if missing := _MISSING_FILE.search(message):
+        file = missing[1] or missing[2]
+        return f"{unquote(file)} has been deleted since Spark listed it. {READ_AGAIN}"
+    if failed := _FAILED_FILE.search(message):
+        causes = re.findall(r"Caused by: (?:[\w$]+\.)*(.*)", message) or ["Spark gives no cause"]
+        cause = causes[-1][:400].rstrip(".")
+        return f"Spark cannot read {unquote(failed[1])}: {cause}. If it is truncated or damaged, restore or remove it."
+    return None
 
 
 def _explain(message: str) -> str | None:

@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
-from spark_enet.errors import InputError, Unreadable, reason_of
+from spark_enet.errors import Damaged, InputError, Unreadable, reason_of
 from spark_enet.results.encoding import Features
-from spark_enet.runtime.handles import classic_context
+from spark_enet.runtime.handles import classic_context, hadoop_path
+from spark_enet.runtime.session import READ_AGAIN
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
@@ -28,7 +30,8 @@ from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Colu
 from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.sources.spark.staged import described_by_stages
 from spark_enet.store.direct import for_arrow, listed_for_arrow
-from spark_enet.store.stamps import SECOND
+from spark_enet.store.stamps import SECOND, Stamp
+from spark_enet.store.storage import Storage
 
 # With more rows in a partition, finding its random rows would take a Python worker over 1 GB.
 MOST_SORTED_ROWS, MOST_SAMPLED_ROWS = 4_000_000, 12_000_000
@@ -50,7 +53,7 @@ def list_directly(frame: DataFrame, asked: Roles, most_files: float) -> Listed:
         _require_plain_roles(plan, roles)
         listing.require_plain_parquet(plan.scan.relation())
         keys = listing.partition_keys(plan.scan.relation())
-        listed = listing.listed_files(plan.scan, {each.name for each in plan.stored.values()}, most_files)
+        listed = listing.listed_files(spark, plan.scan, {each.name for each in plan.stored.values()}, most_files)
         ranges = listing.spark_partitions(spark, plan.scan, listed) if plan.query.is_random else None
     first = table.require(roles.features[0], "column", *schema.KINDS)
     in_files = {number: each for number, each in plan.stored.items() if each.name not in keys}
@@ -127,18 +130,36 @@ def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File]
         partitions[column.name] = pa.array(values, _PARTITION_TYPES[column.kind])
     sizes = {path: file.size for path, file in zip(paths, listed, strict=True)}
     table = FileTable(frame.sparkSession, StoredFiles(storage), paths, partitions, Reading("direct"), sizes=sizes)
-    if plan.is_cached:
-        _require_unchanged(table, listed)
+    stamps = table.store.stamps(paths)
+    for path, then in zip(paths, listed, strict=True):
+        _require_as_listed(frame.sparkSession, plan, storage, then, stamps[path])
     return table
 
 
-def _require_unchanged(table: FileTable, listed: Sequence[listing.File]) -> None:
-    """A cache keeps its rows when a file is written again, even at the same size."""
-    storage, stamps = table.store.storage, table.store.stamps(table.paths)
+def _require_as_listed(
+    spark: SparkSession, plan: FilePlan, storage: Storage, then: listing.File, now: Stamp | None
+) -> None:
+    """Spark reads a file up to the size that it listed, so of a longer one it silently takes a part.
+
+    A cache keeps its rows when a file is written again, even at the same size.
+    """
+    if now is None:
+        raise Unreadable(f"pyarrow does not find {then.uri}")
+    if now.size != then.size:
+        if not plan.cache_is_full and _size_to_spark(spark, then.uri) == now.size:
+            raise Damaged(f"{then.uri} has {now.size:,} bytes, where Spark listed {then.size:,}. {READ_AGAIN}")
+        raise Unreadable(f"{then.uri} has changed since Spark listed it, or is another file to pyarrow")
     unit = SECOND if storage.is_remote else SECOND // 1000
-    for path, then in zip(table.paths, listed, strict=True):
-        if (now := stamps[path]) is None or now.modified // unit != then.modified * 1_000_000 // unit:
-            raise Unreadable(f"it is cached, and {storage.shown(path)} has changed since Spark listed it")
+    if plan.is_cached and now.modified // unit != then.modified * 1_000_000 // unit:
+        raise Unreadable(f"it is cached, and {then.uri} has changed since Spark listed it")
+
+
+def _size_to_spark(spark: SparkSession, uri: str) -> int | None:
+    """It may differ from pyarrow's, as under client-side encryption."""
+    with suppress(Exception):
+        filesystem, path = hadoop_path(spark, uri)  # type: ignore[misc]
+        return int(filesystem.getFileStatus(path).getLen())
+    return None
 
 
 def _match(columns: dict[int, Stored], computed_from: set[int], path: str, stored: pa.Schema) -> dict[str, str | None]:

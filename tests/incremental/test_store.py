@@ -1,8 +1,11 @@
 """The store is small, holds no rows, and is never the cause of a wrong model."""
 
+import errno
 import struct
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
+from pathlib import Path
+from threading import Event
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -198,3 +201,54 @@ def test_a_store_in_the_tables_bucket(spark, s3):
     assert_fits(model, [day(0), day(1)])
     with pytest.raises(InputError, match="overlaps"):
         refit(source, "s3a://bucket/table/store")
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def test_a_fit_that_fails_leaves_the_store_as_it_was(spark, stored, tmp_path):
+    before, path = contents(tmp_path / "store"), tmp_path / "table"
+    with pytest.raises(InputError, match="empty"):
+        refit(ParquetSource(spark, path, filter=[("x", ">", 1e9)]), tmp_path / "store")
+    with pytest.raises(InputError, match="no level"):
+        refit(stored, tmp_path / "store", **WITH_LEVELS, referenceLevels={"shop": "none"})
+    assert contents(tmp_path / "store") == before
+
+
+def test_a_full_disk_leaves_the_old_index(stored, tmp_path, monkeypatch):
+    write_bytes = Path.write_bytes
+
+    def half_of_the_index(file, content):
+        if "index" not in file.name:
+            return write_bytes(file, content)
+        write_bytes(file, content[: len(content) // 2])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    write_days(tmp_path / "table", [20], 2000)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", half_of_the_index)
+        assert "No space left" in refit(stored, tmp_path / "store").summary.notes[0]
+    assert counts(refit(stored, tmp_path / "store")) == (1, 20)
+
+
+def test_a_refit_can_be_cancelled_by_its_job_group(spark, stored, tmp_path):
+    """One new file is little enough for the driver to read by itself."""
+    write_days(tmp_path / "table", [20], 2000)
+    before, context, ended = contents(tmp_path / "store"), spark.sparkContext, Event()
+
+    def cancel():
+        while not ended.wait(0.001):
+            context.cancelJobGroup("nightly")
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(cancel)
+        context.setJobGroup("nightly", "a refit")
+        try:
+            with pytest.raises(Exception, match="cancelled"):
+                refit(stored, tmp_path / "store")
+        finally:
+            ended.set()
+            context.setLocalProperty("spark.jobGroup.id", None)
+            context.setJobDescription(None)
+    assert contents(tmp_path / "store") == before

@@ -18,7 +18,11 @@ from spark_enet.results.sketch import Sketch
 def report(scanner: Scanner, findings: Findings, estimates: Sequence[Estimate], choice: Choice) -> list[Fit]:
     with scanner.stage("error bars"):
         fits = [_fit(scanner, findings, estimate, choice) for estimate in estimates]
-    return [replace(fit, diagnostics=replace(fit.diagnostics, seconds=dict(scanner.seconds))) for fit in fits]
+    return [with_seconds(fit, scanner) for fit in fits]
+
+
+def with_seconds(fit: Fit, scanner: Scanner) -> Fit:
+    return replace(fit, diagnostics=replace(fit.diagnostics, seconds=dict(scanner.seconds)))
 
 
 def with_remarks(fit: Fit, notes: Sequence[str], warnings: Sequence[Warning] = ()) -> Fit:

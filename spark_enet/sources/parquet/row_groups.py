@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from functools import cached_property, lru_cache, partial
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from spark_enet.errors import Unreadable, first_line
+from spark_enet.errors import Damaged, Unreadable, first_line
 from spark_enet.sources.parquet import footers, read_ahead
 from spark_enet.sources.parquet.deletions import Deletions
 from spark_enet.sources.parquet.page_checksums import PYARROW_VERIFIES, bounds_of, verify
@@ -19,6 +20,8 @@ from spark_enet.store.storage import Storage, in_parallel
 
 BATCH_BYTES = 32 << 20
 READ_BUFFER_BYTES = 32 << 20  # shared among the columns, so that a huge row group is streamed
+_UNSUPPORTED = re.compile("(?i)not (yet )?(supported|implemented|built)|(en|de)crypt|nested data conv|size limit")
+_BAD_FOOTER = re.compile("magic bytes|deserialize thrift")
 _DELTA_TEXT = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
 # Spark checksums the pages that it writes, and its INT96 timestamps span more years than nanoseconds can.
 _AS_SPARK_READS = {
@@ -47,8 +50,11 @@ class Piece:
 
 
 @contextmanager
-def blaming(storage: Storage, path: str, *, retries: bool = False) -> Iterator[None]:
-    """Report pyarrow's errors as this file's. If Spark `retries` the task, a fault of the machine is left to it."""
+def blaming(storage: Storage, path: str, *, retries: bool = False, in_pages: bool = False) -> Iterator[None]:
+    """Report pyarrow's errors as this file's. If Spark `retries` the task, a fault of the machine is left to it.
+
+    A broken footer is damage. So is any error `in_pages`, unless pyarrow says that it lacks a feature.
+    """
     try:
         yield
     except FileNotFoundError:
@@ -57,20 +63,29 @@ def blaming(storage: Storage, path: str, *, retries: bool = False) -> Iterator[N
             "fit, or the executors do not share that filesystem."
         ) from None
     except (pa.ArrowException, OSError) as error:
-        if retries and (getattr(error, "errno", None) or isinstance(error, MemoryError)):
+        is_the_machines = getattr(error, "errno", None) or isinstance(error, MemoryError)
+        if retries and is_the_machines:
             raise
-        raise Unreadable(f"{storage.shown(path)} is not a readable Parquet file: {first_line(error)}") from None
+        is_unsupported = isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error))
+        message = f"{storage.shown(path)} is not a readable Parquet file: {first_line(error).rstrip('.')}."
+        if (in_pages or _BAD_FOOTER.search(str(error))) and not is_the_machines and not is_unsupported:
+            raise Damaged(f"{message} Restore it, or remove it from the table.") from None
+        raise Unreadable(message) from None
 
 
 def require_size(shown: str, found: int, listed: int | None) -> None:
     if listed not in (None, found):
-        raise Unreadable(f"{shown} has {found:,} bytes, where Spark listed {listed:,}")
+        raise Damaged(f"{shown} has {found:,} bytes, where {listed:,} were listed. Fit the table when it is at rest.")
+
+
+def _is_worth_retries(storage: Storage, size: int | None) -> bool:
+    """Where Spark has listed a file on a disk, it can read the file itself, so no fault is worth a retry."""
+    return size is None or storage.is_remote
 
 
 @contextmanager
 def _source(storage: Storage, path: str, size: int | None, ahead: ReadAhead) -> Iterator[pa.NativeFile]:
-    """Where Spark has listed a file on a disk, it can read the file itself, so no fault is worth a retry."""
-    with blaming(storage, path, retries=size is None or storage.is_remote):
+    with blaming(storage, path, retries=_is_worth_retries(storage, size)):
         if storage.is_remote:
             assert size is not None
             yield pa.PythonFile(RemoteFile(ahead, path, size), mode="r")
@@ -81,7 +96,7 @@ def _source(storage: Storage, path: str, size: int | None, ahead: ReadAhead) -> 
 
 
 def _parquet_file(
-    source: pa.NativeFile, metadata: pq.FileMetaData | None, buffer_size: int = 0, dictionaries: Sequence[str] = ()
+    source: pa.NativeFile, metadata: pq.FileMetaData, buffer_size: int = 0, dictionaries: Sequence[str] = ()
 ) -> pq.ParquetFile:
     options = {"buffer_size": buffer_size, "pre_buffer": False, "read_dictionary": dictionaries or None}
     return pq.ParquetFile(source, metadata=metadata, **options, **_AS_SPARK_READS)
@@ -93,9 +108,10 @@ def opened(
 ) -> Iterator[pq.ParquetFile]:
     """On the driver, for a footer or a few rows. A file in a store needs its `size`."""
     with closing(ReadAhead(storage)) as ahead, _source(storage, path, size, ahead) as source:
-        metadata = None
         if storage.is_remote:
             metadata = footers.unpacked((cache or footers.FooterCache(storage)).packed(path, source.size()))
+        else:
+            metadata = footers.of_file(source)
         yield _parquet_file(source, metadata, buffer_size)
 
 
@@ -207,7 +223,10 @@ class TaskFiles:
             readable = facts.readable_as_dictionaries(piece, dictionaries)
             file = _parquet_file(source, facts.metadata, self._buffer_size(piece, facts), readable)
             reach = {group: partial(self._ahead.reach, self._step_of[piece.path, group]) for group in piece.row_groups}
-            yield [RowGroup(file, source, facts, group, on_read) for group, on_read in reach.items()]
+            with blaming(
+                self._storage, piece.path, retries=_is_worth_retries(self._storage, piece.size), in_pages=True
+            ):
+                yield [RowGroup(file, source, facts, group, on_read) for group, on_read in reach.items()]
 
     def fetch(self, groups: Sequence[tuple[Piece, RowGroup]], name: str) -> None:
         """Ask for a column of the current step's row groups all at once, in case it is not among the `columns`."""
@@ -238,10 +257,11 @@ class TaskFiles:
         if self._storage.is_remote:
             facts = FileFacts(footers.unpacked(self._footers[path]))
         else:
-            facts = FileFacts(pq.read_metadata(path, filesystem=self._storage.filesystem))
+            with self._storage.filesystem.open_input_file(path) as file:
+                facts = FileFacts(footers.of_file(file))
         if facts.lengths != self._pieces[path].lengths:
             shown = self._storage.shown(path)
-            raise Unreadable(f"{shown} has changed since the driver read its footer, or is another file here.")
+            raise Damaged(f"{shown} has changed since the driver read its footer, or is another file here.")
         return facts
 
     def _ranges(self) -> Iterator[list[Range]]:

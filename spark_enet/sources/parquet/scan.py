@@ -9,9 +9,9 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from spark_enet.core.data.matrices import Density
-from spark_enet.errors import Unreadable
+from spark_enet.errors import Damaged, Unreadable
 from spark_enet.runtime.handles import classic_context
-from spark_enet.runtime.session import cores, runs_on_this_machine
+from spark_enet.runtime.session import cores, names_its_jobs, runs_on_this_machine
 from spark_enet.sources.base import Parts, Reading, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.query_reader import QueryReader
@@ -70,7 +70,7 @@ class BoundParquet:
         """A sample of some parts only guides later scans, so the files are not looked at again after it."""
         try:
             scanned = self._scan(job, stage, sample)
-        except Unreadable:
+        except (Damaged, Unreadable):
             self._require_unchanged(all_read=False)
             raise
         if sample is None or sample.parts is None:
@@ -91,7 +91,7 @@ class BoundParquet:
         for (path, before), now in zip(known.items(), stamps_of(storage, list(known)), strict=True):
             if now != before and not (now is None and all_read):
                 what = "deleted" if now is None else "written again"
-                raise Unreadable(f"{storage.shown(path)} was {what} during the fit. Run it when the table is at rest.")
+                raise Damaged(f"{storage.shown(path)} was {what} during the fit. Run it when the table is at rest.")
 
     def _shares(self, reader: ParquetReader, task_bytes: int) -> Sequence[Sequence[int]]:
         """The splits that each task reads."""
@@ -107,7 +107,8 @@ class BoundParquet:
 
     def _nearby(self, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
         nbytes = reader.row_bytes * sum(map(rows_in, reader.splits))
-        near = classic_context(self.spark) is not None  # a Connect client may be far from the files
+        # A Connect client may be far from the files. And only a job can be cancelled by its group or its tag.
+        near = classic_context(self.spark) is not None and not names_its_jobs(self.spark)
         return _here(reader, job) if nbytes <= (DRIVER_BYTES if near else 0) else self._run(reader, job, stage)
 
     def _only(self, parts: Mapping[int, float]) -> ParquetReader:

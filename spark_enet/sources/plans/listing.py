@@ -62,17 +62,19 @@ def root_paths(relation: Any) -> list[str]:
     return texts(relation.location().rootPaths())
 
 
-def listed_files(scan: Any, wanted_keys: Collection[str], most: float) -> list[File]:
-    """Those that the filters on partitions leave."""
-    relation, filters = scan.relation(), scan.partitionFilters()
-    folders, schema = relation.location().listFiles(filters, filters.take(0)).iterator(), relation.partitionSchema()
+def listed_files(spark: SparkSession, scan: Any, wanted_keys: Collection[str], most: float) -> list[File]:
+    """Those that the scan itself has chosen. It lists them once, so a cache's are those that fill the cache."""
+    relation, chosen = scan.relation(), scan.selectedPartitions()
+    is_array = class_of(chosen).startswith("[")  # before Spark 4
+    folders = _as_sequence(spark, chosen).iterator() if is_array else chosen.filePartitionIterator()
+    schema = relation.partitionSchema()
     keys = [(key, at, schema.apply(at).dataType()) for at, key in enumerate(partition_keys(relation))]
     files: list[File] = []
     while folders.hasNext():
         folder = folders.next()
         values = {key: folder.values().get(at, kind) for key, at, kind in keys if key in wanted_keys}
         values = {key: value.toString() if hasattr(value, "toString") else value for key, value in values.items()}
-        files += [File(*status, values) for status in _statuses(folder.files())]
+        files += [File(*status, values) for status in _statuses(folder.files().toVector())]
         if len(files) > most:
             raise Unreadable(f"it has over {most:,} files, whose footers take too long to read")
     if not files or len({file.uri for file in files}) < len(files):
@@ -99,11 +101,14 @@ def spark_partitions(spark: SparkSession, scan: Any, files: list[File]) -> list[
         [(uri, start, stop)] = _RANGE.findall(text)
         return Range(positions[_without_empty_host(unquote(uri))], int(start), int(stop))
 
-    as_sequence = jvm_class(spark, "scala.Predef").genericWrapArray
     partitions, found = scan.inputRDD().filePartitions().iterator(), []
     while partitions.hasNext():
-        found.append([parsed(text) for text in texts(as_sequence(partitions.next().files()))])
+        found.append([parsed(text) for text in texts(_as_sequence(spark, partitions.next().files()))])
     return found
+
+
+def _as_sequence(spark: SparkSession, array: Any) -> Any:
+    return jvm_class(spark, "scala.Predef").genericWrapArray(array)
 
 
 def _without_empty_host(uri: str) -> str:

@@ -27,12 +27,16 @@ _GOVERNED = re.compile("row.?filter|mask", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class FilePlan:
-    """A `query` on the `stored` columns of the JVM's `scan`. If it `is_cached`, Spark may have read them already."""
+    """A `query` on the `stored` columns of the JVM's `scan`.
+
+    If it `is_cached`, Spark may have read some of them already. If the `cache_is_full`, it needs the files no more.
+    """
 
     query: Query
     stored: dict[int, Stored]
     scan: Any
     is_cached: bool
+    cache_is_full: bool
 
 
 def file_plan(frame: DataFrame, names: Sequence[str]) -> FilePlan:
@@ -46,7 +50,8 @@ def file_plan(frame: DataFrame, names: Sequence[str]) -> FilePlan:
     outputs = map(reader.translator.column, nodes(spark, top.output()))
     stored = {node.number: _stored(node) for node in nodes(spark, scan.output())}
     query = Query(reader.steps, dict(zip(names, outputs, strict=True)))
-    return FilePlan(query, stored, scan, any(name == "InMemoryTableScanExec" for name, _ in operators))
+    caches = [operator.relation().cacheBuilder() for name, operator in operators if name == "InMemoryTableScanExec"]
+    return FilePlan(query, stored, scan, bool(caches), any(cache.isCachedColumnBuffersLoaded() for cache in caches))
 
 
 def _stored(column: Node) -> Stored:

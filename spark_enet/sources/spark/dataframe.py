@@ -35,7 +35,7 @@ NARROW = 240  # vectors up to this width count as dense, since a look at them ta
 
 
 def kind_of(data_type: T.DataType) -> str:
-    if isinstance(data_type, (T.NumericType, T.BooleanType)):
+    if isinstance(data_type, T.NumericType | T.BooleanType | T.NullType):  # pandas gives a lone null no type
         return schema.NUMBER
     if isinstance(data_type, T.StringType | T.VarcharType | T.CharType):
         return schema.TEXT

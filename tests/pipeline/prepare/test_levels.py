@@ -221,6 +221,7 @@ def test_linear_regression_hands_hashed_text_to_spark(session, tmp_path):
     model.save(str(tmp_path / "model"))
     predicted = LinearRegressionModel.load(str(tmp_path / "model")).transform(frame).select("prediction").collect()
     assert_close(np.ravel(predicted), [model.intercept + beta(model)[each].sum() for each in words], 1e-12)
-    for estimator in (SubsampledElasticNet(), LinearRegression(convention="sklearn")):
+    huber = LinearRegression(loss="huber", regParam=0.1, elasticNetParam=0.5)
+    for estimator in (SubsampledElasticNet(), LinearRegression(convention="sklearn"), huber):
         with pytest.raises(InputError, match=r"the limit is 200,000.*LinearRegression"):
             estimator.fit(frame)

@@ -1,5 +1,7 @@
 """A pilot from a few partitions: one pass where they are typical, and the same accuracy where they are not."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import threadpoolctl
@@ -199,11 +201,17 @@ def test_small_solves_have_one_blas_thread_and_give_the_others_back():
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
-    with threadpoolctl.threadpool_limits(2):
-        first, second = small_solves(300), small_solves(300)
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)  # as two threads would
-        assert threads() == {1}
-        second.__exit__(None, None, None)
+    with ThreadPoolExecutor(1) as setting_up:  # a thread that has set a limit is the only one that may, until it ends
+        limit = setting_up.submit(threadpoolctl.threadpool_limits, 2).result()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        fits = {one: small_solves(300), other: small_solves(300)}
+        for thread, solving in fits.items():
+            thread.submit(solving.__enter__).result()
+            assert threads() == {1}
+        for thread, solving in fits.items():
+            thread.submit(solving.__exit__, None, None, None).result()
+    assert threads() == {2}
+    with small_solves(5000):
         assert threads() == {2}
-        with small_solves(5000):
-            assert threads() == {2}
+    with limit:  # leaving it restores the process's own
+        pass
