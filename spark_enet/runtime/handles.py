@@ -11,6 +11,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from spark_enet.runtime.quiet import without_traces
+
 Settings = Callable[[str], str | None]
 _NO_CONNECTOR = re.compile("No FileSystem for scheme|ClassNotFoundException")
 
@@ -70,7 +72,8 @@ def has_connector(spark: Any, root: str) -> bool:
         return False
     try:
         if (context := classic_context(spark)) is None:
-            _ = spark.read.format("binaryFile").load(f"{root}/{uuid.uuid4().hex}").schema
+            with without_traces():
+                _ = spark.read.format("binaryFile").load(f"{root}/{uuid.uuid4().hex}").schema
         else:
             filesystems = context._jvm.org.apache.hadoop.fs.FileSystem
             filesystems.getFileSystemClass(root.partition(":")[0], _hadoop_configuration(spark))

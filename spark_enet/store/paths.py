@@ -18,6 +18,7 @@ from pyarrow import fs
 
 from spark_enet.errors import InputError, Unreachable, first_line, nearest, without_credentials
 from spark_enet.runtime.handles import arrow_batches, classic_context, hadoop_path
+from spark_enet.runtime.quiet import without_traces
 from spark_enet.store import globs
 from spark_enet.store.access import Access
 from spark_enet.store.globs import GLOB, literal
@@ -169,6 +170,7 @@ class Place:
 
         return by_spark() if as_glob and self.access.spark_reaches else self.either_way(by_arrow, by_spark)
 
+    @without_traces()
     def files_by_spark(self, pattern: str) -> list[Place] | None:
         """As `files`, for a pattern as Spark's readers take it."""
         try:
@@ -180,6 +182,7 @@ class Place:
             raise InputError(f"Cannot reach {self}: {first_line(error)}") from None
         return [replace(file, access=self.access) if file.root == self.root else file for file in files]
 
+    @without_traces()
     def first_line(self) -> str | None:
         """Of a text file or a folder of them, read through Spark."""
         try:
@@ -257,7 +260,8 @@ def _qualified(spark: Any, text: str) -> str:
         return text if full.startswith("file:") else full
     probe = uuid.uuid4().hex
     try:
-        _ = spark.read.format("binaryFile").load(posixpath.join(literal(text), probe)).schema
+        with without_traces():
+            _ = spark.read.format("binaryFile").load(posixpath.join(literal(text), probe)).schema
     except Exception as error:  # which names the missing path in full
         if named := re.search(f"Path does not exist: (.*)/{probe}", str(error)):
             return globs.unescaped(named[1])

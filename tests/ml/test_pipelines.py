@@ -1,8 +1,13 @@
 """Among the rest of pyspark.ml."""
 
 import json
+import re
+import warnings
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import pyspark
 import pytest
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.evaluation import RegressionEvaluator
@@ -13,7 +18,7 @@ from pyspark.ml.tuning import CrossValidator, CrossValidatorModel, ParamGridBuil
 import spark_enet
 from spark_enet import SubsampledElasticNet
 from spark_enet.pipeline.scanner import Scanner
-from tests.processes import python
+from tests.processes import ROOT, python
 from tests.support import assert_close, assert_predicts, estimate, frame, names, regression
 
 X, Y = regression(3000, 3)
@@ -122,3 +127,72 @@ def test_the_documented_allowlist_lets_mlflows_autolog_keep_our_models(spark, ta
         assert autologging._should_log_model(model)
     finally:
         autologging.autolog(disable=True, silent=True)
+
+
+def test_mlflows_pyfunc_imputes_a_lone_null(table, tmp_path, monkeypatch):
+    """pandas gives a column of one None no type."""
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    mlflow = pytest.importorskip("mlflow")
+    monkeypatch.chdir(tmp_path)
+    shops = table.selectExpr("*", "IF(x0 > 0, 'a', IF(x0 > -1, 'b', NULL)) AS shop")
+    model = SubsampledElasticNet(featuresCols=["x1", "x2", "shop"], categoricalCols=["shop"], regParam=0.1)
+    model = model.setHandleInvalid("impute").fit(shops)
+    mlflow.spark.save_model(model, "logged", pip_requirements=["pyspark"], dfs_tmpdir=str(tmp_path / "scratch"))
+    row = pd.DataFrame({"x1": [None], "x2": [0.5], "shop": [None]})
+    assert mlflow.pyfunc.load_model("logged").predict(row) == pytest.approx(model.toLocal().predict(row))
+
+
+def test_the_documented_lines_log_what_tuning_chose(table, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "runs").as_uri())
+    monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "scratch"))
+    mlflow = pytest.importorskip("mlflow")
+    monkeypatch.chdir(tmp_path)
+    lines = re.search(r"```text\n(mlflow.*?)```", (ROOT / "docs/deployment.md").read_text(), re.DOTALL)[1]
+    mlflow.pyspark.ml.autolog(silent=True)
+    try:
+        with mlflow.start_run() as run:
+            model = spark_enet.SubsampledElasticNetCV(featuresCols=names(X), regParams=[0.1, 0.01]).fit(table)
+            exec(lines, {"mlflow": mlflow, "model": model, "table": table})
+    finally:
+        mlflow.pyspark.ml.autolog(disable=True, silent=True)
+    logged = mlflow.get_run(run.info.run_id).data
+    assert float(logged.params["regParam"]) == 0 < float(logged.params["chosen.regParam"]) == model.getRegParam()
+    assert logged.metrics.keys() == {"held_out_rmse", "training_rmse"}
+    [requirements] = (tmp_path / "runs").rglob("requirements.txt")
+    assert "spark-enet" in requirements.read_text() and '"name": "x0"' in requirements.with_name("MLmodel").read_text()
+
+
+def test_unseen_levels_are_counted_and_named():
+    source = spark_enet.ArraySource([[1], [2], [1]], [1, 2, 1], names=["region"])
+    model = SubsampledElasticNet(categoricalCols=["region"], regParam=0.1).fit(source).toLocal()
+    model = replace(model, features=model.features.plain(["region"], {"region": ["INLAND", "BAY"]}))
+    with pytest.warns(spark_enet.AccuracyWarning, match=r"In 3 of .*'Inland' \(2\), 'Isle' \(1\).*has 'INLAND'"):
+        predicted = model.predict({"region": ["Inland", "BAY", "Isle", "Inland", None]})
+    assert predicted[0] == model.intercept
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.predict({"region": ["BAY", None]})
+
+
+def test_a_local_connect_server_logs_nothing_while_a_model_is_saved(tmp_path):
+    if pyspark.__version__.startswith("3."):
+        pytest.skip("this PySpark ships no Connect server")
+    code = """
+import sys
+from pyspark.sql import SparkSession
+from spark_enet import ArraySource, LinearRegression, LinearRegressionModel
+
+builder = SparkSession.builder.config("spark.connect.grpc.binding.address", "127.0.0.1")
+spark = builder.config("spark.ui.enabled", "false").remote("local[1]").getOrCreate()
+for _ in range(2):
+    LinearRegression().fit(ArraySource([[1], [2]], [1, 3])).write().overwrite().save(sys.argv[1])
+assert round(LinearRegressionModel.load(sys.argv[1]).intercept) == -1
+try:
+    spark.read.text("/the/users/own/mistake").schema
+except Exception:
+    pass
+"""
+    missing = re.findall(r"Path does not exist: (\S+)\.", (logged := python(code, tmp_path, tmp_path / "m").stderr))
+    assert set(missing) == {"file:/the/users/own/mistake"} and str(tmp_path / "m") not in logged
