@@ -34,7 +34,6 @@ from spark_enet.files.census import bad_values_in
 from spark_enet.files.opening import open_table
 from spark_enet.files.table import Table
 from spark_enet.ml.estimator import BaseEstimator
-from spark_enet.sources.binding import is_dataframe
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.store import checks, documents, writing
 from spark_enet.store.paths import Place
@@ -98,7 +97,7 @@ def _fit(
         summary = model.summary
         summary.leftOutColumns.extend(left_out)
         summary.warnings.extend(suspects.warnings(table, data, model, roles, args.categorical or ()))
-        summary.notes.extend(oddities.notes(data if is_dataframe(data) else needed_columns(table, roles), roles))
+        summary.notes.extend(oddities.notes(data, roles))
         if counts_bad:
             summary.badValuesBy.update(bad_values_in(table, needed_columns(rows, roles), numbers_of(roles)))
             summary.warnings.extend(suspects.many_bad_values(model))

@@ -1,35 +1,37 @@
-"""Notes on number columns, from a table's first rows: a code for a missing value, and the label in disguise."""
+"""Notes on number columns, from some of a table's rows: a code for a missing value, and the label in disguise."""
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy  # it loads `stats` on first use
-from pyspark.sql import DataFrame
 
-from spark_enet import sql
 from spark_enet.core.data.matrices import Array
-from spark_enet.runtime.session import named_stage
+from spark_enet.sources.binding import with_source
 from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.glimpse import glimpse
 
-MOST_CELLS, MOST_COLUMNS = 100_000, 200
+MOST_COLUMNS = 200
 FEWEST_CODES, LEAST_SHARE = 5, 0.02  # rows that hold the code, and their share of all
 FEWEST_OTHERS = 10  # different values; with fewer, -1 may be a step of a scale
 FEWEST_ROWS, SAME_ORDER = 20, 0.9995  # the second is a rank correlation, which rounding keeps under 1
 _NINES = re.compile(r"-?9(\.?9){2,}")
 
 
-def notes(frame: DataFrame, roles: Roles) -> Iterator[str]:
-    if roles.vector:
+def notes(data: Any, roles: Roles) -> Iterator[str]:
+    """`data` is what was fitted."""
+    if roles.vector or not (features := roles.numbers[:MOST_COLUMNS]):
         return
-    features = roles.numbers[:MOST_COLUMNS]
-    columns = _first_rows(frame, [roles.label, *features])
+    with_gaps = Roles(tuple(features), False, roles.label, skip_invalid=True, impute=True)
+    columns = dict(zip([*features, roles.label], with_source(glimpse, data, with_gaps, direct=True).T, strict=True))
     for name, values in columns.items():
         present = values[np.isfinite(values)]
         if (code := _missing_code(present)) is not None:
             yield (
-                f"Column {name!r} holds {code:.10g} in {np.mean(present == code):.0%} of its first rows, apart from "
-                f"all its other values. If that means missing, pass --na-values={code:.10g} with --handle-invalid."
+                f"Column {name!r} holds {code:.10g} in about {np.mean(present == code):.0%} of the rows, apart from "
+                f"all its other values. If that means missing, pass --na-values={code:.10g} with --handle-invalid. "
+                "List any other words for missing there too, such as NA."
             )
     for name in features:
         if _moves_with(columns[name], columns[roles.label]):
@@ -37,13 +39,6 @@ def notes(frame: DataFrame, roles: Roles) -> Iterator[str]:
                 f"Column {name!r} follows the label almost exactly, as the label in other units would. If it is not "
                 "known before the label is, leave it out with --exclude."
             )
-
-
-def _first_rows(frame: DataFrame, names: list[str]) -> dict[str, Array]:
-    doubles = frame.selectExpr(*(sql.SPARK.as_double(sql.name(name)) for name in names))
-    with named_stage(frame.sparkSession, "first rows"):
-        rows = doubles.head(MOST_CELLS // len(names))
-    return dict(zip(names, np.array(rows, dtype=float).reshape(-1, len(names)).T, strict=True))
 
 
 def _missing_code(values: Array) -> float | None:

@@ -11,8 +11,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from spark_enet.runtime.quiet import without_traces
-
 Settings = Callable[[str], str | None]
 _NO_CONNECTOR = re.compile("No FileSystem for scheme|ClassNotFoundException")
 
@@ -28,6 +26,13 @@ def classic_context(spark: Any) -> Any:
     """The SparkContext, or None on Connect and wherever else it is withheld."""
     with suppress(Exception):
         return spark.sparkContext
+    return None
+
+
+def own_jvm() -> Any:
+    """The JVM that this process has started, also as a local Connect server; or None."""
+    with suppress(Exception):
+        return sys.modules["pyspark"].SparkContext._jvm
     return None
 
 
@@ -72,8 +77,7 @@ def has_connector(spark: Any, root: str) -> bool:
         return False
     try:
         if (context := classic_context(spark)) is None:
-            with without_traces():
-                _ = spark.read.format("binaryFile").load(f"{root}/{uuid.uuid4().hex}").schema
+            _ = spark.read.format("binaryFile").load(f"{root}/{uuid.uuid4().hex}").schema
         else:
             filesystems = context._jvm.org.apache.hadoop.fs.FileSystem
             filesystems.getFileSystemClass(root.partition(":")[0], _hadoop_configuration(spark))

@@ -8,6 +8,7 @@ from typing import Any
 
 from spark_enet.errors import InputError, Unreachable, logger
 from spark_enet.runtime.handles import classic_context, has_connector
+from spark_enet.runtime.quiet import without_traces
 from spark_enet.store.credentials import has_own_s3_endpoint, is_left_to_spark, storage_for
 from spark_enet.store.storage import Storage
 from spark_enet.store.uris import BUCKET_STORES, store_of
@@ -29,7 +30,7 @@ class Access:
 
     @cached_property
     def spark_reaches(self) -> bool:
-        return not self.query and has_connector(self.spark, self.root)
+        return not self.query and _reaches(self.spark, self.root)
 
     @cached_property
     def storage(self) -> Storage | None:
@@ -63,11 +64,16 @@ class Access:
         self.storage = None
 
 
+def _reaches(spark: Any, root: str) -> bool:
+    with without_traces():
+        return has_connector(spark, root)
+
+
 def _as_spark_spells(spark: Any, root: str) -> str:
     """Outside EMR and Databricks, Spark knows S3 only as s3a://."""
     if spark is None or not root.startswith(("s3://", "s3n://")):
         return root
-    if root.startswith("s3:") and has_connector(spark, root):
+    if root.startswith("s3:") and _reaches(spark, root):
         return root
     other = re.sub("^s3n?", "s3a", root)
-    return other if has_connector(spark, other) and not has_own_s3_endpoint(spark, root) else root
+    return other if _reaches(spark, other) and not has_own_s3_endpoint(spark, root) else root

@@ -96,7 +96,7 @@ def test_a_line_break_in_a_name_keeps_one_row_a_feature(spark, fit, file, tmp_pa
 def test_a_code_for_missing_gets_a_note_with_the_flag(spark, fit, file, column, code, name):
     path = file(CLEAN.assign(**{column: CLEAN[column].where(CLEAN.index % 10 > 0, code)}), name)
     [note] = [each for each in fit(path, "--json").json["notes"] if "missing" in each]
-    assert f"{column!r} holds {code} in 10%" in note and f"--na-values={code} " in note
+    assert f"{column!r} holds {code} in about 10%" in note and f"--na-values={code} " in note
     followed = fit(path, f"--na-values={code}", "--handle-invalid", "skip", "--overwrite", "--json").json
     kept = fit(file(CLEAN[CLEAN.index % 10 > 0], "kept.csv"), "--overwrite", "--json").json
     assert followed["coefficients"] == pytest.approx(kept["coefficients"], rel=1e-9)

@@ -45,7 +45,7 @@ def test_every_input_and_output(spark, aws, cli, tmp_path):
 def test_a_parquet_file_takes_three_requests(spark, aws, cli, tmp_path):
     assert cli("fit", stored_table(aws, tmp_path, columns(X, Y), [600] * 10), *FLAGS, "--method", "exact").status == 0
     requests = aws.requests()
-    assert len(on_files(requests)) == 3 * 10 and len(requests) < 90
+    assert len(on_files(requests)) == 3 * 10 + 2 * 2 and len(requests) < 90  # the notes look at two files again
     assert_saved()
 
 

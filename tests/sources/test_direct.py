@@ -14,7 +14,7 @@ from pyspark.ml.feature import VectorAssembler
 from pyspark.sql import functions as F
 
 from spark_enet import LinearRegression
-from spark_enet.errors import Unreadable
+from spark_enet.errors import Damaged, Unreadable
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.direct import bind_directly
 from spark_enet.sources.parquet import scan as parquet_scan
@@ -123,6 +123,9 @@ def test_random_plans_give_one_fit(spark, tmp_path, seed):
     try:
         frame.count()  # fills any cache
         CHANGES[change](tmp_path / "year=3/part-00000.parquet")
+        if change == "rewritten" and "cache" not in steps and all(STEPS[name][1] for name in steps):
+            assert isinstance(outcome(frame, **params), Damaged)  # Spark would read a part of the file
+            return
         summary = compared(frame, **params)
     finally:
         spark.catalog.clearCache()

@@ -12,6 +12,10 @@ from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.regression import LinearRegression as SparkLinearRegression
 
 from spark_enet import InputError, LinearRegression, ParquetSource
+from spark_enet.errors import Damaged
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.direct import bind_directly
+from spark_enet.sources.parquet.reader import CountRows
 from tests.support import assert_close, columns, estimate, names, regression, write_parquet
 
 X, Y = regression(6000, 3)
@@ -127,6 +131,13 @@ def test_a_file_that_was_replaced_since_spark_listed_it(spark, folder):
     pq.write_table(rows(0, 6000), folder / "part-00001.parquet", row_group_size=1000)
     with pytest.raises(InputError, match=r"part-00001\.parquet has [\d,]+ bytes, where Spark listed.*table again"):
         ours(frame)
+
+
+def test_a_file_that_is_replaced_during_the_fit(spark, folder):
+    source = bind_directly(spark.read.parquet(str(folder)), Roles(tuple(names(X)), False, "label"), None)
+    pq.write_table(rows(0, 6000), folder / "part-00001.parquet")
+    with pytest.raises(Damaged, match=r"part-00001\.parquet was written again during the fit"):
+        source.scan(CountRows(), "count")
 
 
 @pytest.mark.parametrize("direct", [True, False])

@@ -132,7 +132,7 @@ class QueryReader(ParquetReader):
             if column.kind == "string" and value.is_valid:
                 return pa.DictionaryArray.from_arrays(np.zeros(size, dtype=np.int32), pa.repeat(value, 1))
             return pa.repeat(value, size)
-        with blaming(self.storage, piece.path, in_pages=True):  # this is called outside the file's own context
+        with blaming(self.storage, piece.path):  # this is called outside the file's own context
             return _as_computed(column, read(column.name))
 
     def _random_outcomes(self, split: int, files: TaskFiles) -> Outcomes:

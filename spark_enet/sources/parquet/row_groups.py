@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
@@ -20,7 +20,7 @@ from spark_enet.store.storage import Storage, in_parallel
 
 BATCH_BYTES = 32 << 20
 READ_BUFFER_BYTES = 32 << 20  # shared among the columns, so that a huge row group is streamed
-_UNSUPPORTED = re.compile("(?i)not (yet )?(supported|implemented|built)|(en|de)crypt|nested data conv|size limit")
+_UNSUPPORTED = re.compile("(?i)not (yet )?(supported|implemented|built)|only supports|(en|de)crypt|overflow|size limit")
 _BAD_FOOTER = re.compile("magic bytes|deserialize thrift")
 _DELTA_TEXT = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
 # Spark checksums the pages that it writes, and its INT96 timestamps span more years than nanoseconds can.
@@ -66,7 +66,9 @@ def blaming(storage: Storage, path: str, *, retries: bool = False, in_pages: boo
         is_the_machines = getattr(error, "errno", None) or isinstance(error, MemoryError)
         if retries and is_the_machines:
             raise
-        is_unsupported = isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error))
+        is_unsupported = isinstance(error, NotImplementedError | pa.ArrowCapacityError) or _UNSUPPORTED.search(
+            str(error)
+        )
         message = f"{storage.shown(path)} is not a readable Parquet file: {first_line(error).rstrip('.')}."
         if (in_pages or _BAD_FOOTER.search(str(error))) and not is_the_machines and not is_unsupported:
             raise Damaged(f"{message} Restore it, or remove it from the table.") from None
@@ -75,7 +77,7 @@ def blaming(storage: Storage, path: str, *, retries: bool = False, in_pages: boo
 
 def require_size(shown: str, found: int, listed: int | None) -> None:
     if listed not in (None, found):
-        raise Damaged(f"{shown} has {found:,} bytes, where {listed:,} were listed. Fit the table when it is at rest.")
+        raise Unreadable(f"{shown} has {found:,} bytes, where Spark listed {listed:,}")
 
 
 def _is_worth_retries(storage: Storage, size: int | None) -> bool:
@@ -156,32 +158,35 @@ class FileFacts:
 
 @dataclass(frozen=True)
 class RowGroup:
-    """One of an open file. `on_read` is called before any of it is read."""
+    """One of an open file. `on_read` is called before any of it is read, and its pages are read `blaming` the file."""
 
     file: pq.ParquetFile
     source: pa.NativeFile
     facts: FileFacts
     number: int
     on_read: Callable[[], None]
+    blaming: Callable[[], AbstractContextManager[None]]
 
     @property
     def rows(self) -> int:
         return self.facts.lengths[self.number]
 
     def column(self, name: str) -> pa.Array:
-        self._prepare([name])
-        values = whole(self.file.read_row_group(self.number, [name], use_threads=False)[name])
-        self._require(len(values))
-        return values
+        with self.blaming():
+            self._prepare([name])
+            values = self.file.read_row_group(self.number, [name], use_threads=False)[name]
+            self._require(len(values))
+        return whole(values)
 
     def batches(self, names: Sequence[str], row_bytes: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Each with the position of its first row."""
-        self._prepare(names)
         start, rows = 0, max(BATCH_BYTES // (row_bytes + 64), 1)
-        for batch in self.file.iter_batches(rows, [self.number], names, use_threads=False):
-            yield start, batch
-            start += batch.num_rows
-        self._require(start)
+        with self.blaming():
+            self._prepare(names)
+            for batch in self.file.iter_batches(rows, [self.number], names, use_threads=False):
+                yield start, batch
+                start += batch.num_rows
+            self._require(start)
 
     def chunks(self, names: Sequence[str]) -> list[pq.ColumnChunkMetaData]:
         return self.facts.chunks(self.number, names)
@@ -223,10 +228,9 @@ class TaskFiles:
             readable = facts.readable_as_dictionaries(piece, dictionaries)
             file = _parquet_file(source, facts.metadata, self._buffer_size(piece, facts), readable)
             reach = {group: partial(self._ahead.reach, self._step_of[piece.path, group]) for group in piece.row_groups}
-            with blaming(
-                self._storage, piece.path, retries=_is_worth_retries(self._storage, piece.size), in_pages=True
-            ):
-                yield [RowGroup(file, source, facts, group, on_read) for group, on_read in reach.items()]
+            retries = _is_worth_retries(self._storage, piece.size)
+            in_pages = partial(blaming, self._storage, piece.path, retries=retries, in_pages=True)
+            yield [RowGroup(file, source, facts, group, on_read, in_pages) for group, on_read in reach.items()]
 
     def fetch(self, groups: Sequence[tuple[Piece, RowGroup]], name: str) -> None:
         """Ask for a column of the current step's row groups all at once, in case it is not among the `columns`."""
@@ -261,7 +265,7 @@ class TaskFiles:
                 facts = FileFacts(footers.of_file(file))
         if facts.lengths != self._pieces[path].lengths:
             shown = self._storage.shown(path)
-            raise Damaged(f"{shown} has changed since the driver read its footer, or is another file here.")
+            raise Unreadable(f"{shown} has changed since the driver read its footer, or is another file here.")
         return facts
 
     def _ranges(self) -> Iterator[list[Range]]:

@@ -23,6 +23,7 @@ from spark_enet.sources.spark.worker import SplitTask
 from spark_enet.store.stamps import stamps_of
 
 DRIVER_BYTES, DRIVER_THREADS = 640 << 20, 4  # row groups that hold no more than this are not worth a job
+_AT_REST = "Run it when the table is at rest."
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ class BoundParquet:
             scanned = self._scan(job, stage, sample)
         except (Damaged, Unreadable):
             self._require_unchanged(all_read=False)
+            self._require_sparks_sizes()
             raise
         if sample is None or sample.parts is None:
             self._require_unchanged(all_read=True)
@@ -91,7 +93,14 @@ class BoundParquet:
         for (path, before), now in zip(known.items(), stamps_of(storage, list(known)), strict=True):
             if now != before and not (now is None and all_read):
                 what = "deleted" if now is None else "written again"
-                raise Damaged(f"{storage.shown(path)} was {what} during the fit. Run it when the table is at rest.")
+                raise Damaged(f"{storage.shown(path)} was {what} during the fit. {_AT_REST}")
+
+    def _require_sparks_sizes(self) -> None:
+        """On a disk. If only the tasks see another size, they have other files, and Spark may find the right ones."""
+        listed = {each.piece.path: each.piece.size for each in self.footers if each.piece.size and not each.stamp}
+        for (path, size), now in zip(listed.items(), stamps_of(self.reader.storage, list(listed)), strict=True):
+            if now is not None and now.size != size:
+                raise Damaged(f"{path} was written again during the fit. {_AT_REST}")
 
     def _shares(self, reader: ParquetReader, task_bytes: int) -> Sequence[Sequence[int]]:
         """The splits that each task reads."""
