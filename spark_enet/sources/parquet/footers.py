@@ -1,5 +1,6 @@
 """The footers of Parquet files. In a store, the driver fetches each once and hands it on to the tasks."""
 
+import base64
 import io
 import zlib
 from contextlib import closing, suppress
@@ -53,6 +54,16 @@ def _parsed(encoded: bytes) -> pq.FileMetaData:
     """
     before, key, after = encoded.rpartition(_ARROW_KEY)
     return pq.read_metadata(pa.BufferReader(before + _OTHER_KEY + after if key else encoded))
+
+
+def noted_times(file: pq.ParquetFile) -> dict[str, pa.DataType]:
+    """The durations and the times with a zone, as the writer noted them. A pyarrow expression may depend on those."""
+    with suppress(KeyError, TypeError, ValueError, OSError, pa.ArrowException):
+        noted = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(file.metadata.metadata[_OTHER_KEY[1:]])))
+        return {
+            each.name: each.type for each in noted if pa.types.is_duration(each.type) or getattr(each.type, "tz", None)
+        }
+    return {}
 
 
 def _encoded(file: pa.NativeFile) -> bytes:

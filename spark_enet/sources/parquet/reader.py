@@ -27,7 +27,7 @@ def kind_of(data_type: pa.DataType) -> str:
     if kinds.is_dictionary(data_type):
         return kind_of(data_type.value_type)
     numeric = (kinds.is_integer, kinds.is_floating, kinds.is_decimal, kinds.is_boolean, kinds.is_null)
-    if any(test(data_type) for test in numeric):
+    if any(test(data_type) for test in numeric) or kinds.is_duration(data_type):  # which is stored as a whole number
         return schema.NUMBER
     if any(test(data_type) for test in (kinds.is_list, kinds.is_large_list, kinds.is_fixed_size_list)):
         return schema.ARRAY if kind_of(data_type.value_type) == schema.NUMBER else schema.OTHER
@@ -129,6 +129,7 @@ class ParquetReader:
         """In place. Gives the number of rows left."""
         if self.condition is None:
             return rows
+        table.update({each.name: _as_in_the_table(table[each.name], each.type) for each in self.condition.fields})
         kept = pa.table(table).filter(self.condition.expression)
         table.update({name: whole(kept[name]) for name in table})
         return kept.num_rows
@@ -174,6 +175,13 @@ class ParquetReader:
         columns, step = [arrow.floats(table[name]) for name in roles.features], block_rows(len(roles.features))
         for start in range(0, len(scalars[0]), step):
             yield self.columns.packed(arrow.column_matrix([*columns, *scalars], slice(start, start + step)))
+
+
+def _as_in_the_table(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    """For a filter: a time gets the table's zone, and a duration its unit. Parquet's own types have neither."""
+    if pa.types.is_timestamp(kind) and pa.types.is_timestamp(values.type):
+        return values.cast(pa.timestamp(values.type.unit, kind.tz))
+    return values.cast(kind) if pa.types.is_duration(kind) else values
 
 
 def only_counted(rows: int) -> Block:

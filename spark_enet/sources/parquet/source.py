@@ -20,6 +20,7 @@ from spark_enet.sources.base import Reading
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet.file_table import SPARK_SCHEMA, FileTable, Listed, by_name
 from spark_enet.sources.parquet.filters import Condition, conditions, typed_partition
+from spark_enet.sources.parquet.footers import noted_times
 from spark_enet.sources.parquet.scan import BoundParquet
 from spark_enet.sources.parquet.splits import SPLIT_MB
 from spark_enet.sources.parquet.stored_files import StoredFiles
@@ -39,7 +40,9 @@ def table_schema(file: pq.ParquetFile) -> pa.Schema:
     """All that a table takes from its first file. Spark's INT96 timestamps hold UTC, and are marked."""
     stored = file.schema_arrow
     marked = {column.name for column in file.schema if column.physical_type == "INT96"}
-    fields = [field.with_metadata({_INT96: b""}) if field.name in marked else field for field in stored]
+    times = noted_times(file)
+    typed = (field.with_type(times.get(field.name, field.type)) for field in stored)
+    fields = [field.with_metadata({_INT96: b""}) if field.name in marked else field for field in typed]
     return pa.schema(fields, {key: value for key, value in (stored.metadata or {}).items() if key == SPARK_SCHEMA})
 
 

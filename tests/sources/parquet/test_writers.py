@@ -1,14 +1,16 @@
 """Files that differ only in how a type is stored are one table, whichever library wrote each."""
 
-from datetime import datetime, timezone
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
 from spark_enet import DeltaSource, LinearRegression, ParquetSource, read_table
+from spark_enet.sources.columns.roles import Roles
 from tests.support import assert_close, estimate, reference
 
 PARAMS = {"regParam": 0.05, "elasticNetParam": 0.5}
@@ -106,6 +108,15 @@ def test_mixed_files_are_one_table(spark, files, tmp_path, first):
         model = LinearRegression(featuresCol="v", **PARAMS).fit(data)
         assert model.summary.reader == "direct"
         assert_close(estimate(model), expected(table, vectors=True), 1e-7)
+
+
+def test_a_pyarrow_expression_keeps_the_writers_zone_and_durations(tmp_path):
+    hours = pa.array(np.arange(24) * 3600 * 10**6)
+    at, stay = hours.cast(pa.timestamp("us", "Asia/Tokyo")), hours.cast(pa.duration("us"))
+    pq.write_table(pa.table({"at": at, "stay": stay, "x": np.arange(24), "y": np.ones(24)}), tmp_path / "t.parquet")
+    for expression, kept in [(pc.hour(pc.field("at")) == 9, [0]), (pc.field("stay") > timedelta(hours=21), [22, 23])]:
+        reader = ParquetSource(None, tmp_path, filter=expression).bind(Roles(("x",), False, "y")).reader
+        assert [block.x.ravel().tolist() for block in reader.rows_of([0])] == [kept]
 
 
 def test_a_nightly_refit_goes_on_after_deltalake_deletes_rows(spark, tmp_path):
