@@ -20,7 +20,7 @@ READ_AGAIN = "Read the table again, or run REFRESH TABLE, and fit that."
 _MISSING_FILE = re.compile(
     r"FILE_NOT_EXIST\] Encountered error while reading file (\S+)\. |SparkFileNotFoundException: [^\n]*?(\w+:/\S+)"
 )
-_FAILED_FILE = re.compile(r"Encountered error while reading file (\S+)\.\s")
+_FAILED_FILE = re.compile(r"Encountered error while reading file (\S+)\.\s|(\w+:/\S+) is not a Parquet file")
 
 
 def cores(spark: SparkSession) -> int:
@@ -81,8 +81,8 @@ def _unreadable_file(message: str) -> str | None:
         return f"{unquote(file)} has been deleted since Spark listed it. {READ_AGAIN}"
     if failed := _FAILED_FILE.search(message):
         causes = re.findall(r"Caused by: (?:[\w$]+\.)*(.*)", message) or ["Spark gives no cause"]
-        cause = causes[-1][:400].rstrip(".")
-        return f"Spark cannot read {unquote(failed[1])}: {cause}. If it is truncated or damaged, restore or remove it."
+        file, cause = unquote(failed[1] or failed[2]), causes[-1][:400].rstrip(".")
+        return f"Spark cannot read {file}: {cause}. If it is truncated or damaged, restore or remove it."
     return None
 
 

@@ -155,7 +155,8 @@ def test_a_missing_file_is_passed_over_if_spark_is_told_to(spark, folder):
     lenient.conf.set("spark.sql.files.ignoreMissingFiles", "true")
     frame = lenient.read.parquet(str(folder))
     (folder / "part-00002.parquet").unlink()
-    assert_sparks_rows(frame, "spark")
+    summary = ours(frame).summary
+    assert summary.numInstances == frame.count() == 4000 and "part-00002.parquet" in summary.readerReason
 
 
 @pytest.mark.parametrize("plan", ["whole", "split", "refit"])
