@@ -29,6 +29,7 @@ LossFunction = Callable[[Parameters, float | None], QuadraticModel]
 
 COLD_DAMPING, WARM_DAMPING, LEAST_DAMPING = 1.0, 0.02, 1e-5
 RESOLVED_DIGITS = 1e5  # the least scale over the rounding of a gradient, so that psi keeps five digits
+AT_LEAST_SCALE = 1.001  # that limit moves a little with the coefficients, so a scale may never quite reach it
 SHRINK = 10.0  # the most by which one step divides the scale
 CENTRING = 100.0  # the scale stays above this many times what the coefficients still promise to gain
 SUFFICIENT_DECREASE = 0.25
@@ -149,7 +150,7 @@ def proximal_newton(
         subproblem = _Subproblem(point, model, scaling, strength)
         end = _newton_step(subproblem, damping)
         gain = subproblem.promised_gain(end)
-        collapsed = point.scale <= subproblem.least_scale and model.gradient.scale > 0
+        collapsed = point.scale <= AT_LEAST_SCALE * subproblem.least_scale and model.gradient.scale > 0
         tolerance = max(tol, subproblem.gradient_rounding)
         optimal = optimality_violation(point, model.gradient, penalty, scale_is_held=collapsed) <= tolerance
         if optimal and collapsed:

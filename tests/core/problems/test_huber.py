@@ -218,6 +218,12 @@ def test_labels_without_noise(label, params):
     assert model.scale < 1e-6 and model.summary.converged and np.isfinite(model.summary.samplingStandardErrors).all()
 
 
+def test_a_scale_of_zero_is_reached_whatever_the_rounding():
+    x, _ = with_outliers("heavy tails", 5000, 3)
+    models = [fit(x, x @ [1, -2, 3] + 7, loss="huber", pilotSize=500, sketchSize=1000, seed=seed) for seed in range(12)]
+    assert all(model.summary.converged for model in models)
+
+
 def test_standard_errors_are_the_spread_between_tables():
     fits = [fit(*with_outliers("heavy tails", 400, 2, seed), loss="huber") for seed in range(100)]
     errors = np.mean([model.summary.coefficientStandardErrors[:2] for model in fits], axis=0)
