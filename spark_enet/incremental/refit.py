@@ -19,10 +19,10 @@ from spark_enet.incremental.groups import FEWEST_ROWS, Group, Sizing
 from spark_enet.incremental.index import Index, file_id, schema_from_text
 from spark_enet.incremental.inventory import Inventory
 from spark_enet.incremental.reading import sums_by_group
-from spark_enet.pipeline.plan.planning import planned
-from spark_enet.pipeline.plan.settings import Settings
 from spark_enet.pipeline.report.fits import with_remarks, with_seconds
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.settings.settings import Settings
+from spark_enet.pipeline.settings.strategy import strategy_for
 from spark_enet.pipeline.sums.adding import Sums
 from spark_enet.pipeline.sums.fitting import GridOf, NeedsRows, SummedTable, fit_sums, require_sums_suffice
 from spark_enet.results.encoding import Features
@@ -132,7 +132,7 @@ class _Refit:
         """The sums of these files, less those that their footers rule out."""
         let_clock_tick([inventory.stamps[path] for path in paths])
         source = listed.bind(inventory.to_read(paths), features)
-        planned(source, replace(self.settings, method="exact"))  # it refuses wrong params before any scan
+        strategy_for(source, replace(self.settings, method="exact"))  # it refuses wrong params before any scan
         inventory.notes |= {footer.piece.path: footer.note for footer in source.footers}
         footers = [footer for footer in source.footers if not inventory.is_ruled_out(footer.piece.path)]
         scanner = Scanner(source, self.grid_of(source).folds)

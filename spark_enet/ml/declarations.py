@@ -19,7 +19,7 @@ from spark_enet.ml.converters import (
     text,
     whole,
 )
-from spark_enet.pipeline.plan.settings import METHODS, PILOTS, Settings
+from spark_enet.pipeline.settings.settings import METHODS, PILOTS, Settings
 from spark_enet.pipeline.tuning.search import RULES, Search
 
 

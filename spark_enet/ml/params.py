@@ -12,8 +12,8 @@ from spark_enet.errors import InputError, nearest
 from spark_enet.ml.declarations import COLUMNS, FITTING, SPARK, Declaration
 from spark_enet.ml.declarations import TUNING as TUNING
 from spark_enet.ml.other_names import our_name
-from spark_enet.pipeline.plan.per_feature import PerFeature
-from spark_enet.pipeline.plan.settings import Settings
+from spark_enet.pipeline.settings.per_feature import PerFeature
+from spark_enet.pipeline.settings.settings import Settings
 from spark_enet.sources.arrays import ArraySource
 from spark_enet.sources.columns.roles import MOST_FREQUENT, Roles
 

@@ -13,32 +13,32 @@ from spark_enet.core.gram.rounding import float32_suffices
 from spark_enet.core.problems.statistics import ExactStatistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.limits import DENSE_FEATURES
-from spark_enet.pipeline.findings import Findings, Sampling
-from spark_enet.pipeline.plan.settings import Plan
+from spark_enet.pipeline.findings import Findings, SketchRecord
 from spark_enet.pipeline.prepare.levels import FindLevels, Found, adopt_grams
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect
 from spark_enet.pipeline.scans.covariances import Covariances, PartialCovariances
+from spark_enet.pipeline.settings.settings import Strategy
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.sources.base import Sample, Scan, Source
 
 TRIAL_ROUNDS = 4  # of tasks on every core; a longer scan is worth a trial
 
 
-def exact_scan(scanner: Scanner, plan: Plan, grid: Grid) -> Findings:
+def exact_scan(scanner: Scanner, strategy: Strategy, grid: Grid) -> Findings:
     """In float32, where that is allowed and pays. If the result is not close enough, in float64 after all."""
     source = scanner.source
-    may_round = plan.may_round and scanner.folds is None and not source.columns.levels_unknown
+    may_round = strategy.may_round and scanner.folds is None and not source.columns.levels_unknown
     if not may_round or not _float32_pays(scanner):
-        return every_row(scanner, plan)
+        return every_row(scanner, strategy)
     job = Covariances(scanner.width, precision="float32")
-    findings = Findings.of(scanner, plan, _statistics(scanner, scanner.scan(job, "exact scan")))
+    findings = Findings.of(scanner, strategy, _statistics(scanner, scanner.scan(job, "exact scan")))
     table = findings.statistics.table
     with scanner.stage("fit"):
         if float32_suffices(table.dense(), findings.problem.scaling, grid.weakest(table)):
             return replace(findings, float32=True)
     del findings, table
-    return replace(every_row(scanner, plan), float32=False)
+    return replace(every_row(scanner, strategy), float32=False)
 
 
 def _float32_pays(scanner: Scanner) -> bool:
@@ -47,9 +47,9 @@ def _float32_pays(scanner: Scanner) -> bool:
     return source.how.reader != "spark" and float32_pays(scanner.width, source.density, scanner.parts.stored_rows)
 
 
-def every_row(scanner: Scanner, plan: Plan) -> Findings:
+def every_row(scanner: Scanner, strategy: Strategy) -> Findings:
     """Add up the whole covariance matrix."""
-    return exact_findings(scanner, plan, scan_every_row(scanner))
+    return exact_findings(scanner, strategy, scan_every_row(scanner))
 
 
 def scan_every_row(scanner: Scanner) -> Found | None:
@@ -73,14 +73,14 @@ def as_found(result: Found | PartialCovariances | None) -> Found | None:
     return Found({}, result) if isinstance(result, PartialCovariances) else result
 
 
-def exact_findings(scanner: Scanner, plan: Plan, found: Found | None) -> Findings:
+def exact_findings(scanner: Scanner, strategy: Strategy, found: Found | None) -> Findings:
     if scanner.source.columns.levels_unknown:
         sums = adopt_grams(scanner, found)
-        plan = replace(plan, settings=plan.settings.for_columns(scanner.source.columns))
+        strategy = replace(strategy, settings=strategy.settings.for_columns(scanner.source.columns))
     else:
         assert found is not None and found.grams is not None
         sums = found.grams
-    return Findings.of(scanner, plan, _statistics(scanner, sums))
+    return Findings.of(scanner, strategy, _statistics(scanner, sums))
 
 
 def _statistics(scanner: Scanner, sums: PartialCovariances, *, by_qr: bool = False) -> ExactStatistics:
@@ -92,18 +92,20 @@ def _statistics(scanner: Scanner, sums: PartialCovariances, *, by_qr: bool = Fal
     return ExactStatistics(table=table, folds=scanner.folds, by_fold=by_fold, labels=labels, rows=rows)
 
 
-def whole_table(scanner: Scanner, plan: Plan, rows: Block | None = None) -> Findings:
+def whole_table(scanner: Scanner, strategy: Strategy, rows: Block | None = None) -> Findings:
     """A table no larger than the sketch is its own sketch. The caller may have its `rows` already."""
     if rows is None:
-        pieces = scanner.scan(Collect(plan.sketch_size + 1), "collect")
+        pieces = scanner.scan(Collect(strategy.sketch_size + 1), "collect")
         found = sum(map(len, pieces))
         if not found:
             raise scanner.no_rows()
-        if found > plan.sketch_size:  # it has grown since it was counted
-            return every_row(scanner, plan)
+        if found > strategy.sketch_size:  # it has grown since it was counted
+            return every_row(scanner, strategy)
         rows = gather(pieces, np.arange(found))
     statistics = _statistics(scanner, PartialCovariances(FoldMoments(), [rows]))
-    return Findings.of(scanner, plan, statistics, Sampling(Draws.all_of(rows), statistics.table.without_products()))
+    return Findings.of(
+        scanner, strategy, statistics, SketchRecord(Draws.all_of(rows), statistics.table.without_products())
+    )
 
 
 def keep_digits(scanner: Scanner, findings: Findings, grid: Grid) -> Findings:
@@ -111,7 +113,7 @@ def keep_digits(scanner: Scanner, findings: Findings, grid: Grid) -> Findings:
 
     A sketch's rows will do only if the table's totals, which have lost their digits too, have no part in the fit.
     """
-    statistics, settings = findings.statistics, findings.plan.settings
+    statistics, settings = findings.statistics, findings.strategy.settings
     with scanner.stage("fit"):
         if findings.float32 or not findings.problem.loses_digits(grid.weakest(statistics.table)):
             return findings
@@ -121,4 +123,4 @@ def keep_digits(scanner: Scanner, findings: Findings, grid: Grid) -> Findings:
         else:
             sums = scanner.scan(Covariances(scanner.width, scanner.folds, "qr"), "precise scan")
             statistics = _statistics(scanner, sums, by_qr=True)
-    return replace(findings, problem=Findings.of(scanner, findings.plan, statistics).problem)
+    return replace(findings, problem=Findings.of(scanner, findings.strategy, statistics).problem)

@@ -13,9 +13,9 @@ from spark_enet.core.problems.problem import Problem
 from spark_enet.core.problems.statistics import SampledStatistics, Statistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.errors import InputError
-from spark_enet.pipeline.plan.settings import Plan
 from spark_enet.pipeline.rescans import Rescans
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.settings.settings import Strategy
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class PilotRecord:
 
 
 @dataclass(frozen=True)
-class Sampling:
+class SketchRecord:
     """The sketch's `draws`, with the `table`'s totals and, if those correct it, the proximal term's weight.
 
     A sketch that `is_short` had too few candidates to be drawn as designed. It can serve only as a pilot.
@@ -51,19 +51,21 @@ class Findings:
     `float32` says whether the Gram matrix that is fitted was multiplied so; it is None if that was not tried.
     """
 
-    plan: Plan
+    strategy: Strategy
     problem: Problem[Any]
-    sampling: Sampling | None = None
+    sampling: SketchRecord | None = None
     rescanned: bool = False
     float32: bool | None = None
 
     @classmethod
-    def of(cls, scanner: Scanner, plan: Plan, statistics: Statistics, sampling: Sampling | None = None) -> Findings:
+    def of(
+        cls, scanner: Scanner, strategy: Strategy, statistics: Statistics, sampling: SketchRecord | None = None
+    ) -> Findings:
         """From the statistics of the scanner's last scan."""
         _check_label_size(scanner, statistics)
         effective_rows = statistics.table.weight**2 / scanner.tally.weight_squares
-        objective = plan.settings.objective.for_effective_rows(effective_rows)
-        return cls(plan, problem_of(statistics, objective, Rescans(scanner)), sampling)
+        objective = strategy.settings.objective.for_effective_rows(effective_rows)
+        return cls(strategy, problem_of(statistics, objective, Rescans(scanner)), sampling)
 
     @property
     def statistics(self) -> Statistics:

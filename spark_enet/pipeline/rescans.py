@@ -12,7 +12,7 @@ from spark_enet.core.solvers.loss_sums import LossSums, Measure
 from spark_enet.errors import InputError
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.covariances import Covariances
-from spark_enet.pipeline.scans.remeasure import Probe, Remeasure
+from spark_enet.pipeline.scans.losses import Probe, Remeasure
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,16 @@ from dataclasses import replace
 
 from spark_enet.pipeline.exact import exact_scan, keep_digits, whole_table
 from spark_enet.pipeline.findings import Findings
-from spark_enet.pipeline.plan.planning import planned
-from spark_enet.pipeline.plan.settings import Plan, Settings
 from spark_enet.pipeline.prepare.survey import survey
 from spark_enet.pipeline.report.fits import report
+from spark_enet.pipeline.sample.broadcast import optimal_broadcast, uniform_broadcast
 from spark_enet.pipeline.sample.drawing import score_and_sample
 from spark_enet.pipeline.sample.pilot import Pilot, draw_pilot, known_rows, second_pilot, surveyed_pilot
 from spark_enet.pipeline.sample.pilot_check import is_typical, is_within_tol
 from spark_enet.pipeline.sample.pilot_fit import fit_pilot
-from spark_enet.pipeline.sample.scoring import optimal_scoring, uniform_scoring
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.settings.settings import Settings, Strategy
+from spark_enet.pipeline.settings.strategy import strategy_for
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.results.fit import Fit
 from spark_enet.sources.base import Source
@@ -35,39 +35,39 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
 def solve(scanner: Scanner, findings: Findings, grid: Grid) -> list[Fit]:
     choice = grid.choose(scanner, findings.problem)
     with scanner.stage("fit"):  # the end of step 2: Newton on the weighted sketch
-        estimates = findings.problem.estimates(choice.strengths, findings.plan.passes)
+        estimates = findings.problem.estimates(choice.strengths, findings.strategy.passes)
     return report(scanner, findings, estimates, choice)
 
 
 def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
     """Or sum every row, where that is the plan or the table is small."""
-    plan = planned(scanner.source, settings)
-    surveyed = survey(scanner, plan)
-    plan = planned(scanner.source, settings)  # now that the features are known
-    if plan.settings.method == "exact":
-        return exact_scan(scanner, plan, grid)
+    strategy = strategy_for(scanner.source, settings)
+    surveyed = survey(scanner, strategy)
+    strategy = strategy_for(scanner.source, settings)  # now that the features are known
+    if strategy.settings.method == "exact":
+        return exact_scan(scanner, strategy, grid)
     if surveyed:  # a pilot from all the rows needs no check
-        return two_steps(scanner, plan, grid, lambda: surveyed_pilot(scanner, plan, surveyed))
-    rows = known_rows(scanner, plan)
-    if rows is not None and rows <= plan.sketch_size:
-        return whole_table(scanner, plan)
-    if rows and plan.settings.method == "uniform":
-        return score_and_sample(scanner, plan, uniform_scoring(plan, scanner.width, rows))
-    first = two_steps(scanner, plan, grid, lambda: draw_pilot(scanner, plan, rows))
+        return two_steps(scanner, strategy, grid, lambda: surveyed_pilot(scanner, strategy, surveyed))
+    rows = known_rows(scanner, strategy)
+    if rows is not None and rows <= strategy.sketch_size:
+        return whole_table(scanner, strategy)
+    if rows and strategy.settings.method == "uniform":
+        return score_and_sample(scanner, strategy, uniform_broadcast(strategy, scanner.width, rows))
+    first = two_steps(scanner, strategy, grid, lambda: draw_pilot(scanner, strategy, rows))
     if is_typical(scanner, first) or is_within_tol(scanner, first, grid):
         return first
-    second = two_steps(scanner, plan, grid, lambda: second_pilot(scanner, first))
+    second = two_steps(scanner, strategy, grid, lambda: second_pilot(scanner, first))
     return replace(second, rescanned=True)
 
 
-def two_steps(scanner: Scanner, plan: Plan, grid: Grid, draw: Callable[[], Pilot]) -> Findings:
+def two_steps(scanner: Scanner, strategy: Strategy, grid: Grid, draw: Callable[[], Pilot]) -> Findings:
     """By default the paper's score is mixed with two others (`Settings.shares`), and `thinning.by_priority` turns the
     mixture into each drawn row's weight.
     """
     pilot = draw()  # step 1: C0 rows, uniformly,
-    if pilot.table_rows <= plan.sketch_size and not pilot.parts:
-        return whole_table(scanner, plan, pilot.rows if pilot.complete else None)
-    pilot_fit = fit_pilot(scanner, plan, pilot, grid)  # their estimate b0,
-    scoring = optimal_scoring(scanner, plan, pilot, pilot_fit)  # and the scores |x b0 - y| ||M^-1 x||
+    if pilot.table_rows <= strategy.sketch_size and not pilot.parts:
+        return whole_table(scanner, strategy, pilot.rows if pilot.complete else None)
+    pilot_fit = fit_pilot(scanner, strategy, pilot, grid)  # their estimate b0,
+    broadcast = optimal_broadcast(scanner, strategy, pilot, pilot_fit)  # and the scores |x b0 - y| ||M^-1 x||
     del pilot, pilot_fit  # the sketch needs their memory
-    return score_and_sample(scanner, plan, scoring)  # step 2: C rows, by score over the normalizer
+    return score_and_sample(scanner, strategy, broadcast)  # step 2: C rows, by score over the normalizer

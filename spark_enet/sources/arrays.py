@@ -22,7 +22,7 @@ from spark_enet.sources.base import (
     RowCount,
     Sample,
     Scan,
-    Scanned,
+    ScanResult,
     T,
     TaskRows,
     density_of,
@@ -130,7 +130,7 @@ class BoundArrays:
     def count(self) -> RowCount:
         return RowCount(len(self.rows), scanned=False)
 
-    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
+    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> ScanResult[T]:
         def messages() -> Iterator[Any]:
             for partition, (start, stop) in enumerate(zip(self.bounds, self.bounds[1:], strict=False)):
                 if sample and not sample.chance(partition):

@@ -95,7 +95,7 @@ class RowCount:
 
 
 @dataclass(frozen=True)
-class Scanned(Generic[T]):
+class ScanResult(Generic[T]):
     """A scan's merged result, the rows that it read, and the bytes that the driver received."""
 
     result: T
@@ -130,7 +130,7 @@ class Source(Protocol):
 
     def count(self) -> RowCount: ...
 
-    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]: ...
+    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> ScanResult[T]: ...
 
 
 def run_task(job: Scan[Any], rows: TaskRows, columns: Columns) -> Iterator[Any]:
@@ -153,7 +153,7 @@ def run_task(job: Scan[Any], rows: TaskRows, columns: Columns) -> Iterator[Any]:
         yield error
 
 
-def merge_messages(job: Scan[T], messages: Iterable[Any]) -> Scanned[T]:
+def merge_messages(job: Scan[T], messages: Iterable[Any]) -> ScanResult[T]:
     """Merge the tasks' results and tallies. The first error among them is raised."""
     tally = Tally()
 
@@ -166,7 +166,7 @@ def merge_messages(job: Scan[T], messages: Iterable[Any]) -> Scanned[T]:
             else:
                 yield message
 
-    return Scanned(job.merge(parts()), tally)
+    return ScanResult(job.merge(parts()), tally)
 
 
 def density_of(columns: Columns, first_rows: Sequence[Sequence[int] | None] = ()) -> Density:

@@ -1,6 +1,6 @@
 """A problem is an objective on what is known of a table. The pilot, tuning, the final fit and a refit each solve one.
 
-`choice.problem_of` makes the right kind: `LeastSquares`, `SketchedLeastSquares` or `SmoothLoss`.
+`choice.problem_of` makes the right kind: `LeastSquares`, `SketchedLeastSquares` or `SmoothProblem`.
 """
 
 from __future__ import annotations

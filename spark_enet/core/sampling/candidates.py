@@ -9,8 +9,8 @@ import numpy as np
 
 from spark_enet.core.data.blocks import Block, stack
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.sampling.design import Design
 from spark_enet.core.sampling.posp import normalizers
+from spark_enet.core.sampling.rates import EmissionRates
 
 BIN_SHIFT = 50  # a float64's top 14 bits: histogram bins a quarter of an octave wide
 BINS = 1 << (63 - BIN_SHIFT)
@@ -52,8 +52,8 @@ class Candidates:
 class Emitter:
     """Picks candidates from a partition's blocks. It hands them over in batches, so that a task's memory is bounded."""
 
-    def __init__(self, design: Design, rng: np.random.Generator) -> None:
-        self.design, self.rng, self.seen = design, rng, 0
+    def __init__(self, rates: EmissionRates, rng: np.random.Generator) -> None:
+        self.rates, self.rng, self.seen = rates, rng, 0
         self._reset()
 
     def _reset(self) -> None:
@@ -64,14 +64,14 @@ class Emitter:
 
     def add(self, block: Block, scores: Array) -> None:
         """A row's mark is a Poisson number of copies, or the priority rate / uniform. From 1 up, it is emitted."""
-        rate = self.design.rates @ scores
+        rate = self.rates.per_score @ scores
         self.seen += len(block)
         self.normalizers += normalizers(scores)
         bins = (rate.view(np.int64) >> BIN_SHIFT) & (BINS - 1)
         counts = np.bincount(bins - (low := bins.min(initial=BINS)))
         self.counts[low : low + len(counts)] += counts
-        if self.design.replacement:
-            marks = self.rng.poisson(np.fmin(rate, self.design.most_copies)).astype(float)
+        if self.rates.replacement:
+            marks = self.rng.poisson(np.fmin(rate, self.rates.most_copies)).astype(float)
         else:
             marks = rate / (1.0 - self.rng.random(len(block)))
         chosen = np.flatnonzero(marks >= 1.0)
@@ -85,7 +85,7 @@ class Emitter:
         """The batch so far. If it is over the cap, only the rows with the highest marks."""
         rows = [stack(self.pieces)] if self.pieces else []
         scores, marks, dropped = np.hstack(self.scores), np.concatenate(self.marks), 0.0
-        cap = int(min(self.design.cap(self.seen) - self.design.cap(self.seen_before) + 32, len(marks)))
+        cap = int(min(self.rates.cap(self.seen) - self.rates.cap(self.seen_before) + 32, len(marks)))
         if len(marks) > cap:
             order = np.argsort(-marks, kind="stable")
             kept, dropped = np.sort(order[:cap]), float(marks[order[cap]])

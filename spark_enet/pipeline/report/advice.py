@@ -175,7 +175,7 @@ def _round_up(size: float) -> int:
 
 def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[str]:
     """What was done otherwise than the user may think, at no cost in accuracy."""
-    width, plan, statistics = source.columns.features.width, findings.plan, findings.statistics
+    width, strategy, statistics = source.columns.features.width, findings.strategy, findings.statistics
     has_every_row = isinstance(statistics, ExactStatistics) and statistics.rows is not None
     if findings.rescanned:
         yield (
@@ -194,13 +194,13 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
             "The features are so nearly collinear that their Gram matrix loses the digits that the fit needs, so one "
             "more scan fitted every row by QR. Centring them, or taking their differences, would save it."
         )
-    if found.exact and findings.is_sampled and not plan.refines_to_tol:
+    if found.exact and findings.is_sampled and not strategy.refines_to_tol:
         yield "The Huber loss's scale was zero in a sample, which then cannot be corrected. So every row was fitted."
-    elif plan.reason:
-        yield plan.reason
+    elif strategy.reason:
+        yield strategy.reason
     elif has_every_row and found.method != "exact":
         yield "The table is no larger than the sketch, so it was fitted whole."
-    elif not found.exact and plan.settings.objective.row_loss.is_quadratic and _exact_is_cheaper(found, source):
+    elif not found.exact and strategy.settings.objective.row_loss.is_quadratic and _exact_is_cheaper(found, source):
         yield (
             f"At {found.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
             "cheaper: it takes one scan and has no sampling error."

@@ -81,9 +81,9 @@ def _diagnostics(scanner: Scanner, findings: Findings, estimate: Estimate, choic
     if choice.held_out is not None:
         held_out = Quality.of(choice.held_out, label_square, estimated=findings.is_sampled)
     return Diagnostics(
-        method=findings.plan.settings.method,
+        method=findings.strategy.settings.method,
         exact=estimate.is_exact,
-        corrected=findings.is_sampled and findings.plan.settings.corrects,
+        corrected=findings.is_sampled and findings.strategy.settings.corrects,
         rows=table.rows,
         skipped_rows=scanner.tally.skipped,
         weight_sum=table.weight,

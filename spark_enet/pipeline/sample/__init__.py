@@ -1,1 +1,1 @@
-"""The paper's two steps, a stage a module: pilot, pilot_fit, scoring, drawing and pilot_check."""
+"""The paper's two steps, a stage a module: pilot, pilot_fit, broadcast, drawing and pilot_check."""

@@ -10,12 +10,12 @@ from spark_enet.core.data.blocks import Block, gather, stack
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.problems.problem import Problem
 from spark_enet.core.sampling import clusters
-from spark_enet.core.sampling.design import with_margin
+from spark_enet.core.sampling.rates import with_margin
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.findings import Findings
-from spark_enet.pipeline.plan.settings import Plan
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect, Kept, Reservoir
+from spark_enet.pipeline.settings.settings import Strategy
 from spark_enet.sources.base import Sample
 from spark_enet.sources.columns.validation import Tally
 
@@ -46,46 +46,50 @@ class Pilot:
     earlier: Problem[Any] | None = None
 
 
-def known_rows(scanner: Scanner, plan: Plan) -> int | None:
+def known_rows(scanner: Scanner, strategy: Strategy) -> int | None:
     """From metadata. Only a simple random sample is worth a count."""
-    if plan.settings.pilot_from == "rows" or plan.settings.method == "uniform":
+    if strategy.settings.pilot_from == "rows" or strategy.settings.method == "uniform":
         return scanner.count()
     return None if scanner.parts.rows is None else sum(scanner.parts.rows)
 
 
-def draw_pilot(scanner: Scanner, plan: Plan, rows: int | None) -> Pilot:
+def draw_pilot(scanner: Scanner, strategy: Strategy, rows: int | None) -> Pilot:
     if rows is None:
-        return _from_reservoirs(scanner, plan, *_read_enough(scanner, plan))
-    return _from_known_sizes(scanner, plan, rows, by_parts=plan.settings.pilot_from == "partitions")
+        return _from_reservoirs(scanner, strategy, *_read_enough(scanner, strategy))
+    return _from_known_sizes(scanner, strategy, rows, by_parts=strategy.settings.pilot_from == "partitions")
 
 
-def surveyed_pilot(scanner: Scanner, plan: Plan, kept: list[Kept]) -> Pilot:
+def surveyed_pilot(scanner: Scanner, strategy: Strategy, kept: list[Kept]) -> Pilot:
     """From rows that were drawn before the levels or the means were known. They get their features here."""
     columns = scanner.source.columns
-    complete = sum(len(each.keys) for each in kept) == scanner.tally.used <= plan.sketch_size
+    complete = sum(len(each.keys) for each in kept) == scanner.tally.used <= strategy.sketch_size
     keys = np.concatenate([each.keys for each in kept])
-    last = 1.0 if complete or len(keys) <= plan.pilot_size else np.partition(keys, plan.pilot_size)[plan.pilot_size]
+    last = (
+        1.0
+        if complete or len(keys) <= strategy.pilot_size
+        else np.partition(keys, strategy.pilot_size)[strategy.pilot_size]
+    )
     prepared = []
     while kept:
         each = kept.pop(0)
         if len(chosen := np.flatnonzero(each.keys < last)):
             rows = stack(list(columns.expanded(columns.clean(each.rows.take(chosen), Tally()))))
             prepared.append(Kept(rows, each.keys[chosen], min(each.bound, float(last))))
-    return _from_reservoirs(scanner, plan, prepared, 1.0)
+    return _from_reservoirs(scanner, strategy, prepared, 1.0)
 
 
 def second_pilot(scanner: Scanner, first: Findings) -> Pilot:
     """The sketch of a scan is a sound sample of the whole table, however poor the pilot that it was drawn by."""
     assert first.sampling is not None
     draws = first.sampling.draws
-    if len(draws) < LEAST_SKETCH * first.plan.pilot_size:
-        return _from_known_sizes(scanner, first.plan, scanner.tally.read, by_parts=False)
+    if len(draws) < LEAST_SKETCH * first.strategy.pilot_size:
+        return _from_known_sizes(scanner, first.strategy, scanner.tally.read, by_parts=False)
     return Pilot(draws.rows, 1.0 / draws.expected, len(draws), first.sampling.table.rows, earlier=first.problem)
 
 
-def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: bool) -> Pilot:
+def _from_known_sizes(scanner: Scanner, strategy: Strategy, counted: int, *, by_parts: bool) -> Pilot:
     """Each row is read with one chance. That is raised, and the rows are read again, if too few are usable."""
-    size, seed = plan.pilot_size, plan.settings.seed
+    size, seed = strategy.pilot_size, strategy.settings.seed
     fraction, sizes = with_margin(size) / counted, scanner.parts.rows if by_parts else None
     while True:
         sample = Sample(fraction, seed) if fraction < 1 else None
@@ -106,12 +110,12 @@ def _from_known_sizes(scanner: Scanner, plan: Plan, counted: int, *, by_parts: b
     guessed = found < size or roles.skip_invalid or roles.impute or pieces[0].w is not None
     table_rows = found / min(fraction, 1.0) if guessed else counted
     rng = stream(seed, "pilot")
-    copies = _copies(plan, found, table_rows, rng)
+    copies = _copies(strategy, found, table_rows, rng)
     rows = gather(pieces, np.sort(rng.choice(found, len(copies), replace=False)))
     return replace(_weighted(rows, copies, 1.0, table_rows), parts=len(sample.parts or ()) if sample else 0)
 
 
-def _from_reservoirs(scanner: Scanner, plan: Plan, kept: list[Kept], share: float) -> Pilot:
+def _from_reservoirs(scanner: Scanner, strategy: Strategy, kept: list[Kept], share: float) -> Pilot:
     """The rows with the least keys. Where a long part sent less than its share, its rows get larger weights.
 
     They come from that `share` of the table's parts.
@@ -121,9 +125,9 @@ def _from_reservoirs(scanner: Scanner, plan: Plan, kept: list[Kept], share: floa
     keys = np.concatenate([each.keys for each in kept])
     bounds = np.repeat([each.bound for each in kept], [len(each.keys) for each in kept])
     table_rows = scanner.tally.used if share == 1 else float(np.sum(1.0 / bounds)) / share
-    complete = share == 1 and len(keys) == table_rows <= plan.sketch_size
-    rng, least = stream(plan.settings.seed, "pilot"), np.argsort(keys, kind="stable")
-    copies = np.ones(len(keys)) if complete else _copies(plan, len(keys), table_rows, rng)
+    complete = share == 1 and len(keys) == table_rows <= strategy.sketch_size
+    rng, least = stream(strategy.settings.seed, "pilot"), np.argsort(keys, kind="stable")
+    copies = np.ones(len(keys)) if complete else _copies(strategy, len(keys), table_rows, rng)
     chosen, bound = np.sort(least[: len(copies)]), keys[least[len(copies) :]].min(initial=1.0)
     pieces = [kept.pop(0).rows for _ in range(len(kept))]
     pilot = _weighted(gather(pieces, chosen), copies, np.minimum(bounds[chosen], bound), table_rows)
@@ -134,26 +138,26 @@ def _from_reservoirs(scanner: Scanner, plan: Plan, kept: list[Kept], share: floa
     )
 
 
-def reservoir_for(scanner: Scanner, plan: Plan, size: int, partitions: int, stage: str) -> Reservoir:
+def reservoir_for(scanner: Scanner, strategy: Strategy, size: int, partitions: int, stage: str) -> Reservoir:
     """For `size` rows from that many partitions, whose lengths are not known."""
     even_share = ceil(with_margin(ceil(UNEVEN * size / partitions)))
     each = max(even_share, RESERVOIR_BYTES // (8 * (scanner.width + 1) * partitions))
-    return Reservoir(min(each, size), plan.settings.seed, stage)
+    return Reservoir(min(each, size), strategy.settings.seed, stage)
 
 
-def _read_enough(scanner: Scanner, plan: Plan) -> tuple[list[Kept], float]:
+def _read_enough(scanner: Scanner, strategy: Strategy) -> tuple[list[Kept], float]:
     """A few parts, then more until they hold enough rows; or all, if that would be most. Also the share read."""
-    size, seed, parts = plan.pilot_size, plan.settings.seed, scanner.parts
+    size, seed, parts = strategy.pilot_size, strategy.settings.seed, scanner.parts
 
     def read(sample: Sample | None, partitions: int) -> list[Kept]:
-        return scanner.scan(reservoir_for(scanner, plan, size, partitions, f"pilot {start}"), "pilot", sample)
+        return scanner.scan(reservoir_for(scanner, strategy, size, partitions, f"pilot {start}"), "pilot", sample)
 
     order = clusters.in_turn(max(parts.count, 1), stream(seed, "parts"))
     start, stop, kept = 0, clusters.how_many(parts.count), list[Kept]()
     while stop <= parts.count / 2:
         kept += read(Sample(1.0, seed, dict.fromkeys(sorted(order[start:stop]), 1.0)), stop - start)
         found, seen = sum(len(each.keys) for each in kept), sum(len(each.keys) / each.bound for each in kept)
-        if found >= size and seen * parts.count / stop > plan.sketch_size:
+        if found >= size and seen * parts.count / stop > strategy.sketch_size:
             return kept, stop / parts.count
         growth = UNEVEN * size / found if 0 < found < size else 4
         start, stop = stop, max(stop + 1, ceil(growth * stop))
@@ -161,11 +165,11 @@ def _read_enough(scanner: Scanner, plan: Plan) -> tuple[list[Kept], float]:
     return read(None, max(parts.partitions, 1)), 1.0
 
 
-def _copies(plan: Plan, found: int, table_rows: float, rng: np.random.Generator) -> Array:
+def _copies(strategy: Strategy, found: int, table_rows: float, rng: np.random.Generator) -> Array:
     """With replacement, the repeats that draws from the whole table would have, to be put on distinct rows."""
-    if not plan.settings.replacement:
-        return np.ones(min(plan.pilot_size, found))
-    draws = rng.integers(round(table_rows), size=plan.pilot_size)
+    if not strategy.settings.replacement:
+        return np.ones(min(strategy.pilot_size, found))
+    draws = rng.integers(round(table_rows), size=strategy.pilot_size)
     return rng.permutation(np.unique(draws, return_counts=True)[1])[:found]
 
 

@@ -11,7 +11,7 @@ from spark_enet.core.linalg import Factor
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.problem import AtPilot
 from spark_enet.core.streams import stream
-from spark_enet.pipeline.findings import Findings, Sampling
+from spark_enet.pipeline.findings import Findings, SketchRecord
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.tuning.grid import Grid
 
@@ -63,7 +63,7 @@ def is_within_tol(scanner: Scanner, findings: Findings, grid: Grid) -> bool:
         return not len(problem.missed_columns()) and problem.is_within_tol(ends)
 
 
-def _is_off_center(at_pilot: AtPilot, sampling: Sampling, weight_squares: float) -> bool:
+def _is_off_center(at_pilot: AtPilot, sampling: SketchRecord, weight_squares: float) -> bool:
     """Whether the pilot's intercept and scale alone are further off than all its unknowns could be by chance."""
     table = sampling.table
     effective_rows = sampling.pilot.size * table.weight**2 / (table.rows * weight_squares)
@@ -71,7 +71,7 @@ def _is_off_center(at_pilot: AtPilot, sampling: Sampling, weight_squares: float)
     return bool(effective_rows * squares > TOLERATED * table.width + chdtri(2, FALSE_ALARMS))
 
 
-def _by_chance(sampling: Sampling, scaling: Scaling, hessian: Factor, step: Array, before: Array) -> float:
+def _by_chance(sampling: SketchRecord, scaling: Scaling, hessian: Factor, step: Array, before: Array) -> float:
     """How much squared error a simple random pilot may leave, where `step` leads from this one to the table's fit.
 
     `before` has the drawn rows' residuals before that step. The error is about chi-squared, with the mean and the

@@ -13,10 +13,10 @@ from spark_enet.core.model.objective import Strength
 from spark_enet.core.problems.choice import problem_of
 from spark_enet.core.problems.problem import PilotEstimate, Problem
 from spark_enet.core.problems.statistics import ExactStatistics, SampledStatistics
-from spark_enet.pipeline.plan.settings import Plan
 from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.remeasure import Measures
+from spark_enet.pipeline.scans.losses import Measures
+from spark_enet.pipeline.settings.settings import Strategy
 from spark_enet.pipeline.tuning.grid import Grid
 
 
@@ -39,9 +39,9 @@ class PilotFit:
         return {fold: each.measure for fold, each in estimates.items() if each and each.measure and not each.collapsed}
 
 
-def fit_pilot(scanner: Scanner, plan: Plan, pilot: Pilot, grid: Grid) -> PilotFit:
+def fit_pilot(scanner: Scanner, strategy: Strategy, pilot: Pilot, grid: Grid) -> PilotFit:
     """A pilot that is an earlier scan's sketch is fitted as one, with that scan's exact totals."""
-    settings = plan.settings
+    settings = strategy.settings
     with scanner.stage("pilot fit"):
         if pilot.earlier is None:
             statistics = ExactStatistics.of_rows(pilot.rows, scanner.folds)

@@ -7,10 +7,10 @@ from typing import NoReturn
 from spark_enet.core.data.matrices import Density
 from spark_enet.errors import AccuracyWarning, InputError
 from spark_enet.pipeline.exact import exact_findings, scan_every_row
-from spark_enet.pipeline.plan.planning import planned
-from spark_enet.pipeline.plan.settings import Settings
 from spark_enet.pipeline.report.fits import with_remarks
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.settings.settings import Settings
+from spark_enet.pipeline.settings.strategy import strategy_for
 from spark_enet.pipeline.sums.adding import Sums
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.pipeline.two_step import solve
@@ -61,11 +61,11 @@ class SummedTable:
 
 def fit_sums(scanner: Scanner, sums: Sums, settings: Settings, grid_of: GridOf, *, rows_at_hand: bool) -> list[Fit]:
     """The scanner's source is a SummedTable. A table that needs QR is refused if the caller has its `rows_at_hand`."""
-    grid, plan = grid_of(scanner.source), planned(scanner.source, replace(settings, method="exact"))
+    grid, strategy = grid_of(scanner.source), strategy_for(scanner.source, replace(settings, method="exact"))
     scanner.folds, scanner.tally = grid.folds, sums.tally
     if sums.width is None:
         raise scanner.no_rows()
-    findings, notes, warnings = exact_findings(scanner, plan, sums.found), [], []
+    findings, notes, warnings = exact_findings(scanner, strategy, sums.found), [], []
     with scanner.stage("fit"):
         needs_qr = findings.problem.loses_digits(grid.weakest(findings.statistics.table))
     if needs_qr and rows_at_hand:

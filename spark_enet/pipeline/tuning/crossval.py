@@ -16,8 +16,8 @@ from spark_enet.core.problems.problem import Problem
 from spark_enet.core.problems.statistics import Statistics
 from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError
 from spark_enet.limits import DENSE_FEATURES
-from spark_enet.pipeline.plan.settings import Settings
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.settings.settings import Settings
 from spark_enet.pipeline.tuning.curves import Curve
 from spark_enet.pipeline.tuning.grid import Choice, Grid
 from spark_enet.pipeline.tuning.search import Search

@@ -12,7 +12,7 @@ from spark_enet.core.data.matrices import Density
 from spark_enet.errors import Damaged, Unreadable
 from spark_enet.runtime.handles import classic_context
 from spark_enet.runtime.session import cores, names_its_jobs, runs_on_this_machine
-from spark_enet.sources.base import Parts, Reading, RowCount, Sample, Scan, Scanned, T, merge_messages, run_task
+from spark_enet.sources.base import Parts, Reading, RowCount, Sample, Scan, ScanResult, T, merge_messages, run_task
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.query_reader import QueryReader
 from spark_enet.sources.parquet.reader import CountRows, ParquetReader
@@ -67,7 +67,7 @@ class BoundParquet:
         counting = replace(self, reader=replace(self.reader, count_only=True))
         return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
 
-    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> Scanned[T]:
+    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> ScanResult[T]:
         """A sample of some parts only guides later scans, so the files are not looked at again after it."""
         try:
             scanned = self._scan(job, stage, sample)
@@ -79,7 +79,7 @@ class BoundParquet:
             self._require_unchanged(all_read=True)
         return scanned
 
-    def _scan(self, job: Scan[T], stage: str, sample: Sample | None) -> Scanned[T]:
+    def _scan(self, job: Scan[T], stage: str, sample: Sample | None) -> ScanResult[T]:
         if sample is None:
             return self._nearby(self.reader, job, stage) if self.prefers_driver else self._run(self.reader, job, stage)
         if sample.parts is None:
@@ -110,11 +110,11 @@ class BoundParquet:
         )
         return shares(sizes, count)
 
-    def _run(self, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
+    def _run(self, reader: ParquetReader, job: Scan[T], stage: str) -> ScanResult[T]:
         task = SplitTask(job, reader.rows_of, self._shares(reader, job.task_bytes), reader.columns)
         return run_splits(self.spark, task, stage)
 
-    def _nearby(self, reader: ParquetReader, job: Scan[T], stage: str) -> Scanned[T]:
+    def _nearby(self, reader: ParquetReader, job: Scan[T], stage: str) -> ScanResult[T]:
         nbytes = reader.row_bytes * sum(map(rows_in, reader.splits))
         # A Connect client may be far from the files. And only a job can be cancelled by its group or its tag.
         near = classic_context(self.spark) is not None and not names_its_jobs(self.spark)
@@ -146,7 +146,7 @@ class BoundPartitions(BoundParquet):
         return replace(reader, splits=splits, partitions=[reader.partitions[part] for part in parts])
 
 
-def _here(reader: ParquetReader, job: Scan[T]) -> Scanned[T]:
+def _here(reader: ParquetReader, job: Scan[T]) -> ScanResult[T]:
     """The same scan, in the driver's threads."""
 
     def task(splits: Sequence[int]) -> list[Any]:

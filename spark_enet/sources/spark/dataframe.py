@@ -115,7 +115,7 @@ class DataFrameSource:
     def reader(self) -> Reader:
         return PackedReader(self.columns)
 
-    def scan(self, job: base.Scan[base.T], stage: str, sample: base.Sample | None = None) -> base.Scanned[base.T]:
+    def scan(self, job: base.Scan[base.T], stage: str, sample: base.Sample | None = None) -> base.ScanResult[base.T]:
         # With the number of tasks known, a few Gram matrices need no stage to merge them.
         tasks = self.parts().count if job.task_bytes and classic_context(self.spark) else None
         over_rows = partial(self._over_rows, sample)

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.runtime.handles import arrow_batches, classic_context
 from spark_enet.runtime.session import batches_sized_for, named_stage
-from spark_enet.sources.base import Scan, Scanned, T, merge_messages
+from spark_enet.sources.base import Scan, ScanResult, T, merge_messages
 from spark_enet.sources.spark import shipping, worker
 from spark_enet.sources.spark.partitions import Step
 
@@ -36,7 +36,7 @@ def run_scan(
     task: worker.ScanTask | worker.SplitTask,
     stage: str,
     tasks: int | None = None,
-) -> Scanned[Any]:
+) -> ScanResult[Any]:
     """`over_rows` takes a step over the rows that are to be scanned. `tasks` is their number, if that is known."""
     job = task.job
     with named_stage(spark, stage), ExitStack() as stack:
@@ -52,7 +52,7 @@ def run_scan(
     return _merged(job, rows)
 
 
-def run_splits(spark: SparkSession, task: worker.SplitTask, stage: str) -> Scanned[Any]:
+def run_splits(spark: SparkSession, task: worker.SplitTask, stage: str) -> ScanResult[Any]:
     """For tasks that read their own files. A plain RDD, where there is one, starts sooner and copies results less."""
     job, tasks, numbers = task.job, len(task.shares), None
     with suppress(Exception):
@@ -66,7 +66,7 @@ def run_splits(spark: SparkSession, task: worker.SplitTask, stage: str) -> Scann
     return _merged(job, rows)
 
 
-def _merged(job: Scan[T], rows: list[tuple[int, int, int, Any]]) -> Scanned[T]:
+def _merged(job: Scan[T], rows: list[tuple[int, int, int, Any]]) -> ScanResult[T]:
     rows.sort(key=lambda row: row[:3], reverse=True)
     driver_bytes = sum(len(row[3]) for row in rows)
     in_order = (rows.pop() for _ in range(len(rows)))  # each task's bytes are freed once they are decoded

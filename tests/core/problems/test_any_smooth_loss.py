@@ -8,7 +8,7 @@ from spark_enet import ArraySource
 from spark_enet.core.model.losses import LOSSES, Loss
 from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.pipeline import two_step
-from spark_enet.pipeline.plan.settings import Settings
+from spark_enet.pipeline.settings.settings import Settings
 from spark_enet.pipeline.tuning.crossval import CrossValidation
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.pipeline.tuning.search import Search

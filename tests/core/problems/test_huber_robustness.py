@@ -19,7 +19,7 @@ from spark_enet import (
     SparkEnetError,
     SubsampledElasticNetCV,
 )
-from spark_enet.core.problems.smooth.problem import SmoothLoss
+from spark_enet.core.problems.smooth.problem import SmoothProblem
 from tests.support import assert_close, beta, estimate, fit, huber_objective, with_outliers, zipf_table
 
 EPSILON = 1.35
@@ -175,13 +175,13 @@ def test_a_reference_level_does_not_change_the_folds(reference):
 
 def test_no_held_out_label_reaches_a_folds_fit(monkeypatch):
     (x, y), folds, fits = with_outliers("gross outliers", 6000), np.arange(6000) % 3, []
-    judge = SmoothLoss.judge
+    judge = SmoothProblem.judge
 
     def recorded(held_out, training, minima):
         fits.append(training.in_data_units(minima[0]).coefficients)
         return judge(held_out, training, minima)
 
-    monkeypatch.setattr(SmoothLoss, "judge", recorded)
+    monkeypatch.setattr(SmoothProblem, "judge", recorded)
     params = {"kind": SubsampledElasticNetCV, "regParams": [0.01], "elasticNetParam": 0.5, "numFolds": 3, **SAMPLED}
     for labels in (y, np.where(folds == 0, y + 3 * x[:, 0], y)):
         huber(x, labels, source={"folds": folds}, **params)

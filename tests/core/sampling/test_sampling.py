@@ -6,8 +6,8 @@ from scipy import stats
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.sampling.candidates import Candidates, Emitter
-from spark_enet.core.sampling.design import Design
-from spark_enet.core.sampling.thinning import redesign, thin
+from spark_enet.core.sampling.rates import EmissionRates
+from spark_enet.core.sampling.thinning import revised_rates, thin
 from spark_enet.core.streams import stream
 
 ROWS = 400
@@ -16,27 +16,27 @@ TABLE = Block(np.arange(ROWS, dtype=float)[:, None], np.zeros(ROWS))
 PI = 0.9 * SCORES[0] / SCORES[0].sum() + 0.1 / ROWS
 
 
-def scan(design, seed):
+def scan(rates, seed):
     parts = []
     for partition, rows in enumerate(np.split(np.arange(ROWS), [0, 3, 3, 350])):
-        emitter = Emitter(design, stream(seed, "test", partition))
+        emitter = Emitter(rates, stream(seed, "test", partition))
         emitter.add(TABLE.take(rows), SCORES[:, rows])
         parts.append(emitter.flush())
     return Candidates.merge(parts)
 
 
-def draw(design, seed):
-    candidates = scan(design, seed)
-    draws = thin(candidates, design, stream(seed, "thin"))
+def draw(rates, seed):
+    candidates = scan(rates, seed)
+    draws = thin(candidates, rates, stream(seed, "thin"))
     if draws is None:
-        design = redesign(candidates, design)
-        draws = thin(scan(design, seed + 10**6), design, stream(seed, "thin again"))
+        rates = revised_rates(candidates, rates)
+        draws = thin(scan(rates, seed + 10**6), rates, stream(seed, "thin again"))
     return draws
 
 
 def design_for(replacement, error=1.0, **changes):
-    design = Design.estimate(40, replacement, np.array([0.9, 0, 0.1]), SCORES, ROWS)
-    return replace(design, rates=design.rates * error, **changes)
+    rates = EmissionRates.estimate(40, replacement, np.array([0.9, 0, 0.1]), SCORES, ROWS)
+    return replace(rates, rates=rates.per_score * error, **changes)
 
 
 SETTINGS = [{}, {"error": 0.05}, {"error": 50, "cap_per_row": 0.0}]
@@ -45,9 +45,9 @@ IDS = ["estimated well", "too few candidates", "capped"]
 
 @pytest.mark.parametrize("settings", SETTINGS, ids=IDS)
 def test_draws_with_replacement_follow_pi(settings):
-    design, counts = design_for(True, **settings), np.zeros(ROWS)
+    rates, counts = design_for(True, **settings), np.zeros(ROWS)
     for seed in range(500):
-        draws = draw(design, seed)
+        draws = draw(rates, seed)
         rows = draws.rows.x[:, 0].astype(int)
         assert len(rows) == 40
         np.testing.assert_allclose(draws.rows.w, 1 / (40 * PI[rows]))
@@ -57,9 +57,9 @@ def test_draws_with_replacement_follow_pi(settings):
 
 @pytest.mark.parametrize("settings", SETTINGS, ids=IDS)
 def test_priority_weights_are_unbiased(settings):
-    design, weights = design_for(False, **settings), np.zeros((1000, ROWS))
+    rates, weights = design_for(False, **settings), np.zeros((1000, ROWS))
     for seed in range(len(weights)):
-        draws = draw(design, seed)
+        draws = draw(rates, seed)
         rows = draws.rows.x[:, 0].astype(int)
         assert len(set(rows)) == 40
         weights[seed, rows] = draws.rows.w

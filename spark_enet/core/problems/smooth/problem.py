@@ -32,7 +32,7 @@ PILOT_TOL = 1e-3  # small beside the pilot's own error
 PASSES_TO_TOL = 3  # after these, a fit that must be within `tol` takes its curvature from every row too
 
 
-class SmoothLoss(Problem[SmoothMinimum]):
+class SmoothProblem(Problem[SmoothMinimum]):
     """Minimises E[s rho(r / s)] plus the penalty, over the coefficients, the intercept and any scale s.
 
     A sampled fit gets its error bars from `SmoothFit.sandwich`, and the table's own noise from `SmoothFit.noise`.
@@ -235,12 +235,12 @@ class SmoothLoss(Problem[SmoothMinimum]):
 
     # The pilot
 
-    def as_pilot(self) -> SmoothLoss:
+    def as_pilot(self) -> SmoothProblem:
         """A sketch that becomes a pilot was drawn by a poor one, about whose fit the loss cannot be expanded."""
         statistics = self.statistics
         if isinstance(statistics, SampledStatistics):
             statistics = statistics.drawn_rows_alone()
-        return SmoothLoss(statistics, replace(self.objective, tol=max(self.objective.tol, PILOT_TOL), spread=1.0))
+        return SmoothProblem(statistics, replace(self.objective, tol=max(self.objective.tol, PILOT_TOL), spread=1.0))
 
     def pilot_estimate(self, strengths: Sequence[Strength]) -> PilotEstimate:
         """Under the weakest penalty alone: each further one would need sums of its own in the scan."""

@@ -27,8 +27,8 @@ def with_margin(size: int) -> float:
 
 
 @dataclass(frozen=True)
-class Design:
-    """A row is expected to be emitted `rates @ scores` times.
+class EmissionRates:
+    """A row is expected to be emitted `per_score @ scores` times.
 
     The rates are in proportion to `posp.mixture` of the `shares`, under the estimated normalizers. A partition's cap
     on its candidates grows by `cap_per_row`, and only logarithmically once it has seen more than its `partition_rows`.
@@ -37,7 +37,7 @@ class Design:
     size: int
     replacement: bool
     shares: Array
-    rates: Array
+    per_score: Array
     cap_per_row: float
     partition_rows: float = np.inf
 
@@ -50,7 +50,7 @@ class Design:
         scores: Array,
         table_rows: float,
         weights: Array | None = None,
-    ) -> Design:
+    ) -> EmissionRates:
         """From the 3 by n scores of a sample: rates_k = level shares_k / (table_rows times the mean of score k).
 
         The level is the lowest at which enough candidates all but surely come. A sample that is not uniform comes with
@@ -79,7 +79,7 @@ class Design:
             level = least_level(enough)
         return cls(size, replacement, shares, level * unit, CAP * target / table_rows)
 
-    def for_partial_pilot(self, sample_bytes: float, partition_rows: float | None, parts: int) -> Design:
+    def for_partial_pilot(self, sample_bytes: float, partition_rows: float | None, parts: int) -> EmissionRates:
         """For a pilot that saw only parts of the table: a cap that the driver can bear if each partition has it.
 
         With `partition_rows`, even the number of rows is a guess from the `parts` read, so more rows are asked for too.
@@ -88,7 +88,7 @@ class Design:
         if partition_rows is None:
             return replace(self, cap_per_row=cap)
         more = 1.0 + min(SPARE_BYTES / sample_bytes, 3 / np.sqrt(parts), 1.0)
-        return replace(self, rates=more * self.rates, cap_per_row=cap, partition_rows=partition_rows)
+        return replace(self, per_score=more * self.per_score, cap_per_row=cap, partition_rows=partition_rows)
 
     @property
     def main_score(self) -> int:

@@ -53,7 +53,7 @@ class Norms:
 
 
 @dataclass(frozen=True)
-class Scorer:
+class Importance:
     """What is broadcast: the pilot's estimate and M^-1, as one (p + 1) by (1 + k) `matrix`.
 
     With t = ((x, y) - origin) @ matrix, a row's standardized residual is t[0] - intercept. Its two `Norms` are
@@ -71,7 +71,7 @@ class Scorer:
     unseen: Unseen | None = None
 
     @classmethod
-    def of(cls, scaling: Scaling, estimate: Parameters, norms: Norms) -> Scorer:
+    def of(cls, scaling: Scaling, estimate: Parameters, norms: Norms) -> Importance:
         """The estimate is standardized."""
         matrix = np.zeros((len(scaling.origin), 1 + norms.directions.shape[1]))
         matrix[:, 0] = residual_vector(scaling.coefficients(estimate.coefficients)) / scaling.label_unit
@@ -79,7 +79,7 @@ class Scorer:
         of_ones, loss = float(scaling.objective.fit_intercept), scaling.objective.row_loss
         return cls(scaling.origin, matrix, norms.factors, of_ones, loss, estimate.intercept, estimate.scale)
 
-    def with_unseen(self, columns: Array, values: Array, pilot: Block) -> Scorer:
+    def with_unseen(self, columns: Array, values: Array, pilot: Block) -> Importance:
         """For a pilot in which these columns keep their `values`."""
         if not len(columns):
             return self

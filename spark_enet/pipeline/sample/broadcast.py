@@ -17,19 +17,19 @@ from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.probes import Probes
 from spark_enet.core.problems.problem import PilotEstimate, Problem
-from spark_enet.core.sampling.design import Design
+from spark_enet.core.sampling.importance import Importance, Norms
 from spark_enet.core.sampling.pilot_hessian import high_leverages, pilot_hessian
 from spark_enet.core.sampling.posp import LEVERAGE, RESIDUAL, UNIFORM
-from spark_enet.core.sampling.scores import Norms, Scorer
+from spark_enet.core.sampling.rates import EmissionRates
 from spark_enet.core.sampling.unseen import UNSEEN_ROWS
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.findings import PilotRecord
-from spark_enet.pipeline.plan.settings import Plan
 from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.sample.pilot_fit import PilotFit
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.covariances import Covariances
-from spark_enet.pipeline.scans.remeasure import Measures
+from spark_enet.pipeline.scans.losses import Measures
+from spark_enet.pipeline.settings.settings import Strategy
 
 CALIBRATION_ROWS = 4000  # pilot rows scored to estimate the normalizer
 ALONE = 0.9  # a pilot row of more leverage than this is the only one of its kind
@@ -41,11 +41,11 @@ SOFT_EXCESS = 1e-5  # below this (p / C0) (p / C), the fit is close enough witho
 
 
 @dataclass(frozen=True)
-class Scoring:
-    """Without a `scorer` all rows score alike. If `from_parts`, the pilot may prove not to be typical."""
+class Broadcast:
+    """Without an `importance` all rows score alike. If `from_parts`, the pilot may prove not to be typical."""
 
-    scorer: Scorer | None
-    design: Design
+    importance: Importance | None
+    rates: EmissionRates
     probes: Probes
     pilot: PilotRecord = field(default_factory=PilotRecord)
     from_parts: bool = False
@@ -66,16 +66,18 @@ class _Hessian:
     high_leverages: Array | None = None
 
 
-def uniform_scoring(plan: Plan, width: int, counted: int) -> Scoring:
-    settings = plan.settings
+def uniform_broadcast(strategy: Strategy, width: int, counted: int) -> Broadcast:
+    settings = strategy.settings
     scores = np.eye(3)[:, [UNIFORM]]
-    design = Design.estimate(plan.sketch_size, settings.replacement, settings.shares(label_free=True), scores, counted)
-    return Scoring(None, design, Probes(np.zeros((width + 1, 0))))
+    rates = EmissionRates.estimate(
+        strategy.sketch_size, settings.replacement, settings.shares(label_free=True), scores, counted
+    )
+    return Broadcast(None, rates, Probes(np.zeros((width + 1, 0))))
 
 
-def optimal_scoring(scanner: Scanner, plan: Plan, pilot: Pilot, fit: PilotFit) -> Scoring:
+def optimal_broadcast(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: PilotFit) -> Broadcast:
     """Scores from M at the pilot's estimate. Tuning uses leverage alone: residuals would leak held-out labels."""
-    settings, rng = plan.settings, stream(plan.settings.seed, "projection")
+    settings, rng = strategy.settings, stream(strategy.settings.seed, "projection")
     estimate = fit.estimate if scanner.folds is None else None
     shares = settings.shares(label_free=estimate is None)
     with scanner.stage("pilot fit"):
@@ -86,15 +88,15 @@ def optimal_scoring(scanner: Scanner, plan: Plan, pilot: Pilot, fit: PilotFit) -
             hessian = _hessian_from_pilot(pilot.rows, fit, estimate, rng)
         scaling = hessian.scaling
         norms = Norms.of(
-            scaling, hessian.factor, lopt=settings.method == "lopt", ranks=_ranks(plan, pilot, shares), rng=rng
+            scaling, hessian.factor, lopt=settings.method == "lopt", ranks=_ranks(strategy, pilot, shares), rng=rng
         )
-        scorer = Scorer.of(scaling, _standardized(estimate, scaling), norms)
+        importance = Importance.of(scaling, _standardized(estimate, scaling), norms)
         if settings.hessian == "pilot":
-            scorer = scorer.with_unseen(np.flatnonzero(scaling.sd[:-1] == 0), hessian.moments.mean, pilot.rows)
-        return Scoring(
-            scorer,
-            _design(plan, pilot, scorer, shares, hessian.high_leverages),
-            _probes(plan, pilot, fit, hessian, rng),
+            importance = importance.with_unseen(np.flatnonzero(scaling.sd[:-1] == 0), hessian.moments.mean, pilot.rows)
+        return Broadcast(
+            importance,
+            _rates(strategy, pilot, importance, shares, hessian.high_leverages),
+            _probes(strategy, pilot, fit, hessian, rng),
             _record(pilot, fit.estimate),
             from_parts=pilot.parts > 0,
             center=_center(hessian.moments),
@@ -138,34 +140,40 @@ def _hessian_from_pilot(
     return replace(hessian, high_leverages=leverages)
 
 
-def _samples_are_small(plan: Plan, pilot: Pilot) -> bool:
+def _samples_are_small(strategy: Strategy, pilot: Pilot) -> bool:
     """Whether the corrected fit would gain by more work on each row."""
     width = pilot.rows.width
-    return plan.settings.corrects and width <= SOFT_WIDTH and width**2 > SOFT_EXCESS * pilot.size * plan.sketch_size
+    return (
+        strategy.settings.corrects
+        and width <= SOFT_WIDTH
+        and width**2 > SOFT_EXCESS * pilot.size * strategy.sketch_size
+    )
 
 
-def _ranks(plan: Plan, pilot: Pilot, shares: Array) -> Array:
+def _ranks(strategy: Strategy, pilot: Pilot, shares: Array) -> Array:
     """How many random directions estimate the norm, and how many the leverage. A score with no share needs none."""
-    ranks = plan.score_rank * (shares[[RESIDUAL, LEVERAGE]] > 0)
-    if ranks.all() and plan.settings.score_rank is None and not _samples_are_small(plan, pilot):
+    ranks = strategy.score_rank * (shares[[RESIDUAL, LEVERAGE]] > 0)
+    if ranks.all() and strategy.settings.score_rank is None and not _samples_are_small(strategy, pilot):
         return np.array(SHARED_RANKS)
     return ranks
 
 
-def _design(plan: Plan, pilot: Pilot, scorer: Scorer, shares: Array, leverages: Array | None) -> Design:
+def _rates(
+    strategy: Strategy, pilot: Pilot, importance: Importance, shares: Array, leverages: Array | None
+) -> EmissionRates:
     """The pilot's own scores estimate the normalizers. Unless some of its rows stand out, a part of it will do."""
     rows = replace(pilot.rows, w=pilot.rows.weights / pilot.sampling_weights)
     has_rare_rows = leverages is not None and leverages.any()
     part = slice(None, None, 1 if has_rare_rows else max(len(rows) // CALIBRATION_ROWS, 1))
-    score, blocks = scorer.for_partition(), rows.take(part).split(outputs=scorer.matrix.shape[1])
-    scores = np.hstack([score(block, Centered.of(block, scorer.origin)) for block in blocks])
+    score, blocks = importance.for_partition(), rows.take(part).split(outputs=importance.matrix.shape[1])
+    scores = np.hstack([score(block, Centered.of(block, importance.origin)) for block in blocks])
     if leverages is not None:
         _leave_one_out(scores, leverages[part], mean_leverage=rows.width / len(rows))
-    size, weights = plan.sketch_size, pilot.sampling_weights[part]
-    design = Design.estimate(size, plan.settings.replacement, shares, scores, pilot.table_rows, weights)
+    size, weights = strategy.sketch_size, pilot.sampling_weights[part]
+    rates = EmissionRates.estimate(size, strategy.settings.replacement, shares, scores, pilot.table_rows, weights)
     if pilot.parts:
-        return design.for_partial_pilot(rows.nbytes / len(rows) * size, pilot.partition_rows, pilot.parts)
-    return design
+        return rates.for_partial_pilot(rows.nbytes / len(rows) * size, pilot.partition_rows, pilot.parts)
+    return rates
 
 
 def _leave_one_out(scores: Array, leverages: Array, mean_leverage: float) -> None:
@@ -183,10 +191,10 @@ def _leave_one_out(scores: Array, leverages: Array, mean_leverage: float) -> Non
     scores[RESIDUAL, stands_out] = np.maximum(scores[RESIDUAL], level * scores[LEVERAGE])[stands_out]
 
 
-def _probes(plan: Plan, pilot: Pilot, fit: PilotFit, hessian: _Hessian, rng: np.random.Generator) -> Probes:
+def _probes(strategy: Strategy, pilot: Pilot, fit: PilotFit, hessian: _Hessian, rng: np.random.Generator) -> Probes:
     """The pilot's fits and, for small samples, the soft directions: those of little curvature, in which errors grow."""
     width = pilot.rows.width
-    soft = np.zeros((width + 1, min(SOFT_DIRECTIONS, width // 3) if _samples_are_small(plan, pilot) else 0))
+    soft = np.zeros((width + 1, min(SOFT_DIRECTIONS, width // 3) if _samples_are_small(strategy, pilot) else 0))
     if soft.size:
         soft[:-1] = linalg.qr(hessian.factor.solve(rng.standard_normal(soft[:-1].shape)), mode="economic")[0]
     whole = () if fit.estimate is None else fit.estimate.coefficients

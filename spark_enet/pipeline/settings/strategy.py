@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from spark_enet.limits import check_width
-from spark_enet.pipeline.plan.settings import Plan, Settings
+from spark_enet.pipeline.settings.settings import Settings, Strategy
 from spark_enet.sources.base import Source
 
 
-def planned(source: Source, settings: Settings) -> Plan:
+def strategy_for(source: Source, settings: Settings) -> Strategy:
     """Until their levels are known, categorical columns count as one feature each.
 
     "auto" promises the full fit's answer, so it never samples least squares. A sample's coefficient is off by about
@@ -18,11 +18,11 @@ def planned(source: Source, settings: Settings) -> Plan:
     check_width(width, sparse=stored < width)
     settings = settings.for_columns(source.columns)
     if not width or (settings.method == "auto" and settings.objective.row_loss.is_quadratic):
-        return replace(replace(settings, method="exact").plan(width, stored), may_round=settings.method == "auto")
+        return replace(replace(settings, method="exact").strategy(width, stored), may_round=settings.method == "auto")
     if settings.method != "auto":
-        return settings.plan(width, stored)
-    plan = replace(settings, method="posp").plan(width, stored)
-    if plan.reason:
-        return plan
+        return settings.strategy(width, stored)
+    strategy = replace(settings, method="posp").strategy(width, stored)
+    if strategy.reason:
+        return strategy
     why = "no single scan gives the Huber fit, so a sample is refined until it is within tol"
-    return replace(plan, reason=f"method='auto' chose 'posp': {why}.", refines_to_tol=True)
+    return replace(strategy, reason=f"method='auto' chose 'posp': {why}.", refines_to_tol=True)

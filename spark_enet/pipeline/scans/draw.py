@@ -11,16 +11,16 @@ from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
 from spark_enet.core.sampling.candidates import Candidates, Emitter
-from spark_enet.core.sampling.design import Design
-from spark_enet.core.sampling.scores import Scorer, uniform_scores
+from spark_enet.core.sampling.importance import Importance, uniform_scores
+from spark_enet.core.sampling.rates import EmissionRates
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.scans.collect import FLUSH_BYTES
-from spark_enet.pipeline.scans.remeasure import Measured, Measures
+from spark_enet.pipeline.scans.losses import Measured, Measures
 from spark_enet.sources.base import TaskRows
 
 
 @dataclass(frozen=True)
-class Scored:
+class DrawnBatch:
     """A batch of candidates. A task's last batch comes with its totals."""
 
     candidates: Candidates
@@ -29,11 +29,11 @@ class Scored:
 
 
 @dataclass(frozen=True)
-class Score:
+class DrawCandidates:
     """Score every row, emit candidates, and add up the O(p) totals that the final fit needs."""
 
-    scorer: Scorer | None
-    design: Design
+    importance: Importance | None
+    rates: EmissionRates
     probes: Array
     seed: int
     stage: str
@@ -42,15 +42,15 @@ class Score:
     measures: Measures | None = None
     task_bytes = 0
 
-    def run(self, rows: TaskRows) -> Iterator[Scored]:
+    def run(self, rows: TaskRows) -> Iterator[DrawnBatch]:
         """The draws are each partition's own. The totals are the whole task's, so that the driver receives few."""
-        sums, scorer, center = FoldAccumulator(self.probes, self.folds), self.scorer, self.center
+        sums, importance, center = FoldAccumulator(self.probes, self.folds), self.importance, self.center
         measured: Measured | None = None
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
-        vectors = probes if scorer is None else np.hstack([probes, scorer.matrix])  # one product serves both
+        vectors = probes if importance is None else np.hstack([probes, importance.matrix])  # one product serves both
         for partition, blocks in rows.partitions:
-            score = uniform_scores if scorer is None else scorer.for_partition()
-            emitter = Emitter(self.design, stream(self.seed, self.stage, partition))
+            score = uniform_scores if importance is None else importance.for_partition()
+            emitter = Emitter(self.rates, stream(self.seed, self.stage, partition))
             pieces = (piece for block in blocks for piece in block.split(outputs=vectors.shape[1] // 4))
             for block in pieces:
                 center = rough_center(block) if center is None else center
@@ -61,15 +61,15 @@ class Score:
                     measured = combine([measured, Measured.of(self.measures, block, centered)])
                 emitter.add(block, score(block, centered, for_scores))
                 if emitter.nbytes >= FLUSH_BYTES:
-                    yield Scored(emitter.flush(), FoldMoments())
+                    yield DrawnBatch(emitter.flush(), FoldMoments())
             if emitter.seen:
-                yield Scored(emitter.flush(), FoldMoments())
-        yield Scored(Candidates.merge([]), sums.finish(), measured)
+                yield DrawnBatch(emitter.flush(), FoldMoments())
+        yield DrawnBatch(Candidates.merge([]), sums.finish(), measured)
 
-    def merge(self, parts: Iterable[Scored]) -> Scored:
+    def merge(self, parts: Iterable[DrawnBatch]) -> DrawnBatch:
         candidates, moments, measured = [], FoldMoments(), []
         for part in parts:
             candidates.append(part.candidates)
             moments += part.moments
             measured.append(part.measured)
-        return Scored(Candidates.merge(candidates), moments, combine(measured))
+        return DrawnBatch(Candidates.merge(candidates), moments, combine(measured))

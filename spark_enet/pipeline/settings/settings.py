@@ -11,7 +11,7 @@ from spark_enet.core.model.objective import Objective
 from spark_enet.core.problems.problem import Passes
 from spark_enet.errors import InputError
 from spark_enet.limits import DENSE_FEATURES
-from spark_enet.pipeline.plan.per_feature import PerFeature
+from spark_enet.pipeline.settings.per_feature import PerFeature
 from spark_enet.sources.columns.validation import Columns
 
 METHODS = ("posp", "lopt", "leverage", "uniform", "exact", "auto")
@@ -65,7 +65,7 @@ class Settings:
         constraints, one_hot = self.per_feature.resolve(columns), columns.features.one_hot_spans()
         return replace(self, objective=replace(self.objective, constraints=constraints, one_hot=one_hot))
 
-    def plan(self, width: int, stored: float | None = None) -> Plan:
+    def strategy(self, width: int, stored: float | None = None) -> Strategy:
         """A sparse row has `stored` values."""
         dense_bytes, limit = 8 * (width + 1), max(MAX_SAMPLE_MB, self.sample_memory_mb)
         row_bytes = min(dense_bytes, int(12 * (stored or width)) + 8)
@@ -83,7 +83,7 @@ class Settings:
         if row_bytes < dense_bytes:
             reason = f"Sampling {width:,} features takes dense p by p matrices, which these sparse rows can do without"
         reason += ", so every row was fitted, by method='exact'."
-        return Plan(
+        return Strategy(
             replace(self, method="exact") if over_budget else self,
             self.pilot_size or size,
             self.sketch_size or size,
@@ -104,7 +104,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Strategy:
     """Settings for a table of known width. `reason` says why the method is what it is, if the user did not name it.
 
     "auto" sets the last two: a Huber fit `refines_to_tol`, and least squares `may_round` its Gram matrix.
