@@ -13,6 +13,7 @@ import numpy as np
 
 from spark_enet import SubsampledElasticNetModel as Model
 from spark_enet.core.data.matrices import Array
+from spark_enet.core.problems.choice import family_of
 from spark_enet.errors import AccuracyWarning, SparkEnetError
 from spark_enet.results.display import Z95, effect_units
 from spark_enet.results.fit import Tuning
@@ -152,7 +153,7 @@ def tuning_curve(tuning: Tuning, loss: str) -> str:
             axes.plot(regs[rows], errors[rows], marker=".", label=f"{mix:g}")
         axes.plot(regs[best], errors[best], marker="*", markersize=13, color="black", linestyle="none")
         _penalty_axis(axes, tuning)
-    whole.set(ylabel="held-out Huber loss" if loss == "huber" else "held-out mean squared error", title="All penalties")
+    whole.set(ylabel=f"held-out {family_of(loss).loss_name}", title="All penalties")
     whole.legend(title="elasticNetParam", frameon=False)
     near.axhspan(errors[best], errors[best] + spread[best], color="0.93", zorder=0)
     rise_at_weakest = errors[regs == regs.min()].max() - errors[best]

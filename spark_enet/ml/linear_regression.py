@@ -23,8 +23,8 @@ class LinearRegressionTrainingSummary(TrainingSummary):
     def objectiveHistory(self) -> list[float]:
         """As Spark's, in units of the label's variance: with no coefficients, then after the fit or each pass."""
         found, paper = self._fit.diagnostics, self._predictor.convention == "paper"
-        # Spark does not rescale the Huber loss; and a model of format 1, or from its solver, has only its own scale.
-        if self._predictor.loss == "huber" or found.label_mean is None or found.label_sd is None:
+        # A model of format 1, or from Spark's solver, does not know the label's variance.
+        if not self._predictor.family.spark_standardizes_label or found.label_mean is None or found.label_sd is None:
             return found.objective_history
         unit = (found.label_sd or abs(found.label_mean) or 1.0) ** 2
         start = (found.label_sd**2 + (not self._predictor.fit_intercept) * found.label_mean**2) / 2

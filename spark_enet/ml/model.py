@@ -167,7 +167,7 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
             output,
             self.getConvention(),
             self.getDirectRead(),
-            self.getLoss(),
+            self._family(),
         )
 
     def _transform(self, dataset: DataFrame) -> DataFrame:

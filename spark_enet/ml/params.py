@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml.param import Param, Params
 
+from spark_enet.core.families.family import Family
 from spark_enet.core.model.objective import Objective, Strength
+from spark_enet.core.problems.choice import family_of
 from spark_enet.errors import InputError, nearest
 from spark_enet.ml.declarations import COLUMNS, FITTING, SPARK, Declaration
 from spark_enet.ml.declarations import TUNING as TUNING
@@ -83,12 +85,15 @@ class ElasticNetParams(DeclaredParams):
     def _strength(self) -> Strength:
         return Strength(self.getRegParam(), self.getElasticNetParam())
 
+    def _family(self) -> Family:
+        return family_of(self.getLoss(), self.getEpsilon())
+
     def _settings(self) -> Settings:
         lower, upper = self.getLowerBoundsOnCoefficients(), self.getUpperBoundsOnCoefficients()
         given = PerFeature(_frozen(self.getPenaltyFactors(), 1.0), _frozen(lower, -math.inf), _frozen(upper, math.inf))
         if given.bounded and not self.getExactL1():
             raise InputError("Bounds need exactL1=True: the smooth penalty is not minimised within them.")
-        objective = self._fill(Objective, constraints=None, spread=1.0, onehot=())
+        objective = self._fill(Objective, constraints=None, spread=1.0, onehot=(), family=self._family())
         return self._fill(Settings, objective=objective, perfeature=given)
 
     def _fill(self, kind: type[T], **given: Any) -> T:

@@ -7,6 +7,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_enet import sql
+from spark_enet.core.families.family import Family
 from spark_enet.errors import InputError
 from spark_enet.limits import DENSE_FEATURES
 from spark_enet.results.local_model import LocalModel
@@ -28,7 +29,7 @@ class Predictor:
     prediction_col: str
     convention: str
     direct_read: bool
-    loss: str
+    family: Family
 
 
 def with_predictions(frame: Any, model: LocalModel, output: str) -> DataFrame:

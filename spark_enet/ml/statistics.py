@@ -150,7 +150,7 @@ class SufficientStatistics:
         with document.reading(str(place)):
             if fingerprint(content := whole["content"]) != whole["checksum"]:
                 raise ValueError("its checksum is wrong")
-            roles = Roles(**content["roles"])
+            roles = Roles(**{name: value for name, value in content["roles"].items() if name != "robust"})  # never true
             roles = replace(roles, features=tuple(roles.features), categorical=tuple(roles.categorical), reference=())
             sums = saved.decode(roles, content["sums"], base64.b64decode(content["arrays"]))
             features = document.features_from(content["features"])

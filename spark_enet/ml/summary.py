@@ -164,13 +164,13 @@ class TrainingSummary(Evaluation):
 
     def toText(self, verbose: bool = True) -> str:
         """What printing gives. Unless `verbose`, it leaves out the solver, the cost and the reader."""
-        return display.as_text(self._fit, self.labelCol, verbose=verbose)
+        return display.as_text(self._fit, self.labelCol, self._predictor.family, verbose=verbose)
 
     def __repr__(self) -> str:
         return self.toText()
 
     def toHTML(self, maxFeatures: int = display.MOST_ROWS, between: str = "") -> str:
         """The overview, any HTML of the caller's, the coefficient table, and how it was fitted."""
-        return display.as_html(self._fit, self.labelCol, maxFeatures, between)
+        return display.as_html(self._fit, self.labelCol, self._predictor.family, maxFeatures, between)
 
     _repr_html_ = toHTML

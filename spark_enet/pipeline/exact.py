@@ -7,7 +7,7 @@ import numpy as np
 
 from spark_enet.core.data.blocks import Block, gather
 from spark_enet.core.data.folds import FoldMoments, Folds
-from spark_enet.core.data.typical_labels import LabelSample
+from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.gram.forms import float32_pays, sums_sparsely
 from spark_enet.core.gram.rounding import float32_suffices
 from spark_enet.core.problems.statistics import ExactStatistics

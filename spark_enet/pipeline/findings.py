@@ -7,13 +7,11 @@ from typing import Any
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.data.typical_labels import LARGEST_LABEL, TypicalLabels
 from spark_enet.core.problems.choice import problem_of
 from spark_enet.core.problems.problem import Problem
 from spark_enet.core.problems.statistics import SampledStatistics, Statistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.errors import InputError
-from spark_enet.pipeline.rescans import Rescans
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.settings.settings import Strategy
 
@@ -25,7 +23,7 @@ class PilotRecord:
     size: int = 0
     steps: int = 0
     products: Array | None = None
-    collapsed: bool = False
+    has_kinks: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Findings:
         _check_label_size(scanner, statistics)
         effective_rows = statistics.table.weight**2 / scanner.tally.weight_squares
         objective = strategy.settings.objective.for_effective_rows(effective_rows)
-        return cls(strategy, problem_of(statistics, objective, Rescans(scanner)), sampling)
+        return cls(strategy, problem_of(statistics, objective, scanner), sampling)
 
     @property
     def statistics(self) -> Statistics:
@@ -80,6 +78,6 @@ def _check_label_size(scanner: Scanner, statistics: Statistics) -> None:
     """Capping the labels changes no robust fit, as long as those that it touches are outliers."""
     if not scanner.tally.capped or statistics.labels is None:
         return
-    if abs(TypicalLabels.of(statistics.labels).median) > 1e-20 * LARGEST_LABEL:
+    if abs(statistics.labels.quantile(0.5)) > 1e-20 * scanner.family.largest_label:
         label = scanner.source.columns.roles.label
         raise InputError(f"Column {label!r} holds mostly values whose squares overflow a float64. Rescale it.")

@@ -1,27 +1,37 @@
-"""What a run did: its scans, its time by stage, and the rows it left out."""
+"""Running scans, and keeping account of them: their number, the time by stage, and the rows left out."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from spark_enet.core.data.folds import Folds
+from spark_enet.core.data.folds import WHOLE, Folds
+from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
+from spark_enet.core.families.family import Family, Gaussian
+from spark_enet.core.gram.forms import sums_sparsely
+from spark_enet.core.problems.statistics import Statistics
+from spark_enet.core.solvers.loss_sums import LossRequest, LossSums
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import ColumnFault, InputError, by_column, logger
+from spark_enet.pipeline.scans.covariances import Covariances
+from spark_enet.pipeline.scans.losses import SumLosses, SumProducts
 from spark_enet.sources.base import Parts, Sample, Scan, Source, T
 from spark_enet.sources.columns.validation import Tally
+
+HESSIANS_BYTES = 128 << 20  # in one scan. A task holds them about three times over, and has 1 GB.
 
 
 @dataclass
 class Scanner:
-    """A source that keeps account of its use."""
+    """A source that keeps account of its use. It is also the `Table` that a problem asks for further sums."""
 
     source: Source
     folds: Folds | None = None
+    family: Family = field(default_factory=Gaussian)
     scans: int = 0
     part_rows: int = 0  # read by scans of only some parts
     driver_bytes: int = 0
@@ -75,9 +85,7 @@ class Scanner:
 
     def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> T:
         """Run the job on the whole table or on a sample, and count the rows that it read toward the passes."""
-        source = self.source
-        if self.folds is not None:
-            source = source.reading(replace(source.columns, folds=self.folds))
+        source = self.source.reading(replace(self.source.columns, folds=self.folds, family=self.family))
         with self._timed(stage):
             scanned = source.scan(job, stage, sample)
         self.driver_bytes += scanned.driver_bytes
@@ -89,6 +97,30 @@ class Scanner:
             sizes = self.parts.rows
             self.part_rows += scanned.tally.read if sizes is None else sum(sizes[part] for part in sample.parts)
         return scanned.result
+
+    def covariance_times(self, vectors: Array, expected: Statistics) -> Moments:
+        moments = self.checked(self.scan(SumProducts(vectors), "refine"))
+        _require_same(expected.table, moments, "refinePasses", "set refinePasses=0")
+        return moments
+
+    @property
+    def _hessian_bytes(self) -> int:
+        return Covariances(self.width, sparse=sums_sparsely(self.width, self.source.density)).task_bytes
+
+    @property
+    def hessians_a_scan(self) -> int:
+        return max(HESSIANS_BYTES // self._hessian_bytes, 1)
+
+    def loss_sums(self, requests: Sequence[LossRequest], expected: Statistics) -> list[LossSums]:
+        subsets = {subset for request in requests for subset in request.subsets}
+        folds = None if subsets == {WHOLE} else self.folds
+        task_bytes = self._hessian_bytes * sum(request.damping is not None for request in requests)
+        totals = self.scan(SumLosses(requests, expected.table.mean, folds, task_bytes), "refine")
+        who, way_out = f"the {self.family.loss_name}", "use method='posp' with refinePasses=0"
+        for subset in subsets:
+            _require_same(self.checked(expected.by_fold.of(subset)), totals.moments.of(subset), who, way_out)
+        assert totals.losses is not None
+        return totals.losses
 
     def checked(self, moments: Moments | None) -> Moments:
         """The moments of a scan, if it found rows and their squares are finite."""
@@ -110,3 +142,18 @@ class Scanner:
                 f"{tally.weightless:,} have weight zero.{where}"
             )
         return InputError("The table is empty: there are no rows to fit. Check its path and any filter.")
+
+
+def _require_same(before: Moments, now: Moments | None, who: str, way_out: str) -> None:
+    """The count, the weight and every mean must be as before, up to rounding."""
+    slack = 1e-9 * np.sqrt(before.variance) + 1e-13 * np.abs(before.mean)
+    if (
+        now is None
+        or before.rows != now.rows
+        or not (np.abs(before.mean - now.mean) <= slack).all()
+        or not np.isclose(before.weight, now.weight, rtol=1e-10, atol=0)
+    ):
+        raise InputError(
+            f"The input changed between scans ({before.rows:,} rows, then {now.rows if now else 0:,}, or other "
+            f"values), and {who} needs the same rows each time. Write it to a table or checkpoint it, or {way_out}."
+        )

@@ -26,8 +26,7 @@ from spark_enet.sources.base import Source
 
 def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
     """A fit for each penalty that the grid chooses, all from the same scans."""
-    roles = replace(source.columns.roles, robust=not settings.objective.row_loss.is_quadratic)
-    scanner = Scanner(source.reading(replace(source.columns, roles=roles)), grid.folds)
+    scanner = Scanner(source, grid.folds, settings.objective.family)
     findings = draw_sketch(scanner, settings, grid)
     return solve(scanner, keep_digits(scanner, findings, grid), grid)
 

@@ -4,6 +4,8 @@ import warnings
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 
 def _warn(name: str, instead: str) -> None:
     warnings.warn(f"{name} is deprecated. Use {instead}.", DeprecationWarning, stacklevel=3)
@@ -49,11 +51,11 @@ class SketchAliases:
         sums = self.expansion.sums
         totals = SimpleNamespace(
             weight=sums.weight,
-            inside=sums.inliers,
+            inside=sums.curvature * self.expansion.parameters.scale,
             value=sums.value,
-            stretch=sums.scale_derivative,
-            pull=sums.psi,
-            origin=sums.origin,
+            stretch=sums.gradient.scale,
+            pull=-np.append(sums.gradient.coefficients, sums.gradient.intercept),
+            origin=np.append(sums.origin, 0.0),
             curvature=sums.hessian,
         )
         return SimpleNamespace(guess=self.expansion.parameters, totals=totals)

@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 
 from spark_enet.core.data.matrices import Array
+from spark_enet.core.families.family import Family
 from spark_enet.errors import by_column
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Diagnostics, Fit
@@ -14,7 +15,7 @@ Z95 = 1.959964
 MOST_ROWS, MOST_LISTED = 100, 20
 
 
-def overview(fit: Fit, label: str) -> list[tuple[str, str]]:
+def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
     """Labelled lines: how good the model is, and what went into it. A line that has nothing to say is left out."""
     found, features = fit.diagnostics, fit.model.features
     skipped = f" ({found.skipped_rows:,} more skipped)" if found.skipped_rows else ""
@@ -34,7 +35,7 @@ def overview(fit: Fit, label: str) -> list[tuple[str, str]]:
         "Left out": _listed(found.left_out),
         "Bad cells": found.bad_values and f"taken for missing, in {by_column(found.bad_values)}",
         "Filled": found.filled and f"{sum(found.filled.values()):,} missing values, in {by_column(found.filled)}",
-        "Penalty": _penalty(fit),
+        "Penalty": _penalty(fit, family),
     }
     return [(name, str(line)) for name, line in lines.items() if line]
 
@@ -59,12 +60,12 @@ def _files(found: Diagnostics) -> str | None:
     return f"{found.files_read:,} read, and {found.files_reused:,} taken from stored statistics"
 
 
-def _penalty(fit: Fit) -> str:
+def _penalty(fit: Fit, family: Family) -> str:
     text = f"regParam {fit.strength.reg_param:.6g}, elasticNetParam {fit.strength.elastic_net_param:.6g}"
     if fit.tuning is not None:
         text += f" (chosen from {len(fit.tuning.reg_params)} by cross-validation, rule {fit.tuning.rule})"
-    if fit.scale != 1:
-        text += f"; Huber loss, with scale {fit.scale:.6g}"
+    if family.has_scale:
+        text += f"; {family.loss_name}, with scale {fit.scale:.6g}"
     return text
 
 
@@ -162,7 +163,7 @@ def aligned(table: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def as_text(fit: Fit, label: str, *, verbose: bool) -> str:
+def as_text(fit: Fit, label: str, family: Family, *, verbose: bool) -> str:
     def labelled(lines: Sequence[tuple[str, str]]) -> list[str]:
         return [f"{name + ':':<11}{_on_one_line(value)}" for name, value in lines]
 
@@ -170,14 +171,14 @@ def as_text(fit: Fit, label: str, *, verbose: bool) -> str:
     remarks += [f"Note: {text}" for text in fit.diagnostics.notes]
     table = [line.rstrip() for line in aligned(coefficient_table(fit, MOST_ROWS))]
     last = labelled(details(fit.diagnostics, verbose=verbose))
-    paragraphs = [labelled(overview(fit, label)), table, _legend(fit, MOST_ROWS), remarks, last]
+    paragraphs = [labelled(overview(fit, label, family)), table, _legend(fit, MOST_ROWS), remarks, last]
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
 
 
-def as_html(fit: Fit, label: str, most: int, between: str) -> str:
+def as_html(fit: Fit, label: str, family: Family, most: int, between: str) -> str:
     remarks = [f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in fit.diagnostics.warnings]
     remarks += [f'<p class="note">{escape(text)}</p>' for text in fit.diagnostics.notes]
-    first, last = _labelled_html(overview(fit, label)), _labelled_html(details(fit.diagnostics))
+    first, last = _labelled_html(overview(fit, label, family)), _labelled_html(details(fit.diagnostics))
     return (
         f"<div>{first}{''.join(remarks)}{between}{_coefficients_html(fit, most)}<h2>How it was fitted</h2>{last}</div>"
     )

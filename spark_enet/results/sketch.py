@@ -16,14 +16,15 @@ from scipy import sparse
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.folds import WHOLE
-from spark_enet.core.data.matrices import dense, is_dense
+from spark_enet.core.data.label_sample import LabelSample
+from spark_enet.core.data.matrices import Array, dense, is_dense
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.data.typical_labels import LabelSample, TypicalLabels
+from spark_enet.core.families.family import Family
 from spark_enet.core.gram.by_fold import fold_covariances
 from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Constraints
-from spark_enet.core.problems.choice import problem_of
+from spark_enet.core.problems.choice import family_of, family_params, problem_of
 from spark_enet.core.problems.least_squares.sketched import SketchedLeastSquares
 from spark_enet.core.problems.least_squares.surrogate import SHORT, Surrogate
 from spark_enet.core.problems.problem import Problem
@@ -39,7 +40,7 @@ from spark_enet.results.local_model import LocalModel
 from spark_enet.store import documents
 
 _ROWS, _MOMENTS = ("x", "y", "weight", "probability", "expected"), ("mean", "variance", "products", "probes")
-_SAVED_APART = ("constraints", "one_hot")  # of the objective: as an array, and in the features
+_SAVED_APART = ("constraints", "one_hot", "family")  # of the objective: as an array, in the features, and as params
 
 
 class _FormatOneLeastSquares(SketchedLeastSquares):
@@ -60,7 +61,8 @@ class Sketch(SketchAliases):
     """Drawn rows with the table's exact totals.
 
     `damping` is the weight of the correction's proximal term, or None without the correction. A sketch of format 1 has
-    that term in every direction, `proximal_everywhere`. The Huber loss is corrected at the `expansion` point.
+    that term in every direction, `proximal_everywhere`. Any loss but least squares is corrected at the
+    `expansion` point.
     """
 
     features: Features
@@ -137,11 +139,12 @@ class Sketch(SketchAliases):
         target, draws, table = documents.file_at(path), self.draws, self.table
         if target.exists() and not overwrite:
             raise InputError(f"{target} already exists. Choose another path, or pass overwrite=True.")
+        objective = {name: value for name, value in vars(self.objective).items() if name not in _SAVED_APART}
         header: dict[str, Any] = {
             "class": document.SKETCH,
             "features": document.features_to(self.features),
             "label": self.label,
-            "objective": {name: value for name, value in vars(self.objective).items() if name not in _SAVED_APART},
+            "objective": objective | family_params(self.objective.family),
             "strength": asdict(self.strength),
             "damping": self.damping,
             "guardEverywhere": self.proximal_everywhere,
@@ -154,16 +157,7 @@ class Sketch(SketchAliases):
         if (constraints := self.objective.constraints) is not None:
             arrays["constraints"] = np.array(astuple(constraints))
         if self.expansion is not None:
-            point, sums = self.expansion.parameters, self.expansion.sums
-            header["anchor"] = [
-                point.intercept,
-                point.scale,
-                sums.weight,
-                sums.inliers,
-                sums.value,
-                sums.scale_derivative,
-            ]
-            arrays["anchor"] = np.array([np.append(point.coefficients, 0.0), sums.psi, sums.origin])
+            header["anchor"], arrays["anchor"] = _saved_expansion(self.expansion)
         if not is_dense(x := draws.rows.x):
             arrays |= {"x": x.data, "indices": x.indices, "indptr": x.indptr}
         with documents.writing(target) as file:
@@ -191,12 +185,12 @@ class Sketch(SketchAliases):
             constraints = expansion = None
             if "constraints" in arrays:  # a bound may be infinite
                 constraints = Constraints(*arrays.pop("constraints").reshape(3, features.width))
+            saved = header["objective"]
+            family = family_of(saved["loss"], document.typed(saved["epsilon"], float, "epsilon"))
             if "anchor" in arrays:
-                beta, psi, origin = arrays["anchor"].reshape(3, features.width + 1)
-                intercept, scale, weight, inliers, value, on_scale = document.finite_vector(header["anchor"], 6)
-                sums = LossSums(weight, inliers, value, on_scale, psi, origin)
-                fence = TypicalLabels.of(LabelSample(y, w)).fence
-                expansion = ExpansionPoint(Parameters(beta[:-1], intercept, scale), sums, fence)
+                vectors = arrays["anchor"].reshape(3, features.width + 1)
+                numbers = document.finite_vector(header["anchor"], 6)
+                expansion = _loaded_expansion(numbers, vectors, family.for_labels(LabelSample(y, w)))
             moments = [arrays[key] for key in _MOMENTS]
             shaped = x.shape == (len(y), features.width) and all(len(m) == features.width + 1 for m in moments)
             if not shaped or not all(np.isfinite(array).all() for array in arrays.values()):
@@ -206,7 +200,7 @@ class Sketch(SketchAliases):
                 features,
                 document.typed(header["label"], str, "label"),
                 document.record(
-                    Objective, header["objective"], constraints=constraints, one_hot=features.one_hot_spans()
+                    Objective, saved, constraints=constraints, one_hot=features.one_hot_spans(), family=family
                 ),
                 document.record(Strength, header["strength"]),
                 Draws(Block(x, y, w), probability, expected, replacement),
@@ -215,3 +209,19 @@ class Sketch(SketchAliases):
                 document.typed(header["guardEverywhere"], bool, "guardEverywhere"),
                 expansion,
             )
+
+
+def _saved_expansion(expansion: ExpansionPoint) -> tuple[list[float], Array]:
+    """Six numbers, and three vectors of p + 1 entries. docs/format.md lists them."""
+    point, sums, gradient = expansion.parameters, expansion.sums, expansion.sums.gradient
+    numbers = [point.intercept, point.scale, sums.weight, sums.curvature * point.scale, sums.value, gradient.scale]
+    vectors = np.array([point.coefficients, -gradient.coefficients, sums.origin])
+    return numbers, np.column_stack([vectors, [0.0, -gradient.intercept, 0.0]])
+
+
+def _loaded_expansion(numbers: Array, vectors: Array, family: Family) -> ExpansionPoint:
+    intercept, scale, weight, scaled_curvature, value, on_scale = numbers
+    (coefficients, descent, origin), (_, intercept_descent, _) = vectors[:, :-1], vectors[:, -1]
+    gradient = Parameters(-descent, -intercept_descent, on_scale)
+    sums = LossSums(weight=weight, value=value, gradient=gradient, origin=origin, curvature=scaled_curvature / scale)
+    return ExpansionPoint(Parameters(coefficients, intercept, scale), sums, family)

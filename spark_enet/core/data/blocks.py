@@ -23,7 +23,9 @@ def block_rows(width: int) -> int:
 
 @dataclass(frozen=True)
 class Block:
-    """Features x (n by p), labels y, and optional weights w and fold numbers.
+    """Features x (n by p), labels y, and optional weights w, fold numbers and offsets.
+
+    An `offset` is a known part of the row's linear predictor.
 
     Until the folds are drawn, a reader of files may say which row group is each row's `origin`.
     """
@@ -32,6 +34,7 @@ class Block:
     y: Array
     w: Array | None = None
     fold: Array | None = None
+    offset: Array | None = field(default=None, kw_only=True)
     origin: Array | None = field(default=None, kw_only=True)
 
     @property
@@ -65,8 +68,12 @@ class Block:
         return max(BLOCK_BYTES, SPARSE_BYTES_A_COLUMN * self.width)
 
     def take(self, rows: Array | slice) -> Block:
-        w, fold = (None if v is None else v[rows] for v in (self.w, self.fold))
-        return replace(self, x=self.x[rows], y=self.y[rows], w=w, fold=fold)
+        w, fold, offset = (None if v is None else v[rows] for v in (self.w, self.fold, self.offset))
+        return replace(self, x=self.x[rows], y=self.y[rows], w=w, fold=fold, offset=offset)
+
+    def with_features(self, x: Matrix) -> Block:
+        """A plain block of the same rows, with other features."""
+        return Block(x, self.y, self.w, self.fold, offset=self.offset)
 
     def split(self, least_rows: int = 0, *, outputs: int | None = None) -> Iterator[Block]:
         """Into pieces that suit the cache; and suit a dense result of `outputs` values a row, if that is given."""
@@ -90,10 +97,19 @@ def stack(blocks: Sequence[Block]) -> Block:
     """The features are dense or CSR, and hold no view that would be pickled twice."""
     if len(blocks) == 1:
         return replace(blocks[0], x=x.tocsr() if isinstance(x := blocks[0].x, Mixed) else x)
-    w = None if blocks[0].w is None else np.concatenate([block.weights for block in blocks])
-    folds = [block.fold for block in blocks if block.fold is not None]
-    x, y = _stacked([block.x for block in blocks]), np.concatenate([block.y for block in blocks])
-    return Block(x, y, w, np.concatenate(folds) if folds else None)
+    return Block(
+        _stacked([block.x for block in blocks]),
+        np.concatenate([block.y for block in blocks]),
+        _joined([block.w for block in blocks]),
+        _joined([block.fold for block in blocks]),
+        offset=_joined([block.offset for block in blocks]),
+    )
+
+
+def _joined(columns: Sequence[Array | None]) -> Array | None:
+    """A column that all the blocks have, or none."""
+    present = [column for column in columns if column is not None]
+    return np.concatenate(present) if present else None
 
 
 def resized(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -118,7 +134,7 @@ def gather(pieces: list[Block], rows: Array) -> Block:
     """The given rows, in ascending order, of the pieces laid end to end. The list is emptied to free them."""
     starts = np.cumsum([0, *map(len, pieces)])
     cuts = np.searchsorted(rows, starts)
-    rest = stack([Block(np.empty((len(piece), 0)), piece.y, piece.w, piece.fold) for piece in pieces]).take(rows)
+    rest = stack([piece.with_features(np.empty((len(piece), 0))) for piece in pieces]).take(rows)
     chosen = [rows[low:high] - start for low, high, start in zip(cuts, cuts[1:], starts, strict=False)]
     first = pieces[0].x
     if 2 * sum(piece.nbytes for piece in pieces) < 8 * first.shape[1] * starts[-1]:

@@ -129,3 +129,18 @@ class SparseCentered:
 
 
 AnyCentered = Centered | SparseCentered
+
+
+def feature_center(centered: AnyCentered) -> Array:
+    return centered.center[:-1]
+
+
+def features_times(centered: AnyCentered, coefficients: Array, origin: Array) -> Array:
+    """(x - origin) @ coefficients for each of the n rows."""
+    products = centered.project(np.append(coefficients, 0.0)[:, None])[0]
+    return products + (feature_center(centered) - origin) @ coefficients
+
+
+def feature_sums(centered: AnyCentered, weights: Array, origin: Array) -> Array:
+    """k by p: sum_n weight_n (x_n - origin), for each of the k rows of `weights`."""
+    return centered.combine(weights)[:-1].T + np.outer(weights.sum(axis=1), feature_center(centered) - origin)

@@ -34,6 +34,28 @@ class Moments:
     def width(self) -> int:
         return len(self.mean) - 1
 
+    @property
+    def feature_mean(self) -> Array:
+        return self.mean[:-1]
+
+    @property
+    def feature_variance(self) -> Array:
+        return self.variance[:-1]
+
+    @property
+    def label_mean(self) -> float:
+        return float(self.mean[-1])
+
+    @property
+    def label_variance(self) -> float:
+        return float(self.variance[-1])
+
+    def with_label(self, mean: float, variance: float) -> Moments:
+        """With another mean and variance for the label. The products stay as they are."""
+        return replace(
+            self, mean=np.append(self.feature_mean, mean), variance=np.append(self.feature_variance, variance)
+        )
+
     def along(self, vector: Array) -> Array:
         return vector if self.probes is None else vector @ self.probes
 

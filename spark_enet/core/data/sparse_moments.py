@@ -133,8 +133,13 @@ class SparseAccumulator:
             self._multiply()
             start = stop
         self.waiting.append(light[start:] if start else light)
+        if self.pairs >= light.shape[1] ** 2:  # they outnumber the matrix's entries, so waiting saves nothing
+            self._multiply()
+            self.pairs = 0
 
     def _multiply(self) -> None:
+        if not self.waiting:
+            return
         light, self.waiting = sparse.vstack(self.waiting, format="csr"), []
         upper = _upper(light.T.tocsr() @ light)
         self.by_light = self.by_light + upper if self.by_light.nnz else upper

@@ -5,10 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Protocol
 
+from spark_enet.core.data.joint import residual_vector
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.penalty import Penalty
-from spark_enet.core.model.scaling import residual_vector
 
 
 class Solver(Protocol):

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_enet.core.data.joint import residual_vector
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.penalty import Penalty
-from spark_enet.core.model.scaling import residual_vector
 
 ILL_CONDITIONED = 1e10  # beyond this condition number, fewer than six digits are left
 
@@ -49,11 +49,15 @@ class DenseGram(Gram):
             forms[lost > 1e-6 * np.maximum(np.abs(targets).max(axis=0), 1.0)] = np.nan
         return forms
 
+    def with_ridge(self, ridge: Array) -> DenseGram:
+        """With ridge @ ridge' added to the Hessian, in place. The ridge is p by k."""
+        if ridge.size:
+            self.matrix[:-1, :-1] += ridge @ ridge.T
+        return self
+
     def around(self, theta: Array, value: float, gradient: Array, ridge: Array) -> DenseGram:
         """The quadratic with the given value and gradient at theta, and this Hessian plus ridge @ ridge'."""
-        matrix = self.matrix.copy()
-        if ridge.size:
-            matrix[:-1, :-1] += ridge @ ridge.T
+        matrix = DenseGram(self.matrix.copy()).with_ridge(ridge).matrix
         product = matrix[:-1, :-1] @ theta
         matrix[-1, :-1] = matrix[:-1, -1] = product - gradient
         matrix[-1, -1] = 2.0 * value + theta @ (product - 2.0 * gradient)

@@ -9,13 +9,13 @@ import numpy as np
 from spark_enet.core.data.accumulators import Accumulator, Float32Accumulator, QRAccumulator
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import rough_center
+from spark_enet.core.data.joint import JointScaling
 from spark_enet.core.data.matrices import Density
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.data.sparse_moments import SparseAccumulator, SparseMoments
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.gram.dense import DenseGram, QRGram
 from spark_enet.core.gram.sparse import SparseGram
-from spark_enet.core.model.scaling import Scaling
 from spark_enet.limits import DENSE_FEATURES
 
 AnyAccumulator = Accumulator | QRAccumulator | SparseAccumulator
@@ -52,7 +52,7 @@ def covariance_accumulator(first: Block, *, precision: Precision, sparse: bool) 
     return Float32Accumulator(first) if precision == "float32" else Accumulator(rough_center(first), None)
 
 
-def gram_of(scaling: Scaling, table: Moments) -> Gram:
+def gram_of(scaling: JointScaling, table: Moments) -> Gram:
     """The loss of rows whose whole covariance is known. It stays sparse if it is wide and under half full."""
     width = table.width
     if isinstance(table, SparseMoments) and (
@@ -62,7 +62,7 @@ def gram_of(scaling: Scaling, table: Moments) -> Gram:
     return dense_gram_of(scaling, table)
 
 
-def dense_gram_of(scaling: Scaling, moments: Moments, weight: float | None = None) -> DenseGram:
+def dense_gram_of(scaling: JointScaling, moments: Moments, weight: float | None = None) -> DenseGram:
     """The same for a caller that needs the entries. The rows' sum is divided by `weight`, or else by their own."""
     share = 1.0 if weight is None else moments.weight / weight
     matrix = scaling.products(moments)

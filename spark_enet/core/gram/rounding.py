@@ -3,10 +3,11 @@
 import numpy as np
 
 from spark_enet.core.data.accumulators import FLOAT32_ROWS
+from spark_enet.core.data.joint import residual_vector
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.model.objective import Strength
-from spark_enet.core.model.scaling import Scaling, residual_vector
+from spark_enet.core.model.scaling import Scaling
 
 LEAST_ROUNDING = 2.0**-24  # of one float32
 MARGIN = 5.0  # the estimated error is multiplied by this
@@ -29,7 +30,7 @@ def float32_suffices(table: Moments, scaling: Scaling, weakest: Strength) -> boo
     varies = table.variance > 0
     errors = np.abs(table.products.diagonal()[varies] / table.variance[varies] - 1.0)
     rounding = MARGIN * errors.max(initial=LEAST_ROUNDING)
-    gram, width = dense_gram_of(scaling, table), table.width
+    gram, width = dense_gram_of(scaling.joint, table), table.width
     factor = gram.factor(scaling.penalty(weakest).l2)
     if factor.nullity or rounding * factor.condition > 0.1:  # then not even H^-1 is known
         return False

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from spark_enet.core.data.joint import JointScaling, residual_vector
 from spark_enet.core.data.matrices import Array, Matrix, spread
 from spark_enet.core.data.sparse_moments import SparseMoments
 from spark_enet.core.gram.base import Gram
@@ -15,7 +16,6 @@ from spark_enet.core.gram.dense import DenseGram
 from spark_enet.core.gram.sparse_inverse import inverse_diagonal
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.penalty import Penalty
-from spark_enet.core.model.scaling import Scaling, residual_vector
 from spark_enet.core.streams import stream
 from spark_enet.limits import DENSE_FEATURES
 
@@ -43,7 +43,7 @@ class SparseGram(Gram):
     linear: Array
 
     @classmethod
-    def of(cls, scaling: Scaling, table: SparseMoments) -> SparseGram:
+    def of(cls, scaling: JointScaling, table: SparseMoments) -> SparseGram:
         inverse = scaling.inverse
         return cls(
             matrix=table.products,

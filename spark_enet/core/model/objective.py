@@ -1,15 +1,15 @@
 """The user's objective: with weights w of sum W, the mean loss plus the elastic-net penalty,
 
-    sum w_n loss(y_n - x_n'beta - intercept) / W + l1 sum c_j |beta_j| + (l2 / 2) sum c_j^2 beta_j^2
+    sum w_n loss(y_n, x_n'beta + intercept) / W + l1 sum c_j |beta_j| + (l2 / 2) sum c_j^2 beta_j^2
 
 where c_j is the standard deviation of feature j, or 1 without `standardization`. The paper's is its equation (2).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from spark_enet.core.model.losses import LOSSES, Loss
+from spark_enet.core.families.family import Family, Gaussian
 from spark_enet.core.model.penalty import Constraints
 
 CONVENTIONS = ("spark", "sklearn", "paper")
@@ -30,8 +30,9 @@ UNPENALISED = Strength(0.0, 0.0)
 class Objective:
     """All that defines the problem and its solution, other than the penalty's strength.
 
-    The fields are the params of the same names, but for two. `spread` is a factor on the penalty's standard deviations
-    c_j. Each of the `one_hot` spans has the features of a column that has one for every level.
+    The fields are the params of the same names, but for three. The `family` gives the loss. `spread` is a
+    factor on the penalty's standard deviations c_j. Each of the `one_hot` spans has the features of a column
+    that has one for every level.
     """
 
     fit_intercept: bool = True
@@ -41,22 +42,17 @@ class Objective:
     exact_l1: bool = True
     max_iter: int = 100
     tol: float = 1e-6
-    loss: str = "squaredError"
-    epsilon: float = 1.35
+    family: Family = field(default_factory=Gaussian)
     constraints: Constraints | None = None
     spread: float = 1.0
     one_hot: tuple[range, ...] = ()
-
-    @property
-    def row_loss(self) -> Loss:
-        return LOSSES[self.loss](self.epsilon)
 
     def for_effective_rows(self, rows: float) -> Objective:
         """For a table whose weights are worth W^2 / sum(w^2) even ones.
 
         Spark's standard deviations divide by W for squared error. Otherwise they have Bessel's correction.
         """
-        if self.row_loss.is_quadratic or rows <= 1:
+        if self.family.spark_standardizes_label or rows <= 1:
             return replace(self, spread=1.0)
         return replace(self, spread=(1.0 - 1.0 / rows) ** -0.5)
 

@@ -9,7 +9,7 @@ from spark_enet.core.data.matrices import Array
 
 @dataclass(frozen=True)
 class Parameters:
-    """p coefficients, an intercept and the loss's scale; or a step in them, or a gradient by them.
+    """p coefficients, an intercept and, if the family has one, a scale; or a step in them, or a gradient by them.
 
     They are in the data's units or standardized, and `Scaling` converts between the two. They add, scale and take an
     inner product (`@`) as one vector would.
@@ -33,6 +33,16 @@ class Parameters:
         on_coefficients = float(self.coefficients @ other.coefficients)
         return on_coefficients + self.intercept * other.intercept + self.scale * other.scale
 
-    def about(self, origin: Array) -> Parameters:
-        """The same model for the rows (x, y) - origin."""
-        return replace(self, intercept=self.intercept + float(origin[:-1] @ self.coefficients) - origin[-1])
+    def about(self, origin: Array, predictor_origin: float) -> Parameters:
+        """The same model for the features x - origin, and the linear predictor eta - predictor_origin."""
+        return replace(self, intercept=self.intercept + float(origin @ self.coefficients) - predictor_origin)
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """A fit under one penalty, standardized. That under a neighbouring penalty does best to begin at `warm_start`."""
+
+    parameters: Parameters
+    steps: int
+    converged: bool
+    warm_start: Parameters

@@ -1,7 +1,8 @@
 """The standardized coordinates in which every solver works.
 
-Each column of z = (x, y) is centred, if there is an intercept, and divided by its root mean square. The coefficients
-are then called theta, where beta is for the data's units.
+Each feature is centred, if there is an intercept, and divided by its root mean square. The coefficients are then
+called theta, where beta is for the data's units. Labels are never changed. The family only says from where, and in
+what unit, to count the linear predictor and the loss, so that both are of about size 1.
 """
 
 from __future__ import annotations
@@ -13,24 +14,27 @@ from functools import cached_property
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.centered import Centered
-from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.centered import AnyCentered, Centered
+from spark_enet.core.data.joint import JointScaling, without_label
+from spark_enet.core.data.matrices import Array, dense
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Penalty
 
 
-def residual_vector(coefficients: Array) -> Array:
-    """v = (-coefficients, 1), so that a row's residual is (x, y) @ v."""
-    return np.append(-coefficients, 1.0)
+def _standard_deviation(mean: Array | float, variance: Array | float) -> Array:
+    """One that is only the mean's rounding counts as zero."""
+    sd = np.sqrt(variance)
+    return np.where(sd > 4 * np.finfo(float).eps * np.abs(mean), sd, 0.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scaling:
-    """The map z -> (z - origin) * inverse, for a table of total `weight`. Each array has p + 1 entries.
+    """The map x -> (x - origin) * inverse, for a table of total `weight`. Each array has p entries.
 
-    `inverse` is 1 / `scale`; but it is 0 for a column whose coefficient is held at zero, such as a constant one.
+    `inverse` is 1 / `scale`; but it is 0 for a feature whose coefficient is held at zero, such as a constant one.
+    `label_size` is the label's root mean square about its mean, or about zero without an intercept.
     """
 
     objective: Objective
@@ -39,59 +43,89 @@ class Scaling:
     scale: Array
     inverse: Array
     sd: Array
+    label_sd: float
+    label_size: float
+    predictor_origin: float
 
     @classmethod
     def of(cls, moments: Moments, objective: Objective) -> Scaling:
         """The origin is the mean, or zero without an intercept. The scale is the root mean square about the origin."""
-        mean, sd = moments.mean, np.sqrt(moments.variance)
-        sd = np.where(sd > 4 * np.finfo(float).eps * np.abs(mean), sd, 0.0)
-        origin = mean if objective.fit_intercept else np.zeros_like(mean)
+        mean, has_intercept = moments.feature_mean, objective.fit_intercept
+        sd = _standard_deviation(mean, moments.feature_variance)
+        origin = mean if has_intercept else np.zeros_like(mean)
         scale = np.hypot(sd, mean - origin)
         used = scale > 0
         if objective.convention == "spark":  # Spark zeroes a constant feature even when there is no intercept
-            used[:-1] &= sd[:-1] > 0
+            used &= sd > 0
         if (bounds := objective.constraints) is not None:  # unless it may not be zero
-            used[:-1] |= ((bounds.lower > 0) | (bounds.upper < 0)) & (scale[:-1] > 0)
+            used |= ((bounds.lower > 0) | (bounds.upper < 0)) & (scale > 0)
         scale = np.where(used, scale, 1.0)
-        return cls(objective, moments.weight, origin, scale, used / scale, sd)
+        label_sd = float(_standard_deviation(moments.label_mean, moments.label_variance))
+        return cls(
+            objective=objective,
+            weight=moments.weight,
+            origin=origin,
+            scale=scale,
+            inverse=used / scale,
+            sd=sd,
+            label_sd=label_sd,
+            label_size=label_sd if has_intercept else float(np.hypot(label_sd, moments.label_mean)),
+            predictor_origin=objective.family.null_predictor(moments.label_mean) if has_intercept else 0.0,
+        )
 
     @property
     def used(self) -> Array:
         """Which of the p features have a coefficient to fit."""
-        return self.inverse[:-1] > 0
+        return self.inverse > 0
+
+    # Units. Each is a quantity in the data's units, per the same quantity standardized.
 
     @property
-    def label_unit(self) -> float:
-        return float(self.scale[-1])
+    def predictor_unit(self) -> float:
+        return self.objective.family.link.unit(self.label_size)
+
+    @cached_property
+    def loss_unit(self) -> float:
+        return self.objective.family.loss_unit(self.predictor_origin, self.predictor_unit)
+
+    @property
+    def gradient_unit(self) -> float:
+        """Of the loss's derivative by the linear predictor."""
+        return self.loss_unit / self.predictor_unit
+
+    @property
+    def curvature_unit(self) -> float:
+        """Of its second derivative."""
+        return self.gradient_unit / self.predictor_unit
+
+    @property
+    def objective_unit(self) -> float:
+        """The paper's loss is a sum, and the others' are means."""
+        return self.loss_unit * (self.weight if self.objective.convention == "paper" else 1.0)
+
+    @property
+    def _scale_unit(self) -> float:
+        return self.predictor_unit if self.objective.family.has_scale else 1.0
 
     @property
     def unit(self) -> Array:
         """beta_j per theta_j."""
-        return self.label_unit * self.inverse[:-1]
-
-    @property
-    def feature_origin(self) -> Array:
-        """The features' origin in standardized units. A step d in theta moves the intercept by -feature_origin @ d."""
-        return (self.origin * self.inverse)[:-1]
-
-    @property
-    def objective_unit(self) -> float:
-        """The user's objective per standardized objective. The paper's loss is a sum, and the others' are means."""
-        degree = 2 if self.objective.row_loss.is_quadratic else 1
-        return self.label_unit**degree * (self.weight if self.objective.convention == "paper" else 1.0)
+        return self.predictor_unit * self.inverse
 
     @property
     def penalized_unit(self) -> Array:
         """c_j beta_j per theta_j."""
-        return self.unit * (self.sd[:-1] * self.objective.spread if self.objective.standardization else 1.0)
+        return self.unit * (self.sd * self.objective.spread if self.objective.standardization else 1.0)
+
+    # The penalty and the parameters
 
     def penalty(self, strength: Strength) -> Penalty:
         """The objective's penalty, as a function of theta."""
         objective, unit = self.objective, self.penalized_unit
         l1 = strength.reg_param * strength.elastic_net_param
         l2 = strength.reg_param * (1.0 - strength.elastic_net_param)
-        if objective.convention == "spark" and objective.row_loss.is_quadratic:
-            l2 /= self.sd[-1] or self.label_unit
+        if objective.convention == "spark" and objective.family.spark_standardizes_label:
+            l2 /= self.label_sd or self.predictor_unit
         # The paper smooths in the data's own units; otherwise alpha applies to the unit-free theta.
         alpha = np.where(unit > 0, unit, 1.0) if objective.convention == "paper" else np.ones_like(unit)
         weight = (1.0 if objective.constraints is None else objective.constraints.factors) / self.objective_unit
@@ -116,7 +150,7 @@ class Scaling:
         return beta + 0.0  # adding zero turns -0.0 into 0.0
 
     def theta(self, coefficients: Array) -> Array:
-        theta = coefficients * self.scale[:-1] * self.used / self.label_unit
+        theta = coefficients * self.scale * self.used / self.predictor_unit
         if (given := self.objective.constraints) is None:
             return theta
         at_bounds = [(coefficients == bound) & self.used for bound in (given.lower, given.upper)]
@@ -124,42 +158,43 @@ class Scaling:
 
     def intercept(self, coefficients: Array) -> float:
         """That of least squares, whose fit passes through the origin."""
-        return float(self.origin @ residual_vector(coefficients))
+        return float(self.predictor_origin - self.origin @ coefficients)
+
+    @property
+    def feature_origin(self) -> Array:
+        """The features' origin in standardized units. A step d in theta moves the intercept by -feature_origin @ d."""
+        return self.origin * self.inverse
 
     def standardized(self, parameters: Parameters) -> Parameters:
-        intercept = parameters.about(self.origin).intercept / self.label_unit
-        return Parameters(self.theta(parameters.coefficients), intercept, parameters.scale / self.label_unit)
+        intercept = parameters.about(self.origin, self.predictor_origin).intercept / self.predictor_unit
+        return Parameters(self.theta(parameters.coefficients), intercept, parameters.scale / self._scale_unit)
 
     def about_origin(self, standardized: Parameters) -> Parameters:
-        """In the data's units, for the rows (x, y) - origin. Unlike the model's own intercept, this one is small."""
+        """In the data's units, but counted from the two origins. Unlike the model's intercept, this one is small."""
         coefficients = self.coefficients(standardized.coefficients)
-        return Parameters(coefficients, standardized.intercept * self.label_unit, standardized.scale * self.label_unit)
+        intercept = standardized.intercept * self.predictor_unit
+        return Parameters(coefficients, intercept, standardized.scale * self._scale_unit)
 
     def in_data_units(self, standardized: Parameters) -> Parameters:
-        return self.about_origin(standardized).about(-self.origin)
+        return self.about_origin(standardized).about(-self.origin, -self.predictor_origin)
+
+    # Rows
 
     def standardize(self, block: Block) -> Array:
-        """The n by (p + 1) standardized rows, dense."""
-        return Centered.of_dense(block, self.origin).z * self.inverse
+        """The n by p standardized features, dense."""
+        return (dense(block.x) - self.origin) * self.inverse
 
-    def project(self, rows: Block, vectors: Array) -> Iterator[tuple[Block, Array]]:
-        """Pieces of the rows, each with its standardized (x, y) times the vectors. Sparse rows stay sparse.
+    def centered(self, block: Block) -> AnyCentered:
+        return Centered.of(block, self.joint.origin)
 
-        `vectors` is (p + 1) by k; or p by k, for directions in theta. A piece of n rows has an n by k product.
-        """
-        unscaled = np.zeros((len(self.origin), vectors.shape[1]))
-        unscaled[: len(vectors)] = vectors * self.inverse[: len(vectors), None]
-        for block in rows.split(outputs=vectors.shape[1]):
-            yield block, Centered.of(block, self.origin).project(unscaled).T
+    def project(self, rows: Block, directions: Array) -> Iterator[tuple[Block, Array]]:
+        """Pieces of the rows, each with its standardized features times the p by k directions."""
+        return self.joint.project(rows, without_label(directions))
 
-    def products(self, moments: Moments) -> Array:
-        """E[z (z0 - origin)'] @ probes over those rows, where z is a standardized row and z0 the row as it is."""
-        drift = moments.mean - self.origin
-        products = np.outer(drift, moments.along(drift))
-        products += moments.dense().products
-        products *= self.inverse[:, None]
-        return products
+    @cached_property
+    def joint(self) -> JointScaling:
+        """For a Gram matrix, whose label is counted as the linear predictor is. One that never varies is left out."""
+        return self.joined(self.predictor_origin, 1.0 / self.predictor_unit if self.label_size else 0.0)
 
-    def diagonal(self, moments: Moments) -> Array:
-        """E[z_j^2] over those rows, for each standardized column."""
-        return (moments.variance + (moments.mean - self.origin) ** 2) * self.inverse**2
+    def joined(self, label_origin: float, label_inverse: float) -> JointScaling:
+        return JointScaling.of(self.origin, self.inverse, label_origin, label_inverse)

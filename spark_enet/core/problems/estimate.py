@@ -9,11 +9,10 @@ import numpy as np
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.model.objective import Strength
-from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.parameters import Minimum, Parameters
 from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.solvers.loss_sums import ExpansionPoint
-from spark_enet.core.solvers.minimum import Minimum
 from spark_enet.core.threads import small_solves
 
 HOLDING = 1e16  # a ridge that takes a coefficient out of the Hessian
@@ -35,13 +34,14 @@ class Errors:
 class Noise:
     """The noise in the table itself, by the usual formula Var = sigma^2 (E[x x'] + diag(ridge))^-1 / d.
 
-    `gram` holds E[x x'], and `variance` is sigma^2; all is standardized. The degrees of freedom d are the number of
-    rows, whatever their weights, less that of the coefficients and the intercept.
+    `gram` holds E[x x'] about the features' `center`, and `variance` is sigma^2; all is standardized. The degrees of
+    freedom d are the number of rows, whatever their weights, less that of the coefficients and the intercept.
     """
 
     gram: Gram
     ridge: Array
     variance: float
+    center: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +67,8 @@ class Estimate:
     noise: Noise | None = None
     sampling_variances: Callable[[], Array] | None = None  # from a `Sandwich`; None if every row was fitted
     expansion: ExpansionPoint | None = None  # at which the sketch's loss was last corrected
-    fitted_exactly: float | None = None  # the share of the rows, if that has made the loss's scale zero
+    warnings: Sequence[Warning] = ()  # these two are what only the family's own problem can tell
+    notes: Sequence[str] = ()
 
     @property
     def theta(self) -> Array:
@@ -89,12 +90,12 @@ class Estimate:
     def errors(self) -> Errors:
         """The two variances add: total^2 = sampling^2 + noise^2.
 
-        The first is from `Sandwich.variances`. Under a smooth loss they are `SmoothFit.variances` and `.noise`.
+        The first is from `Sandwich.variances`, and the second from `noise`.
         """
         with small_solves(len(self.theta)):
             sampling = np.zeros(len(self.theta) + 1) if self.sampling_variances is None else self.sampling_variances()
             noise = self._noise_variances()
-        intercept_unit = self.scaling.label_unit if self.scaling.objective.fit_intercept else 0.0
+        intercept_unit = self.scaling.predictor_unit if self.scaling.objective.fit_intercept else 0.0
         units = np.append(self.scaling.unit, intercept_unit)
         return Errors(np.sqrt(sampling) * units, None if noise is None else np.sqrt(sampling + noise) * units)
 
@@ -106,7 +107,7 @@ class Estimate:
         if self.noise is None or self.penalty.has_l1:
             return None
         held = self.penalty.at_bound(self.theta)
-        variances = self.noise.gram.inverse_diagonal(self.noise.ridge + HOLDING * held, self.scaling.feature_origin)
+        variances = self.noise.gram.inverse_diagonal(self.noise.ridge + HOLDING * held, self.noise.center)
         if variances is None:
             return None
         variances[-1] += 1.0  # the variance of the mean

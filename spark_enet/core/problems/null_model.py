@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_enet.core.data.joint import residual_vector
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import UNPENALISED, Objective, Strength
-from spark_enet.core.model.scaling import Scaling, residual_vector
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.probes import LABEL
 
 
@@ -23,11 +24,14 @@ class NullModel:
 
     @classmethod
     def of_mean(cls, moments: Moments, objective: Objective) -> NullModel:
-        """For least squares without bounds or free features. The fit is the mean, and slope_j = |E[x_j y]|."""
+        """Without bounds or free features. The fit is the mean mu, and slope_j = |E[x_j y]| / (d mu / d eta)."""
         scaling = Scaling.of(moments, objective)
         if moments.probes is None:
             moments = moments.probed(residual_vector(np.zeros(moments.width))[:, None])
-        return cls(scaling, np.abs(scaling.products(moments)[:-1, LABEL]) / scaling.label_unit)
+        products = scaling.joint.feature_products(moments, LABEL) / scaling.predictor_unit
+        return cls(
+            scaling, np.abs(products) / objective.family.link.inverse_derivative(np.array(scaling.predictor_origin))
+        )
 
     @classmethod
     def at(cls, scaling: Scaling, theta: Array, gradient: Array, curvature: float = 1.0) -> NullModel:

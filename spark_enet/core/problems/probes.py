@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_enet.core.data.joint import residual_vector, without_label
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.model.scaling import residual_vector
 
 LABEL, PILOT_RESIDUAL = 0, 1  # columns of `Probes.matrix`; the second only if the pilot was fitted
 
@@ -21,9 +21,9 @@ class Probes:
 
     @property
     def matrix(self) -> Array:
-        no_effects = np.zeros(len(self.soft_directions) - 1)
+        no_effects = np.zeros(len(self.soft_directions))
         fits = [no_effects, *self.pilot, *(beta for fold in self.by_fold for beta in fold)]
-        return np.column_stack([*map(residual_vector, fits), self.soft_directions])
+        return np.column_stack([*map(residual_vector, fits), without_label(self.soft_directions)])
 
     def without(self, fold: int) -> Array:
         """The columns in which that fold's labels have no part."""

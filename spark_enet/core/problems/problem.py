@@ -1,6 +1,7 @@
 """A problem is an objective on what is known of a table. The pilot, tuning, the final fit and a refit each solve one.
 
-`choice.problem_of` makes the right kind: `LeastSquares`, `SketchedLeastSquares` or `SmoothProblem`.
+`choice.problem_of` makes the right kind: `LeastSquares`, `SketchedLeastSquares`, `SmoothProblem`
+or `HuberProblem`.
 """
 
 from __future__ import annotations
@@ -18,26 +19,31 @@ from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.model.objective import Objective, Strength
-from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.parameters import Minimum, Parameters
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.estimate import Estimate
 from spark_enet.core.problems.null_model import NullModel
 from spark_enet.core.problems.statistics import Statistics
-from spark_enet.core.solvers.loss_sums import LossSums, Measure
-from spark_enet.core.solvers.minimum import Minimum
+from spark_enet.core.solvers.loss_sums import LossRequest, LossSums
 
 M = TypeVar("M", bound=Minimum)
+P = TypeVar("P", bound="Problem[Any]")
 
 ENDLESS = 100.0  # a standardized L1 penalty that no gradient reaches
 
 
-class Scans(Protocol):
-    """Further passes over the table. Each makes sure that it has found the rows whose moments are `expected`."""
+class Table(Protocol):
+    """The rows themselves. Each method is one more scan, which must find the rows that gave the `expected` sums."""
 
-    def products(self, probes: Array, expected: Moments) -> Moments:
+    @property
+    def hessians_a_scan(self) -> int:
+        """How many fit in a task's memory."""
+
+    def covariance_times(self, vectors: Array, expected: Statistics) -> Moments:
         """The table's covariance times these (p + 1) by k vectors."""
 
-    def loss_sums(self, measure: Measure, subset: Subset, expected: Moments) -> LossSums: ...
+    def loss_sums(self, requests: Sequence[LossRequest], expected: Statistics) -> list[LossSums]:
+        """The sums for each request, which names one subset."""
 
 
 @dataclass(frozen=True)
@@ -66,47 +72,49 @@ class PilotEstimate:
     """Coefficients in the data's units for some penalties, from the weakest up. The other fields are of the weakest.
 
     `strength` is that penalty as least squares would have it, against a curvature of 1. `products` is the pilot's mean
-    of (x - origin) s psi(r / s), which is E[x r] for least squares. For any other loss, the scoring scan is to sum
-    `measure`; unless the scale has `collapsed`.
+    of (x - origin) times the working residual, which `AtPilot` defines. For any loss but least squares, the scoring
+    scan is to answer the `request`; unless the loss `has_kinks` there.
     """
 
     coefficients: Sequence[Array]
     steps: int
     strength: Strength
     products: Array
-    measure: Measure | None = None
-    collapsed: bool = False
+    request: LossRequest | None = None
+    has_kinks: bool = False
 
 
 @dataclass(frozen=True)
 class AtPilot:
     """The table at the pilot's estimate, as the scoring scan measured it.
 
-    `residuals` is s psi(r / s) for each drawn row, in units of the label; `unit` is a usual size for one. `products` is
-    the table's mean of that times the standardized x. The gradients by the intercept and the scale are standardized.
+    `residuals` has each drawn row's working residual: minus its gradient, over the usual curvature. For least squares
+    that is y - eta. `unit` is a usual size for one, and `products` is the table's mean of it times the standardized x.
+
+    `off_center` is for the unknowns beside the coefficients: the sum of their squared gradients, each over the
+    variance of one row's.
     """
 
     residuals: Array
     unit: float
     products: Array
-    intercept_gradient: float = 0.0
-    scale_gradient: float = 0.0
+    off_center: float = 0.0
 
 
 class Problem(ABC, Generic[M]):
-    """Without `scans`, all that the problem needs must be in its statistics."""
+    """Without a `table`, all that the problem needs must be in its statistics."""
 
     # How many penalties a pilot is fitted under, and how many without each fold. Each costs O(p) a row in the scan.
     pilot_fits: ClassVar[int] = 1
     pilot_fits_a_fold: ClassVar[int] = 1
 
-    def __init__(self, statistics: Statistics, objective: Objective, scans: Scans | None = None) -> None:
-        self.statistics, self.objective, self._scans = statistics, objective, scans
+    def __init__(self, statistics: Statistics, objective: Objective, table: Table | None = None) -> None:
+        self.statistics, self.objective, self._table = statistics, objective, table
 
     @property
-    def scans(self) -> Scans:
-        assert self._scans is not None
-        return self._scans
+    def table(self) -> Table:
+        assert self._table is not None
+        return self._table
 
     @cached_property
     def table_scaling(self) -> Scaling:
@@ -161,17 +169,20 @@ class Problem(ABC, Generic[M]):
 
     # Cross-validation
 
-    def restricted(self, subset: Subset) -> Problem[Any]:
+    def restricted(self: P, subset: Subset) -> P:
         """The same problem on a subset of the table's rows."""
         part = self.statistics.of(subset)
         objective = self.objective.for_share(part.table.weight / self.statistics.table.weight)
-        return type(self)(part, objective, self._scans)
+        return type(self)(part, objective, self._table)
 
-    def validate(self, fold: int, strengths: Sequence[Strength]) -> list[Validation]:
-        """Fit a path to the other folds, and judge it on this one."""
-        training = self.restricted(Subset(fold))
-        held_out = self.restricted(Subset(fold, held_out=True))
-        return held_out.judge(training, training.path(strengths))
+    def validate(self, folds: Sequence[int], strengths: Sequence[Strength]) -> list[list[Validation]]:
+        """For each fold: fit a path to the other folds, and judge it on this one."""
+        validations = []
+        for fold in folds:
+            training = self.restricted(Subset(fold))
+            held_out = self.restricted(Subset(fold, held_out=True))
+            validations.append(held_out.judge(training, training.path(strengths)))
+        return validations
 
     @abstractmethod
     def judge(self, training: Problem[M], minima: Sequence[M]) -> list[Validation]:

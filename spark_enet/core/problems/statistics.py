@@ -10,8 +10,8 @@ import numpy as np
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.folds import WHOLE, FoldMoments, Folds, Subset
+from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.data.typical_labels import LabelSample
 from spark_enet.core.gram.by_fold import fold_covariances
 from spark_enet.core.problems.probes import NO_PROBES, Probes
 from spark_enet.core.sampling.draws import Draws
@@ -22,7 +22,7 @@ from spark_enet.core.solvers.loss_sums import ExpansionPoint
 class Statistics(ABC):
     """`table` has the exact moments of the `subset` that is fitted. The other fields are of the whole table.
 
-    A robust loss needs the `labels`.
+    There are `labels` if the family needs a sample of them.
     """
 
     table: Moments
@@ -83,7 +83,7 @@ class SampledStatistics(Statistics):
     If `corrected`, those products correct the sketch's least-squares loss, with a proximal term of `proximal_weight`.
 
     A loss that is not quadratic is corrected at the `expansions`, if there are any. It was measured `at_pilot`, unless
-    the pilot's scale was zero, `pilot_collapsed`.
+    `pilot_has_kinks`.
     """
 
     draws: Draws
@@ -93,7 +93,7 @@ class SampledStatistics(Statistics):
     probes: Probes = NO_PROBES
     expansions: Mapping[Subset, ExpansionPoint] = field(default_factory=dict)
     at_pilot: ExpansionPoint | None = None
-    pilot_collapsed: bool = False
+    pilot_has_kinks: bool = False
 
     @property
     def uses_qr(self) -> bool:

@@ -10,14 +10,15 @@ import numpy as np
 from scipy import linalg
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.centered import AnyCentered, Centered
+from spark_enet.core.data.centered import AnyCentered, Centered, feature_center
+from spark_enet.core.data.joint import without_label
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.linalg import Factor, random_frame
-from spark_enet.core.model.losses import Loss
 from spark_enet.core.model.parameters import Parameters
-from spark_enet.core.model.scaling import Scaling, residual_vector
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.sampling.posp import LEVERAGE, RESIDUAL, UNIFORM, posp_score
 from spark_enet.core.sampling.unseen import RunningCounts, Unseen
+from spark_enet.core.solvers.loss_sums import LossRequest
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Norms:
         # The paper measures error in the data's units; the other conventions must not depend on them.
         unit = np.ones(width)
         if scaling.objective.convention == "paper":
-            unit = np.where(scaling.penalized_unit > 0, scaling.penalized_unit / scaling.label_unit, 1.0)
+            unit = np.where(scaling.penalized_unit > 0, scaling.penalized_unit / scaling.predictor_unit, 1.0)
         if 0 < ranks.max() < min(width, hessian.rank):
             frame = random_frame(width, ranks[RESIDUAL], rng)
             for_norm = frame / unit[:, None] if lopt else hessian.solve(frame * unit[:, None])
@@ -54,48 +55,49 @@ class Norms:
 
 @dataclass(frozen=True)
 class Importance:
-    """What is broadcast: the pilot's estimate and M^-1, as one (p + 1) by (1 + k) `matrix`.
+    """The pilot's estimate and M^-1, as one p by (1 + k) `matrix`. They give each row its scores.
 
-    With t = ((x, y) - origin) @ matrix, a row's standardized residual is t[0] - intercept. Its two `Norms` are
-    t[1:]^2 @ factors, plus `of_ones` for the intercept's column. Under any loss, scale * psi(residual / scale) takes
-    the residual's place in the score; for least squares that is the residual itself.
+    With t = (x - origin) @ matrix, a row's linear predictor is t[0] + the intercept of the `estimate`. Its two `Norms`
+    are t[1:]^2 @ factors, plus `of_ones` for the intercept's column. The residual in its score is the family's
+    gradient times `residual_unit`; for least squares that is the standardized residual itself.
     """
 
-    origin: Array
+    estimate: LossRequest
     matrix: Array
     factors: Array
     of_ones: float
-    loss: Loss
-    intercept: float
-    scale: float
+    residual_unit: float
     unseen: Unseen | None = None
 
     @classmethod
-    def of(cls, scaling: Scaling, estimate: Parameters, norms: Norms) -> Importance:
-        """The estimate is standardized."""
-        matrix = np.zeros((len(scaling.origin), 1 + norms.directions.shape[1]))
-        matrix[:, 0] = residual_vector(scaling.coefficients(estimate.coefficients)) / scaling.label_unit
-        matrix[:-1, 1:] = norms.directions * scaling.inverse[:-1, None]
-        of_ones, loss = float(scaling.objective.fit_intercept), scaling.objective.row_loss
-        return cls(scaling.origin, matrix, norms.factors, of_ones, loss, estimate.intercept, estimate.scale)
+    def of(cls, scaling: Scaling, point: Parameters, norms: Norms) -> Importance:
+        """At a standardized point."""
+        family = scaling.objective.family
+        estimate = LossRequest.at(family, scaling, point)
+        matrix = np.column_stack([estimate.parameters.coefficients, norms.directions * scaling.inverse[:, None]])
+        residual_unit = family.flatness(point) / scaling.gradient_unit
+        return cls(estimate, matrix, norms.factors, float(scaling.objective.fit_intercept), residual_unit)
+
+    def _centered(self, block: Block) -> AnyCentered:
+        return Centered.of(block, np.append(self.estimate.origin, self.estimate.predictor_origin))
 
     def with_unseen(self, columns: Array, values: Array, pilot: Block) -> Importance:
         """For a pilot in which these columns keep their `values`."""
         if not len(columns):
             return self
-        typical = np.median(self._squares(self._project(Centered.of(pilot.take(slice(512)), self.origin))), axis=1)
+        typical = np.median(self._squares(self._project(self._centered(pilot.take(slice(512))))), axis=1)
         return replace(self, unseen=Unseen(columns, values[columns], len(pilot), np.maximum(typical, 1.0)))
 
     def for_partition(self) -> Callable[..., Array]:
         """A function from each of a partition's blocks, in turn, to its 3 by n scores, each times the row's weight.
 
-        It takes the block, the block centred and, if the caller has it, the product of that with `matrix`.
+        It takes the block and, if the caller has them, the block centred and the product of that with `matrix`.
         """
         return partial(self._scores, None if self.unseen is None else RunningCounts(self.unseen))
 
     def _project(self, centered: AnyCentered, projected: Array | None = None) -> Array:
-        projected = centered.project(self.matrix) if projected is None else projected
-        if (shift := centered.center - self.origin).any():
+        projected = centered.project(without_label(self.matrix)) if projected is None else projected
+        if (shift := feature_center(centered) - self.estimate.origin).any():
             projected += (shift @ self.matrix)[:, None]
         return projected
 
@@ -104,15 +106,19 @@ class Importance:
         return self.factors.T @ np.square(projected[1:], out=projected[1:]) + self.of_ones
 
     def _scores(
-        self, counts: RunningCounts | None, block: Block, centered: AnyCentered, projected: Array | None = None
+        self,
+        counts: RunningCounts | None,
+        block: Block,
+        centered: AnyCentered | None = None,
+        projected: Array | None = None,
     ) -> Array:
         """w_n times the three scores: |r_n| ||M^-1 x_n||, the leverage, and 1."""
-        projected = self._project(centered, projected)
+        projected = self._project(centered or self._centered(block), projected)
         squares = self._squares(projected)
         if counts is not None:
             counts.rescore(block, squares)
         squared_norms, leverages = squares
-        residuals = self.scale * self.loss.psi((projected[0] - self.intercept) / self.scale)
+        residuals = self.residual_unit * self.estimate.row_gradients(block, projected[0])
         scores = np.ones((3, len(block)))
         scores[RESIDUAL] = posp_score(residuals, squared_norms)
         scores[LEVERAGE] = leverages

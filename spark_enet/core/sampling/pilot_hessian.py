@@ -30,7 +30,7 @@ def high_leverages(pilot: Block, scaling: Scaling, hessian: Factor, rng: np.rand
     share, found = pilot.weights / scaling.weight, np.zeros(len(pilot))
     rough = scaling.project(pilot, hessian.trace_directions(16, rng))  # to pick the rows that are worth an exact one
     likely = np.flatnonzero(share * np.concatenate([np.sum(products**2, axis=1) for _, products in rough]) > least / 2)
-    pieces = (scaling.standardize(block)[:, :-1] for block in pilot.take(likely).split(outputs=pilot.width))
+    pieces = (scaling.standardize(block) for block in pilot.take(likely).split(outputs=pilot.width))
     found[likely] = np.concatenate([np.zeros(0), *(np.sum(hessian.whiten(x.T) ** 2, axis=0) for x in pieces)])
     found *= share
     return np.where(found > least, found, 0.0)

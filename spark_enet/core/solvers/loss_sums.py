@@ -1,181 +1,201 @@
-"""Sums over rows that give a smooth loss's value, gradient and Hessian at one point."""
+"""Sums over rows that give a family's loss, its gradient and its Hessian at one point."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.centered import AnyCentered, Centered
+from spark_enet.core.data.centered import AnyCentered, feature_sums, features_times
+from spark_enet.core.data.folds import WHOLE, Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
+from spark_enet.core.families.family import Family, RowTerms
 from spark_enet.core.gram.by_fold import FoldAccumulator
-from spark_enet.core.model.losses import Loss
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
 
-LARGEST_U = 1e140  # a residual over the scale; its square is still finite
-LEAST_CURVATURE = 1e-9  # of a row, so that the Hessian is singular only where the features are collinear
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class QuadraticModel:
-    """The standardized loss near a point: its value, its gradient and, if it was asked for, its Hessian.
+    """The standardized loss near a point. Each field is the mean over the table of that in `RowTerms`.
 
-    `hessian` holds the moments of (x, u) under the rows' curvatures, and `ridge` @ ridge' adds to the coefficients'
-    part of it. `value` leaves out the constant `beyond_fence`. `inliers` is the mean of rho'', and
-    `psi_square` that of psi^2.
+    If the Hessian was asked for, `hessian` holds the features' moments under the rows' curvatures, and `ridge` @ ridge'
+    adds to it. Those moments are in the data's units.
     """
 
     value: float
-    beyond_fence: float
+    constant: float
     gradient: Parameters
-    inliers: float
-    psi_square: float
+    curvature: float
+    pearson: float
+    squared_error: float
     hessian: Moments | None
     ridge: Array | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LossSums:
-    """Weighted sums over rows, in the data's units.
-
-    `psi` has the sums of psi (x - origin) and then that of psi itself. The loss is `value` + `beyond_fence`.
-    """
+    """The weighted sums of `RowTerms`, in the data's units. The `gradient` is for the features x - origin."""
 
     weight: float
-    inliers: float
     value: float
-    scale_derivative: float
-    psi: Array
+    gradient: Parameters
     origin: Array
-    beyond_fence: float = 0.0
-    psi_square: float = 0.0
+    curvature: float
+    constant: float = 0.0
+    pearson: float = 0.0
+    squared_error: float = 0.0
     hessian: Moments | None = None
 
     def __add__(self, other: LossSums) -> LossSums:
-        names = ("weight", "inliers", "value", "scale_derivative", "psi", "beyond_fence", "psi_square")
-        sums = {name: getattr(self, name) + getattr(other, name) for name in names}
-        return replace(self, hessian=combine([self.hessian, other.hessian]), **sums)
+        return LossSums(
+            weight=self.weight + other.weight,
+            value=self.value + other.value,
+            gradient=self.gradient + other.gradient,
+            origin=self.origin,
+            curvature=self.curvature + other.curvature,
+            constant=self.constant + other.constant,
+            pearson=self.pearson + other.pearson,
+            squared_error=self.squared_error + other.squared_error,
+            hessian=combine([self.hessian, other.hessian]),
+        )
 
     def standardized(self, scaling: Scaling) -> QuadraticModel:
         """Means over the scaling's table. A sample's weights add up to about that table's."""
-        on_ones = self.psi[-1]
-        on_features = (self.psi[:-1] + (self.origin - scaling.origin)[:-1] * on_ones) * scaling.inverse[:-1]
-        on_intercept = on_ones if scaling.objective.fit_intercept else 0.0
-        on_scale = self.scale_derivative if scaling.objective.row_loss.has_scale else 0.0
-        gradient = Parameters(-on_features, -on_intercept, on_scale) * (1.0 / scaling.weight)
-        unit = scaling.label_unit * scaling.weight
-        inliers = self.inliers / self.weight
-        psi_square = self.psi_square / scaling.weight
-        return QuadraticModel(self.value / unit, self.beyond_fence / unit, gradient, inliers, psi_square, self.hessian)
+        summed, weight = self.gradient, scaling.weight
+        on_features = (summed.coefficients + (self.origin - scaling.origin) * summed.intercept) * scaling.inverse
+        on_intercept = summed.intercept if scaling.objective.fit_intercept else 0.0
+        return QuadraticModel(
+            value=self.value / weight / scaling.loss_unit,
+            constant=self.constant / weight / scaling.loss_unit,
+            gradient=Parameters(on_features, on_intercept, summed.scale) * (1.0 / weight / scaling.gradient_unit),
+            curvature=self.curvature / self.weight / scaling.curvature_unit,
+            pearson=self.pearson / weight,
+            squared_error=self.squared_error / weight,
+            hessian=self.hessian,
+        )
 
 
 @dataclass(frozen=True)
 class ExpansionPoint:
-    """Parameters in the data's units, with the table's exact sums there. `Measure` explains the fence."""
+    """Parameters in the data's units, with the table's exact sums there under that `family`."""
 
     parameters: Parameters
     sums: LossSums
-    fence: tuple[float, float]
+    family: Family
 
 
 @dataclass(frozen=True)
 class ProximalTerm:
-    """Adds stiffness (f - prediction)^2 / 2 to the loss of each row, where f is what the parameters predict for it."""
+    """Adds stiffness (eta - predictor)^2 / 2 to the loss of each row."""
 
     stiffness: Array
-    predictions: Array
+    predictors: Array
 
 
 @dataclass(frozen=True)
-class RowTerms:
-    """What each of n rows adds to the sums of the same names. `u` is its residual over the scale."""
+class LossRequest:
+    """Asks for a family's `LossSums` over each of the `subsets`. With a `damping`, the first gets its Hessian too.
 
-    u: Array
-    value: Array
-    beyond_fence: Array
-    psi: Array
-    scale_derivative: Array
-
-
-@dataclass(frozen=True)
-class Measure:
-    """A request for a loss's sums at `parameters`, which are in the data's units, for the rows (x, y) - origin.
-
-    A label beyond the `fence` adds a constant to the loss, which is summed apart so that it swamps no other row's
-    digits. With a `damping` the Hessian is summed too. A row then has rho'' + damping (psi / u - rho'') for its
-    curvature, so 0 gives Newton's method and 1 gives iteratively reweighted least squares.
+    The `parameters` are in the data's units, and counted from the two origins, as `Scaling.about_origin` gives them.
     """
 
-    loss: Loss
+    family: Family
     parameters: Parameters
     origin: Array
-    fence: tuple[float, float]
+    predictor_origin: float
     damping: float | None = None
+    subsets: tuple[Subset, ...] = (WHOLE,)
+
+    @classmethod
+    def at(
+        cls, family: Family, scaling: Scaling, point: Parameters, damping: float | None = None, subset: Subset = WHOLE
+    ) -> LossRequest:
+        """At a standardized point."""
+        return cls(family, scaling.about_origin(point), scaling.origin, scaling.predictor_origin, damping, (subset,))
 
     @property
     def in_data_units(self) -> Parameters:
         """The same model for the rows as they are."""
-        return self.parameters.about(-self.origin)
+        return self.parameters.about(-self.origin, -self.predictor_origin)
 
-    def row_terms(self, block: Block, centered: AnyCentered) -> RowTerms:
-        """The loss of a row is s rho(u) = psi r + s (rho - u psi)."""
-        loss, scale = self.loss, self.parameters.scale
-        prediction = predictions(self.parameters, self.origin, centered)
-        u = np.clip((block.y - self.origin[-1] - prediction) / scale, -LARGEST_U, LARGEST_U)
-        psi, scale_derivative = loss.psi(u), loss.scale_derivative(u)
-        fenced = np.clip(block.y, *self.fence)
-        beyond = block.y - fenced
-        farthest_psi = loss.psi(np.sign(beyond) * LARGEST_U)
-        value = psi * (fenced - self.origin[-1] - prediction) + (psi - farthest_psi) * beyond + scale * scale_derivative
-        return RowTerms(u, value, farthest_psi * beyond, psi, scale_derivative)
+    def expansion(self, sums: LossSums) -> ExpansionPoint:
+        return ExpansionPoint(self.in_data_units, sums, self.family)
 
-    def sums(self, terms: RowTerms, centered: AnyCentered, weightings: Sequence[Array]) -> list[LossSums]:
-        """The sums under each of several weightings of the same rows."""
-        w = np.array(weightings)
-        weighted_psi = w * terms.psi
-        on_ones = weighted_psi.sum(axis=1)
-        psi = centered.combine(weighted_psi).T + np.outer(on_ones, centered.center - self.origin)
-        psi[:, -1] = on_ones
-        inliers = w @ self.loss.curvature(terms.u)
-        plain = zip(w.sum(axis=1), inliers, w @ terms.value, w @ terms.scale_derivative, psi, strict=True)
-        others = zip(w @ terms.beyond_fence, w @ self.loss.psi(terms.u) ** 2, strict=True)
-        return [LossSums(*each, self.origin, *more) for each, more in zip(plain, others, strict=True)]
+    def predictors(self, block: Block, centered: AnyCentered) -> Array:
+        """eta - predictor_origin for each row."""
+        return self._completed(block, features_times(centered, self.parameters.coefficients, self.origin))
 
+    def _completed(self, block: Block, products: Array) -> Array:
+        eta = products + self.parameters.intercept
+        return eta if block.offset is None else eta + block.offset
 
-def predictions(parameters: Parameters, origin: Array, centered: AnyCentered) -> Array:
-    """intercept + (x - origin) @ coefficients for each row."""
-    vector = np.append(parameters.coefficients, 0.0)
-    return centered.project(vector[:, None])[0] + ((centered.center - origin) @ vector + parameters.intercept)
+    def row_gradients(self, block: Block, products: Array) -> Array:
+        """Given each row's (x - origin) @ coefficients."""
+        eta = self._completed(block, products)
+        return self.family.row_gradients(block.y, eta, origin=self.predictor_origin, scale=self.parameters.scale)
+
+    def row_terms(self, y: Array, predictors: Array) -> RowTerms:
+        return self.family.row_terms(y, predictors, origin=self.predictor_origin, scale=self.parameters.scale)
 
 
 class LossAccumulator:
-    """Adds blocks up into LossSums."""
+    """Adds blocks up into the answer to one request."""
 
-    def __init__(self, measure: Measure) -> None:
-        self.measure, self.hessian = measure, FoldAccumulator(None, None)
-        self.sums: LossSums | None = None
+    def __init__(self, request: LossRequest) -> None:
+        self.request = request
+        self._hessian = FoldAccumulator(None, None)
+        self._sums: list[LossSums] | None = None
 
-    def add(self, block: Block, centered: AnyCentered | None = None, proximal: ProximalTerm | None = None) -> None:
-        """With damping d, a row's curvature is (1 - d) rho'' + d psi(u) / u: between Newton's and that of IRLS."""
-        measure, scale = self.measure, self.measure.parameters.scale
-        centered = centered or Centered.of(block, measure.origin)
-        terms = measure.row_terms(block, centered)
+    def add(self, block: Block, centered: AnyCentered, proximal: ProximalTerm | None = None) -> None:
+        request = self.request
+        predictors = request.predictors(block, centered)
+        terms = request.row_terms(block.y, predictors)
         if proximal is not None:
-            moved = predictions(measure.parameters, measure.origin, centered) - proximal.predictions
+            moved = predictors - proximal.predictors
             pressure = proximal.stiffness * moved
-            terms = replace(terms, psi=terms.psi - pressure, value=terms.value + pressure * moved / 2)
-        self.sums = combine([self.sums, *measure.sums(terms, centered, [block.weights])])
-        if measure.damping is not None:
-            newtons = measure.loss.curvature(terms.u)
-            damped = newtons + measure.damping * (measure.loss.irls_weight(terms.u) - newtons)
-            curvature = np.maximum(damped, LEAST_CURVATURE) + (0.0 if proximal is None else proximal.stiffness * scale)
-            # Only the loss's own curvature couples the coefficients to the scale.
-            coupling = terms.u * newtons / curvature if measure.loss.has_scale else np.zeros(len(block))
-            self.hessian.add(Block(block.x, coupling, block.weights * curvature))
+            terms = replace(terms, value=terms.value + pressure * moved / 2, gradient=terms.gradient + pressure)
+        weights = np.array([block.weights * subset.holds(block) for subset in request.subsets])
+        self._sums = combine([self._sums, _summed(terms, weights, centered, request.origin)], add_each)
+        if request.damping is not None and weights[0].any():
+            curvature = terms.damped_curvature(request.damping)
+            if proximal is not None:
+                curvature += proximal.stiffness
+            # The coupling takes the label's place. Divided so, the Hessian's weights multiply it back.
+            coupling = np.zeros(len(block)) if terms.coupling is None else terms.coupling / curvature
+            self._hessian.add(Block(block.x, coupling, weights[0] * curvature))
 
-    def finish(self) -> LossSums | None:
-        return self.sums and replace(self.sums, hessian=self.hessian.finish().total())
+    def finish(self) -> list[LossSums] | None:
+        """One for each subset, or None if no row came."""
+        if self._sums is None:
+            return None
+        first, *others = self._sums
+        return [replace(first, hessian=self._hessian.finish().total()), *others]
+
+
+def add_each(one: list[LossSums], other: list[LossSums]) -> list[LossSums]:
+    return [mine + theirs for mine, theirs in zip(one, other, strict=True)]
+
+
+def _summed(terms: RowTerms, weights: Array, centered: AnyCentered, origin: Array) -> list[LossSums]:
+    """The sums of the same n rows under each row of the k by n `weights`."""
+
+    def total(w: Array, values: Array | None) -> float:
+        return 0.0 if values is None else float(w @ values)
+
+    by_features = feature_sums(centered, weights * terms.gradient, origin)
+    return [
+        LossSums(
+            weight=float(w.sum()),
+            value=total(w, terms.value),
+            gradient=Parameters(on_features, total(w, terms.gradient), total(w, terms.scale_gradient)),
+            origin=origin,
+            curvature=total(w, terms.curvature),
+            constant=total(w, terms.constant),
+            pearson=total(w, terms.pearson),
+            squared_error=total(w, terms.squared_error),
+        )
+        for w, on_features in zip(weights, by_features, strict=True)
+    ]

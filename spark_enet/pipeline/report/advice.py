@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.typical_labels import LARGEST_LABEL
+from spark_enet.core.families.family import Family
 from spark_enet.core.gram.forms import gram_nanoseconds
 from spark_enet.core.gram.sparse import OPEN, SparseGram
 from spark_enet.core.linalg import Factor
+from spark_enet.core.problems.choice import moments_suffice
 from spark_enet.core.problems.estimate import Estimate
 from spark_enet.core.problems.problem import Problem
 from spark_enet.core.problems.statistics import ExactStatistics
@@ -83,7 +84,7 @@ def _collinear(
     found: Diagnostics, features: Features, problem: Problem[Any], ridge: Array, free: Array
 ) -> Iterator[Warning]:
     if isinstance(problem.gram, SparseGram):
-        yield from _open_levels(problem.gram, ridge, features, problem.table_scaling.sd[:-1])
+        yield from _open_levels(problem.gram, ridge, features, problem.table_scaling.sd)
     elif found.exact or not ridge.any():
         whole_groups = len(features.levels) - len(features.reference)
         yield from _ill_posed(problem.gram.factor_numbers(ridge, free), problem.statistics.uses_qr, whole_groups)
@@ -91,7 +92,7 @@ def _collinear(
 
 def _constant_column(features: Features, problem: Problem[Any]) -> Iterator[Warning]:
     scaling = problem.table_scaling
-    ignored = np.flatnonzero(~scaling.used & (scaling.origin != problem.statistics.table.mean)[:-1])
+    ignored = np.flatnonzero(~scaling.used & (scaling.origin != problem.statistics.table.feature_mean))
     if len(ignored):
         yield AccuracyWarning(
             f"Column {features.describe(int(ignored[0]))} is constant and gets a zero coefficient, as in Spark, so "
@@ -99,18 +100,11 @@ def _constant_column(features: Features, problem: Problem[Any]) -> Iterator[Warn
         )
 
 
-def of_robust_fit(estimate: Estimate, tally: Tally) -> Iterator[Warning]:
-    share = estimate.fitted_exactly
-    if share is not None and share < 1 - 1e-9:
-        yield AccuracyWarning(
-            f"The model fits {share:.0%} of the rows exactly, as when most labels have one value. So "
-            "the Huber loss's scale is zero, the other rows all count as outliers, and the model predicts a median and "
-            "not a mean. There are no standard errors or p-values. If those rows matter, use loss='squaredError'."
-        )
+def capped_labels(tally: Tally, family: Family) -> Iterator[Warning]:
     if tally.capped:
         yield AccuracyWarning(
-            f"{tally.capped:,} label(s) beyond {LARGEST_LABEL:g} in size were counted as that large. The coefficients "
-            "are not affected, but the objective and the RMSE are understated."
+            f"{tally.capped:,} label(s) beyond {family.largest_label:g} in size were counted as that large. The "
+            "coefficients are not affected, but the objective and the RMSE are understated."
         )
 
 
@@ -194,13 +188,11 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
             "The features are so nearly collinear that their Gram matrix loses the digits that the fit needs, so one "
             "more scan fitted every row by QR. Centring them, or taking their differences, would save it."
         )
-    if found.exact and findings.is_sampled and not strategy.refines_to_tol:
-        yield "The Huber loss's scale was zero in a sample, which then cannot be corrected. So every row was fitted."
-    elif strategy.reason:
+    if strategy.reason:
         yield strategy.reason
     elif has_every_row and found.method != "exact":
         yield "The table is no larger than the sketch, so it was fitted whole."
-    elif not found.exact and strategy.settings.objective.row_loss.is_quadratic and _exact_is_cheaper(found, source):
+    elif not found.exact and moments_suffice(strategy.settings.objective) and _exact_is_cheaper(found, source):
         yield (
             f"At {found.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
             "cheaper: it takes one scan and has no sampling error."

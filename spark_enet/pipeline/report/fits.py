@@ -37,10 +37,11 @@ def _fit(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choic
     found = _diagnostics(scanner, findings, estimate, choice)
     warnings = (
         *advice.warnings(found, model.features, findings.problem, estimate),
-        *advice.of_robust_fit(estimate, scanner.tally),
+        *estimate.warnings,
+        *advice.capped_labels(scanner.tally, scanner.family),
         *choice.warnings,
     )
-    notes = [*advice.notes(found, findings, scanner.source), *choice.notes]
+    notes = [*estimate.notes, *advice.notes(found, findings, scanner.source), *choice.notes]
     if tuning is None:
         notes += advice.overfitting(found, estimate)
     found = replace(found, warnings=[str(warning) for warning in warnings], notes=notes)
@@ -76,7 +77,7 @@ def _diagnostics(scanner: Scanner, findings: Findings, estimate: Estimate, choic
     if sampling is not None:
         percentiles = np.percentile(table.rows * sampling.draws.probability, range(101)).tolist()
     unit = estimate.scaling.objective_unit
-    label_square = scaling.label_unit**2 if scaling.inverse[-1] else 0.0
+    label_square = scaling.label_size**2
     held_out = None
     if choice.held_out is not None:
         held_out = Quality.of(choice.held_out, label_square, estimated=findings.is_sampled)
@@ -93,9 +94,9 @@ def _diagnostics(scanner: Scanner, findings: Findings, estimate: Estimate, choic
         candidates=0 if sampling is None else sampling.candidates,
         normalizer=None if sampling is None else sampling.normalizer,
         probability_percentiles=percentiles,
-        feature_sds=scaling.sd[:-1].tolist(),
-        label_mean=float(table.mean[-1]),
-        label_sd=float(scaling.sd[-1]),
+        feature_sds=scaling.sd.tolist(),
+        label_mean=table.label_mean,
+        label_sd=scaling.label_sd,
         pilot_steps=pilot.steps,
         newton_steps=estimate.minimum.steps,
         converged=estimate.minimum.converged,

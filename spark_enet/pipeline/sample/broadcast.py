@@ -1,5 +1,6 @@
 """From the pilot's fit to what is broadcast: the scores, the rate at which to emit rows, and the probes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 from scipy import linalg
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.gram.by_fold import covariance_of
@@ -22,13 +22,13 @@ from spark_enet.core.sampling.pilot_hessian import high_leverages, pilot_hessian
 from spark_enet.core.sampling.posp import LEVERAGE, RESIDUAL, UNIFORM
 from spark_enet.core.sampling.rates import EmissionRates
 from spark_enet.core.sampling.unseen import UNSEEN_ROWS
+from spark_enet.core.solvers.loss_sums import LossRequest
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.findings import PilotRecord
 from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.sample.pilot_fit import PilotFit
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.covariances import Covariances
-from spark_enet.pipeline.scans.losses import Measures
 from spark_enet.pipeline.settings.settings import Strategy
 
 CALIBRATION_ROWS = 4000  # pilot rows scored to estimate the normalizer
@@ -50,7 +50,7 @@ class Broadcast:
     pilot: PilotRecord = field(default_factory=PilotRecord)
     from_parts: bool = False
     center: Array | None = None
-    measures: Measures = field(default_factory=dict)
+    requests: Sequence[LossRequest] = ()
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def uniform_broadcast(strategy: Strategy, width: int, counted: int) -> Broadcast
     rates = EmissionRates.estimate(
         strategy.sketch_size, settings.replacement, settings.shares(label_free=True), scores, counted
     )
-    return Broadcast(None, rates, Probes(np.zeros((width + 1, 0))))
+    return Broadcast(None, rates, Probes(np.zeros((width, 0))))
 
 
 def optimal_broadcast(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: PilotFit) -> Broadcast:
@@ -92,7 +92,9 @@ def optimal_broadcast(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: P
         )
         importance = Importance.of(scaling, _standardized(estimate, scaling), norms)
         if settings.hessian == "pilot":
-            importance = importance.with_unseen(np.flatnonzero(scaling.sd[:-1] == 0), hessian.moments.mean, pilot.rows)
+            importance = importance.with_unseen(
+                np.flatnonzero(scaling.sd == 0), hessian.moments.feature_mean, pilot.rows
+            )
         return Broadcast(
             importance,
             _rates(strategy, pilot, importance, shares, hessian.high_leverages),
@@ -100,17 +102,17 @@ def optimal_broadcast(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: P
             _record(pilot, fit.estimate),
             from_parts=pilot.parts > 0,
             center=_center(hessian.moments),
-            measures=fit.measures,
+            requests=fit.requests,
         )
 
 
 def _standardized(estimate: PilotEstimate | None, scaling: Scaling) -> Parameters:
-    """Least squares needs no intercept or scale of its own: its fit passes through the origin."""
+    """Least squares needs no intercept of its own: its fit passes through the origin."""
     if estimate is None:
         return Parameters(np.zeros(len(scaling.used)))
-    if estimate.measure is None:
+    if estimate.request is None:
         return Parameters(scaling.theta(estimate.coefficients[0]))
-    return scaling.standardized(estimate.measure.in_data_units)
+    return scaling.standardized(estimate.request.in_data_units)
 
 
 def _hessian(
@@ -119,7 +121,7 @@ def _hessian(
     """M = E[x x'] + the smooth penalty's curvature at the estimate, which is the paper's equation (13)."""
     for_scaling = problem.for_scaling(moments)
     scaling = Scaling.of(for_scaling, problem.objective)
-    gram, curvature = dense_gram_of(scaling, moments).hessian, np.zeros(moments.width)
+    gram, curvature = dense_gram_of(scaling.joint, moments).hessian, np.zeros(moments.width)
     if estimate is not None:
         smooth_penalty = replace(scaling.penalty(estimate.strength), exact=False)
         curvature = smooth_penalty.curvature(scaling.theta(estimate.coefficients[0]))
@@ -166,7 +168,7 @@ def _rates(
     has_rare_rows = leverages is not None and leverages.any()
     part = slice(None, None, 1 if has_rare_rows else max(len(rows) // CALIBRATION_ROWS, 1))
     score, blocks = importance.for_partition(), rows.take(part).split(outputs=importance.matrix.shape[1])
-    scores = np.hstack([score(block, Centered.of(block, importance.origin)) for block in blocks])
+    scores = np.hstack([score(block) for block in blocks])
     if leverages is not None:
         _leave_one_out(scores, leverages[part], mean_leverage=rows.width / len(rows))
     size, weights = strategy.sketch_size, pilot.sampling_weights[part]
@@ -194,9 +196,9 @@ def _leave_one_out(scores: Array, leverages: Array, mean_leverage: float) -> Non
 def _probes(strategy: Strategy, pilot: Pilot, fit: PilotFit, hessian: _Hessian, rng: np.random.Generator) -> Probes:
     """The pilot's fits and, for small samples, the soft directions: those of little curvature, in which errors grow."""
     width = pilot.rows.width
-    soft = np.zeros((width + 1, min(SOFT_DIRECTIONS, width // 3) if _samples_are_small(strategy, pilot) else 0))
+    soft = np.zeros((width, min(SOFT_DIRECTIONS, width // 3) if _samples_are_small(strategy, pilot) else 0))
     if soft.size:
-        soft[:-1] = linalg.qr(hessian.factor.solve(rng.standard_normal(soft[:-1].shape)), mode="economic")[0]
+        soft = linalg.qr(hessian.factor.solve(rng.standard_normal(soft.shape)), mode="economic")[0]
     whole = () if fit.estimate is None else fit.estimate.coefficients
     return Probes(soft * hessian.scaling.inverse[:, None], whole, [each.coefficients for each in fit.by_fold])
 
@@ -204,7 +206,7 @@ def _probes(strategy: Strategy, pilot: Pilot, fit: PilotFit, hessian: _Hessian, 
 def _record(pilot: Pilot, estimate: PilotEstimate | None) -> PilotRecord:
     if estimate is None:
         return PilotRecord(pilot.size)
-    return PilotRecord(pilot.size, estimate.steps, estimate.products if pilot.parts else None, estimate.collapsed)
+    return PilotRecord(pilot.size, estimate.steps, estimate.products if pilot.parts else None, estimate.has_kinks)
 
 
 def _center(moments: Moments) -> Array:

@@ -31,10 +31,10 @@ def score_and_sample(scanner: Scanner, strategy: Strategy, broadcast: Broadcast)
             f"score {scanner.scans}",
             scanner.folds,
             broadcast.center,
-            broadcast.measures,
+            broadcast.requests,
         )
         drawn = scanner.scan(job, "score and sample")
-        table, candidates = scanner.checked(drawn.moments.total()), drawn.candidates
+        table, candidates = scanner.checked(drawn.totals.moments.total()), drawn.candidates
         if table.rows <= strategy.sketch_size:
             return whole_table(scanner, strategy)
         with scanner.stage("fit"):
@@ -64,12 +64,14 @@ def score_and_sample(scanner: Scanner, strategy: Strategy, broadcast: Broadcast)
 def _sampled_statistics(
     scanner: Scanner, strategy: Strategy, broadcast: Broadcast, drawn: DrawnBatch, draws: Draws
 ) -> SampledStatistics:
-    table = scanner.checked(drawn.moments.total())
-    expansions = {} if drawn.measured is None else drawn.measured.expansions(broadcast.measures)
+    table = scanner.checked(drawn.totals.moments.total())
+    asked = [(request, subset) for request in broadcast.requests for subset in request.subsets]
+    answers = zip(asked, drawn.totals.losses or (), strict=True)
+    expansions = {subset: request.expansion(sums) for (request, subset), sums in answers}
     return SampledStatistics(
         table=table,
         folds=scanner.folds,
-        by_fold=drawn.moments,
+        by_fold=drawn.totals.moments,
         labels=scanner.tally.labels,
         draws=draws,
         drawn_by_fold=fold_covariances(draws.rows, scanner.folds),
@@ -78,5 +80,5 @@ def _sampled_statistics(
         probes=broadcast.probes,
         expansions=expansions if strategy.settings.corrects else {},
         at_pilot=expansions.get(WHOLE),
-        pilot_collapsed=broadcast.pilot.collapsed,
+        pilot_has_kinks=broadcast.pilot.has_kinks,
     )

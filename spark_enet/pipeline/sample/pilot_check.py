@@ -19,7 +19,6 @@ TOLERATED = 2.0  # times the error of a simple random sample
 FALSE_ALARMS = 0.001
 DIRECTIONS = 32  # random ones, behind the gradients' covariance
 RARE = 1 / 6  # a row of this leverage in the pilot is one of a kind that would be drawn six times
-SCALE_DERIVATIVE_SD = 0.4  # of a row's derivative by the loss's scale; that by the intercept has 1
 RIDGE = 1e-9  # standardized: a direction as flat as this counts for nothing, and one that the sketch missed for much
 
 
@@ -35,7 +34,7 @@ def is_typical(scanner: Scanner, findings: Findings) -> bool:
     pilot = sampling.pilot
     if sampling.is_short or pilot.products is None:
         return not sampling.is_short
-    if pilot.collapsed:
+    if pilot.has_kinks:
         return False
     with scanner.stage("fit"):
         table, scaling = problem.at_pilot(), problem.table_scaling
@@ -43,7 +42,7 @@ def is_typical(scanner: Scanner, findings: Findings) -> bool:
             return False
         assert isinstance(problem.gram, DenseGram)  # as a sketch's always is
         hessian = problem.gram.factor(RIDGE, damp=True)
-        difference = table.products - pilot.products * scaling.inverse[:-1]
+        difference = table.products - pilot.products * scaling.inverse
         step = hessian.solve(difference)
         by_chance = _by_chance(sampling, scaling, hessian, step, table.residuals)
         return bool(difference @ step <= by_chance + 1e-18 * table.unit**2)
@@ -55,7 +54,7 @@ def is_within_tol(scanner: Scanner, findings: Findings, grid: Grid) -> bool:
     A sketch that has missed a column cannot tell. Nor does the whole table's fit vouch for those of the folds.
     """
     sampling, problem = findings.sampling, findings.problem
-    if sampling is None or sampling.is_short or sampling.pilot.collapsed or scanner.folds is not None:
+    if sampling is None or sampling.is_short or sampling.pilot.has_kinks or scanner.folds is not None:
         return False
     with scanner.stage("fit"):
         strengths = sorted(grid.strengths(problem.statistics.table), key=astuple)
@@ -64,11 +63,10 @@ def is_within_tol(scanner: Scanner, findings: Findings, grid: Grid) -> bool:
 
 
 def _is_off_center(at_pilot: AtPilot, sampling: SketchRecord, weight_squares: float) -> bool:
-    """Whether the pilot's intercept and scale alone are further off than all its unknowns could be by chance."""
+    """Whether the pilot's other unknowns alone are further off than its coefficients too could be by chance."""
     table = sampling.table
     effective_rows = sampling.pilot.size * table.weight**2 / (table.rows * weight_squares)
-    squares = at_pilot.intercept_gradient**2 + (at_pilot.scale_gradient / SCALE_DERIVATIVE_SD) ** 2
-    return bool(effective_rows * squares > TOLERATED * table.width + chdtri(2, FALSE_ALARMS))
+    return bool(effective_rows * at_pilot.off_center > TOLERATED * table.width + chdtri(2, FALSE_ALARMS))
 
 
 def _by_chance(sampling: SketchRecord, scaling: Scaling, hessian: Factor, step: Array, before: Array) -> float:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.folds import Subset
+from spark_enet.core.data.folds import WHOLE, Subset
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.problems.choice import problem_of
 from spark_enet.core.problems.problem import PilotEstimate, Problem
 from spark_enet.core.problems.statistics import ExactStatistics, SampledStatistics
+from spark_enet.core.solvers.loss_sums import LossRequest
 from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.losses import Measures
 from spark_enet.pipeline.settings.settings import Strategy
 from spark_enet.pipeline.tuning.grid import Grid
 
@@ -33,10 +33,14 @@ class PilotFit:
     by_fold: Sequence[PilotEstimate] = ()
 
     @property
-    def measures(self) -> Measures:
-        """The sums that the scoring scan is to take. A loss cannot be expanded about a scale of zero."""
-        estimates: dict[int | None, PilotEstimate | None] = {None: self.estimate, **dict(enumerate(self.by_fold))}
-        return {fold: each.measure for fold, each in estimates.items() if each and each.measure and not each.collapsed}
+    def requests(self) -> list[LossRequest]:
+        """The sums that the scoring scan is to take. Both sides of a fold are measured at the fit that never saw it."""
+        sides = [(WHOLE,), *((Subset(fold), Subset(fold, held_out=True)) for fold in range(len(self.by_fold)))]
+        return [
+            replace(estimate.request, subsets=subsets)
+            for estimate, subsets in zip([self.estimate, *self.by_fold], sides, strict=True)
+            if estimate and estimate.request and not estimate.has_kinks
+        ]
 
 
 def fit_pilot(scanner: Scanner, strategy: Strategy, pilot: Pilot, grid: Grid) -> PilotFit:

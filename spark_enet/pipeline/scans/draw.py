@@ -1,21 +1,22 @@
 """The scan of the paper's second step: it scores every row, and emits candidates for the sketch."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from spark_enet.core.data.centered import Centered, rough_center
-from spark_enet.core.data.folds import FoldMoments, Folds
+from spark_enet.core.data.folds import Folds
+from spark_enet.core.data.joint import without_label
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.moments import combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
 from spark_enet.core.sampling.candidates import Candidates, Emitter
 from spark_enet.core.sampling.importance import Importance, uniform_scores
 from spark_enet.core.sampling.rates import EmissionRates
+from spark_enet.core.solvers.loss_sums import LossAccumulator, LossRequest
 from spark_enet.core.streams import stream
 from spark_enet.pipeline.scans.collect import FLUSH_BYTES
-from spark_enet.pipeline.scans.losses import Measured, Measures
+from spark_enet.pipeline.scans.losses import NO_TOTALS, Totals
 from spark_enet.sources.base import TaskRows
 
 
@@ -24,8 +25,7 @@ class DrawnBatch:
     """A batch of candidates. A task's last batch comes with its totals."""
 
     candidates: Candidates
-    moments: FoldMoments
-    measured: Measured | None = None
+    totals: Totals = NO_TOTALS
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,17 @@ class DrawCandidates:
     stage: str
     folds: Folds | None = None
     center: Array | None = None
-    measures: Measures | None = None
+    requests: Sequence[LossRequest] = ()
     task_bytes = 0
 
     def run(self, rows: TaskRows) -> Iterator[DrawnBatch]:
         """The draws are each partition's own. The totals are the whole task's, so that the driver receives few."""
         sums, importance, center = FoldAccumulator(self.probes, self.folds), self.importance, self.center
-        measured: Measured | None = None
+        losses = [LossAccumulator(request) for request in self.requests]
         probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
-        vectors = probes if importance is None else np.hstack([probes, importance.matrix])  # one product serves both
+        vectors = (
+            probes if importance is None else np.hstack([probes, without_label(importance.matrix)])
+        )  # one product serves both
         for partition, blocks in rows.partitions:
             score = uniform_scores if importance is None else importance.for_partition()
             emitter = Emitter(self.rates, stream(self.seed, self.stage, partition))
@@ -57,19 +59,18 @@ class DrawCandidates:
                 centered = Centered.of(block, center)
                 on_probes, for_scores = np.vsplit(centered.project(vectors), [probes.shape[1]])
                 sums.add(block, centered, on_probes)
-                if self.measures:
-                    measured = combine([measured, Measured.of(self.measures, block, centered)])
+                for loss in losses:
+                    loss.add(block, centered)
                 emitter.add(block, score(block, centered, for_scores))
                 if emitter.nbytes >= FLUSH_BYTES:
-                    yield DrawnBatch(emitter.flush(), FoldMoments())
+                    yield DrawnBatch(emitter.flush())
             if emitter.seen:
-                yield DrawnBatch(emitter.flush(), FoldMoments())
-        yield DrawnBatch(Candidates.merge([]), sums.finish(), measured)
+                yield DrawnBatch(emitter.flush())
+        yield DrawnBatch(Candidates.merge([]), Totals.of(sums, losses))
 
     def merge(self, parts: Iterable[DrawnBatch]) -> DrawnBatch:
-        candidates, moments, measured = [], FoldMoments(), []
+        candidates, totals = [], NO_TOTALS
         for part in parts:
             candidates.append(part.candidates)
-            moments += part.moments
-            measured.append(part.measured)
-        return DrawnBatch(Candidates.merge(candidates), moments, combine(measured))
+            totals += part.totals
+        return DrawnBatch(Candidates.merge(candidates), totals)

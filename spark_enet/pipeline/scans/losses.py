@@ -1,84 +1,66 @@
-"""The executors' work for a loss that is not quadratic: beside the scoring, or in a scan of its own."""
+"""Scans that measure fits on every row. One reading of a block serves them all."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from spark_enet.core.data.accumulators import Accumulator
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.centered import AnyCentered, Centered
-from spark_enet.core.data.folds import WHOLE, Subset
+from spark_enet.core.data.centered import Centered
+from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
-from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossAccumulator, LossSums, Measure
-
-Measures = Mapping[int | None, Measure]  # at the pilot's fit of all rows, under None; and at that without each fold
+from spark_enet.core.solvers.loss_sums import LossAccumulator, LossRequest, LossSums, add_each
 
 
 @dataclass(frozen=True)
-class Measured:
-    """A loss's sums over subsets of the rows. Both sides of a fold are measured at the fit that never saw the fold."""
+class Totals:
+    """What a scan added up: moments by fold, and the sums for each subset of each of its requests, in order."""
 
-    sums: Mapping[Subset, LossSums]
+    moments: FoldMoments
+    losses: list[LossSums] | None = None
 
     @classmethod
-    def of(cls, measures: Measures, block: Block, centered: AnyCentered) -> Measured:
-        sums: dict[Subset, LossSums] = {}
-        for fold, measure in measures.items():
-            subsets = [WHOLE] if fold is None else [Subset(fold), Subset(fold, held_out=True)]
-            weightings = [block.weights * subset.holds(block) for subset in subsets]
-            sums.update(
-                zip(subsets, measure.sums(measure.row_terms(block, centered), centered, weightings), strict=True)
-            )
-        return cls(sums)
+    def of(cls, moments: FoldAccumulator, losses: Sequence[LossAccumulator]) -> Totals:
+        """A task that saw no row has no losses."""
+        return cls(moments.finish(), [sums for each in losses for sums in each.finish() or ()] or None)
 
-    def __add__(self, other: Measured) -> Measured:
-        return Measured({subset: sums + other.sums[subset] for subset, sums in self.sums.items()})
-
-    def expansions(self, measures: Measures) -> dict[Subset, ExpansionPoint]:
-        """For each subset, the point at which its loss is now known exactly."""
-        points = {}
-        for subset, sums in self.sums.items():
-            measure = measures[subset.fold]
-            points[subset] = ExpansionPoint(measure.in_data_units, sums, measure.fence)
-        return points
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(self.moments + other.moments, combine([self.losses, other.losses], add_each))
 
 
-Remeasured = tuple[LossSums, Moments]
+NO_TOTALS = Totals(FoldMoments())
 
 
 @dataclass(frozen=True)
-class Remeasure:
-    """A loss that is not quadratic, at one point, over a subset of the rows.
+class SumLosses:
+    """Answers the requests. The rows' means come too, to show whether they are still the same rows."""
 
-    Those rows' means come with it, to show whether they are still the same.
-    """
-
-    measure: Measure
+    requests: Sequence[LossRequest]
+    center: Array
+    folds: Folds | None
     task_bytes: int
-    subset: Subset
 
-    def run(self, blocks: Iterable[Block]) -> Iterator[Remeasured | None]:
-        loss, origin = LossAccumulator(self.measure), self.measure.origin
-        means = Accumulator(origin, np.zeros((len(origin), 0)))
+    def run(self, blocks: Iterable[Block]) -> Iterator[Totals]:
+        losses = [LossAccumulator(request) for request in self.requests]
+        means = FoldAccumulator(np.zeros((len(self.center), 0)), self.folds)
         for block in blocks:
-            if len(rows := self.subset.of(block)):
-                loss.add(rows, centered := Centered.of(rows, origin))
-                means.add(rows, centered)
-        sums, moments = loss.finish(), means.finish()
-        yield None if sums is None or moments is None else (sums, moments)
+            centered = Centered.of(block, self.center)
+            means.add(block, centered)
+            for loss in losses:
+                loss.add(block, centered)
+        yield Totals.of(means, losses)
 
-    def merge(self, parts: Iterable[Remeasured | None]) -> Remeasured | None:
-        return combine(parts, lambda one, other: (one[0] + other[0], one[1] + other[1]))
+    def merge(self, parts: Iterable[Totals]) -> Totals:
+        return sum(parts, NO_TOTALS)
 
 
 @dataclass(frozen=True)
-class Probe:
-    """The table's covariance times a few vectors: exact losses and gradients, in O(p) a row."""
+class SumProducts:
+    """The table's covariance times a few vectors: exact least-squares losses and gradients, in O(p) a row."""
 
     probes: Array
     task_bytes = 0

@@ -107,7 +107,7 @@ class Settings:
 class Strategy:
     """Settings for a table of known width. `reason` says why the method is what it is, if the user did not name it.
 
-    "auto" sets the last two: a Huber fit `refines_to_tol`, and least squares `may_round` its Gram matrix.
+    "auto" sets the last two: a sampled fit `refines_to_tol`, and an exact one `may_round` its Gram matrix.
     """
 
     settings: Settings

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from spark_enet.core.problems.choice import moments_suffice
 from spark_enet.limits import check_width
 from spark_enet.pipeline.settings.settings import Settings, Strategy
 from spark_enet.sources.base import Source
@@ -17,12 +18,13 @@ def strategy_for(source: Source, settings: Settings) -> Strategy:
     width, stored = source.columns.features.width, source.density.stored
     check_width(width, sparse=stored < width)
     settings = settings.for_columns(source.columns)
-    if not width or (settings.method == "auto" and settings.objective.row_loss.is_quadratic):
+    if not width or (settings.method == "auto" and moments_suffice(settings.objective)):
         return replace(replace(settings, method="exact").strategy(width, stored), may_round=settings.method == "auto")
     if settings.method != "auto":
         return settings.strategy(width, stored)
     strategy = replace(settings, method="posp").strategy(width, stored)
     if strategy.reason:
         return strategy
-    why = "no single scan gives the Huber fit, so a sample is refined until it is within tol"
+    loss = settings.objective.family.loss_name
+    why = f"no single scan minimises the {loss}, so a sample is refined until it is within tol"
     return replace(strategy, reason=f"method='auto' chose 'posp': {why}.", refines_to_tol=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from spark_enet.core.data.matrices import Density
+from spark_enet.core.problems.choice import moments_suffice
 from spark_enet.errors import AccuracyWarning, InputError
 from spark_enet.pipeline.exact import exact_findings, scan_every_row
 from spark_enet.pipeline.report.fits import with_remarks
@@ -27,8 +28,10 @@ class NeedsRows(InputError):
 
 
 def require_sums_suffice(settings: Settings, roles: Roles) -> None:
-    if not settings.objective.row_loss.is_quadratic:
-        raise NeedsRows("the Huber loss is no function of sums, and needs the rows themselves")
+    if not moments_suffice(settings.objective):
+        raise NeedsRows(
+            f"the {settings.objective.family.loss_name} is no function of sums, and needs the rows themselves"
+        )
     if roles.impute:
         raise NeedsRows("handleInvalid='impute' fills with the whole table's means, which every new row changes")
 

@@ -27,7 +27,7 @@ class Curve:
 
     def extend(self, strengths: Sequence[Strength]) -> None:
         if new := [strength for strength in strengths if strength not in self._validations]:
-            by_fold = [self.problem.validate(fold, new) for fold in self._folds]
+            by_fold = self.problem.validate(list(self._folds), new)
             self._validations.update(zip(new, zip(*by_fold, strict=True), strict=True))
 
     @property
@@ -61,7 +61,7 @@ class Curve:
         """
         losses = [self.loss(strength) for strength in path]
         best = int(np.argmin(losses))
-        rounding = 1e-13 * self.problem.for_scaling(self.problem.statistics.table).variance[-1]
+        rounding = 1e-13 * self.problem.for_scaling(self.problem.statistics.table).label_variance
         enough = max(FLAT * self._shares @ self._bounded_losses(path[best]), rounding)
         at_end = best + 1 == len(path) or path[best + 1].elastic_net_param != path[best].elastic_net_param
         still_to_gain = (losses[best - 1] - losses[best]) * step**2 / (1 - step**2)  # the excess falls as regParam^2

@@ -35,7 +35,7 @@ class Coded(Block):
         pointers, indices = np.arange(len(self) + 1) * len(places), indices.ravel()
         light = sparse.csr_matrix(((indices >= 0).astype(float), np.maximum(indices, 0), pointers), (len(self), width))
         light.eliminate_zeros()
-        return Block(Mixed(self.x[:, : len(numbers)], numbers, light), self.y, self.w, self.fold)
+        return self.with_features(Mixed(self.x[:, : len(numbers)], numbers, light))
 
 
 @dataclass(frozen=True)
@@ -104,11 +104,11 @@ def joined(blocks: Sequence[Block]) -> Block:
     coded = [block for block in blocks if isinstance(block, Coded)]
     if not coded:
         return stack(blocks)
-    rows, levels = stack([Block(block.x.copy(), block.y, block.w, block.fold) for block in coded]), []
+    rows, levels = stack([block.with_features(block.x.copy()) for block in coded]), []
     for at in range(-len(coded[0].levels), 0):
         texts = np.concatenate([np.array(block.levels[at], dtype=object)[block.codes[:, at]] for block in coded])
         found = sorted(set(texts))
         position = {text: code for code, text in enumerate(found)}
         rows.x[:, at] = [position[text] for text in texts]
         levels.append(found)
-    return Coded(rows.x, rows.y, rows.w, rows.fold, levels)
+    return Coded(rows.x, rows.y, rows.w, rows.fold, levels, offset=rows.offset)

@@ -22,7 +22,6 @@ class Roles:
     skip_invalid: bool = False
     reference: tuple[tuple[str, str], ...] = ()  # a categorical column, and its level to leave out
     impute: bool = False  # which skips the rows that lack one of the `scalars`
-    robust: bool = False  # the fit must not depend on how large an outlying label is
 
     @property
     def numbers(self) -> list[str]:

@@ -11,9 +11,10 @@ from spark_enet.core.data import missing
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.copies import CopyCounter
 from spark_enet.core.data.folds import Folds, digest_of_levels, digest_of_numbers
+from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.data.matrices import Array, Matrix, dense
 from spark_enet.core.data.moments import combine
-from spark_enet.core.data.typical_labels import LARGEST_LABEL, LabelSample
+from spark_enet.core.families.family import Family, Gaussian
 from spark_enet.errors import InputError, InvalidValue
 from spark_enet.results.encoding import Features
 from spark_enet.results.levels import UNSEEN
@@ -32,8 +33,8 @@ class Tally:
     weightless: int = 0
     weight_squares: float = 0.0
     blamed: Counter[str] = field(default_factory=Counter)
-    labels: LabelSample | None = None  # for a robust fit,
-    capped: int = 0  # which also counts the labels beyond LARGEST_LABEL
+    labels: LabelSample | None = None  # if the family needs them
+    capped: int = 0  # labels beyond the family's largest
 
     @property
     def used(self) -> int:
@@ -60,6 +61,7 @@ class Columns:
     features: Features
     complete: bool = False
     folds: Folds | None = None
+    family: Family = field(default_factory=Gaussian)
 
     @property
     def levels_unknown(self) -> bool:
@@ -157,8 +159,20 @@ class Columns:
             tally.weightless += len(block) - int(np.count_nonzero(block.w))
             block = block.take(np.flatnonzero(block.w))
         tally.weight_squares += len(block) if block.w is None else float(block.w @ block.w)
-        if self.roles.robust and len(block):
-            block = _with_capped_labels(block, tally)
+        return self._with_checked_labels(block, tally) if len(block) else block
+
+    def _with_checked_labels(self, block: Block, tally: Tally) -> Block:
+        """As the family takes them."""
+        family, largest = self.family, self.family.largest_label
+        if not (valid := family.is_valid(block.y)).all():
+            raise InputError(
+                f"The label column {self.roles.label!r} holds {block.y[~valid][0]:g}, and the {family.loss_name} takes "
+                f"{family.valid_labels}. Filter such rows out, or mend them."
+            )
+        if np.isfinite(largest) and (capped := int(np.count_nonzero(np.abs(block.y) > largest))):
+            tally.capped += capped
+            block = replace(block, y=np.clip(block.y, -largest, largest))
+        if family.needs_label_sample:
             tally.labels = combine([tally.labels, LabelSample.of(block)])
         return block
 
@@ -236,13 +250,6 @@ def _finite_rows(block: Block) -> Array:
     """In one BLAS pass: a NaN or an infinity spreads to its row's sum."""
     with np.errstate(all="ignore"):
         return np.isfinite(block.x @ np.ones(block.width) + _scalar_sum(block))
-
-
-def _with_capped_labels(block: Block, tally: Tally) -> Block:
-    if not (capped := int(np.count_nonzero(np.abs(block.y) > LARGEST_LABEL))):
-        return block
-    tally.capped += capped
-    return replace(block, y=np.clip(block.y, -LARGEST_LABEL, LARGEST_LABEL))
 
 
 def _scalars(block: Block) -> list[Array]:

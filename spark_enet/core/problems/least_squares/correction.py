@@ -18,10 +18,10 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
+from spark_enet.core.data.joint import JointScaling
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.gram.dense import DenseGram
-from spark_enet.core.model.scaling import Scaling
 
 NEGLIGIBLE = 1e-12
 
@@ -47,9 +47,10 @@ class SecantPairs:
         return cls(vectors @ basis, products @ basis)
 
     @classmethod
-    def from_scan(cls, moments: Moments, scaling: Scaling) -> SecantPairs:
+    def from_scan(cls, moments: Moments, scaling: JointScaling) -> SecantPairs:
         assert moments.probes is not None
-        return cls.of(moments.probes * (scaling.scale * (scaling.inverse > 0))[:, None], scaling.products(moments))
+        scale = np.divide(1.0, scaling.inverse, out=np.zeros_like(scaling.inverse), where=scaling.inverse > 0)
+        return cls.of(moments.probes * scale[:, None], scaling.products(moments))
 
     def extended(self, vector: Array, product: Array) -> SecantPairs:
         return SecantPairs.of(np.column_stack([self.vectors, vector]), np.column_stack([self.products, product]))

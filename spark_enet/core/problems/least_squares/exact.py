@@ -6,19 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_enet.core.data.centered import Centered
+from spark_enet.core.data.joint import residual_vector
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.gram.forms import gram_of
 from spark_enet.core.model.objective import Strength
-from spark_enet.core.model.parameters import Parameters
-from spark_enet.core.model.scaling import Scaling, residual_vector
+from spark_enet.core.model.parameters import Minimum, Parameters
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.estimate import Estimate, Noise
 from spark_enet.core.problems.least_squares.small_table import accurate_least_squares, is_small
 from spark_enet.core.problems.null_model import NullModel
 from spark_enet.core.problems.probes import PILOT_RESIDUAL
 from spark_enet.core.problems.problem import AtPilot, Passes, PilotEstimate, Problem, Validation
 from spark_enet.core.solvers.certificate import Point, duality_gap, stationarity
-from spark_enet.core.solvers.minimum import Minimum
 from spark_enet.core.solvers.solve import minimize
 
 
@@ -34,7 +33,7 @@ class LeastSquares(Problem[Minimum]):
 
     def gram_under(self, scaling: Scaling) -> Gram:
         """The loss of this problem's rows, in any coordinates."""
-        return gram_of(scaling, self.statistics.table)
+        return gram_of(scaling.joint, self.statistics.table)
 
     @property
     def uncorrected(self) -> Gram:
@@ -81,8 +80,8 @@ class LeastSquares(Problem[Minimum]):
             minimum=minimum,
             rows=self.statistics.table.rows,
             objective=point.objective(penalty),
-            mean_square=mean_square * self.scaling.label_unit**2,
-            noise=Noise(self.gram, penalty.l2, mean_square),
+            mean_square=mean_square * self.scaling.predictor_unit**2,
+            noise=Noise(self.gram, penalty.l2, mean_square, self.scaling.feature_origin),
         )
 
     def _certified(self, strength: Strength, minimum: Minimum, point: Point) -> Estimate:
@@ -101,11 +100,10 @@ class LeastSquares(Problem[Minimum]):
         return self.uncorrected.loses_digits(self.scaling.penalty(weakest), self.scaling.used)
 
     def judge(self, training: Problem[Minimum], minima: Sequence[Minimum]) -> list[Validation]:
-        scaling = training.scaling
         # A label that is constant in the training rows may vary in these.
-        scaling = replace(scaling, inverse=np.append(scaling.inverse[:-1], 1.0 / scaling.label_unit))
+        scaling = replace(training.scaling, label_size=training.scaling.predictor_unit)
         residuals = np.column_stack([residual_vector(each.parameters.coefficients) for each in minima])
-        errors = np.maximum(self.gram_under(scaling).squares(residuals), 0.0) * scaling.label_unit**2
+        errors = np.maximum(self.gram_under(scaling).squares(residuals), 0.0) * scaling.predictor_unit**2
         return [Validation(error, error, error, each.converged) for error, each in zip(errors, minima, strict=True)]
 
     def null_model(self) -> NullModel:
@@ -118,12 +116,13 @@ class LeastSquares(Problem[Minimum]):
         minima = self.path(strengths)
         coefficients = [self.in_data_units(each).coefficients for each in minima]
         gradient = self.gram.gradient(minima[0].parameters.coefficients)
-        products = -gradient * self.scaling.scale[:-1] * self.scaling.label_unit
+        products = -gradient * self.scaling.scale * self.scaling.predictor_unit
         return PilotEstimate(coefficients, minima[0].steps, strengths[0], products)
 
     def at_pilot(self) -> AtPilot:
         table, draws, scaling = self.statistics.table, self.statistics.rows_in_hand(), self.scaling
         assert draws is not None and table.probes is not None
         vector = table.probes[:, [PILOT_RESIDUAL]]
-        residuals = [Centered.of(block, scaling.origin).project(vector)[0] for block in draws.rows.split()]
-        return AtPilot(np.concatenate(residuals), scaling.label_unit, scaling.products(table)[:-1, PILOT_RESIDUAL])
+        residuals = [scaling.centered(block).project(vector)[0] for block in draws.rows.split()]
+        products = scaling.joint.feature_products(table, PILOT_RESIDUAL)
+        return AtPilot(np.concatenate(residuals), scaling.predictor_unit, products)

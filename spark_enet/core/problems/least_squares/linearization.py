@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_enet.core.data.joint import without_label
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.dense import DenseGram
 from spark_enet.core.model.penalty import Penalty
@@ -73,21 +74,16 @@ class SquaresLinearization(Linearization):
 
     def row_gradients(self, directions: Array, roots: Array) -> Iterator[RowGradients]:
         """g_n'u = r_n x_n'u, and tr(H^-1 H_n) = |x_n' roots|^2. One product with the rows gives all that they need."""
-        step, columns = self.step, _with_label(directions)
+        step, columns = self.step, without_label(directions)
         if step.secants is not None:
             columns = np.hstack([step.secants.project(columns), self._known_columns])
         shares_passed_on = step.proximal_directions.T @ directions
         residuals = np.column_stack([self._remainder, step.vector])
-        groups = [columns, _with_label(roots), _with_label(self._passed_on), residuals]
+        groups = [columns, without_label(roots), without_label(self._passed_on), residuals]
         cuts = np.cumsum([group.shape[1] for group in groups[:-1]])
-        for _, products in self.scaling.project(self.draws.rows, np.hstack(groups)):
+        for _, products in self.scaling.joint.project(self.draws.rows, np.hstack(groups)):
             along, whitened, passed_on, residual = np.hsplit(products, cuts)
             along *= residual[:, :1]
             if passed_on.size:
                 along += (passed_on * residual[:, 1:]) @ shares_passed_on
             yield RowGradients(along, np.sum(whitened**2, axis=1))
-
-
-def _with_label(directions: Array) -> Array:
-    """From p rows to p + 1, with none of the label."""
-    return np.vstack([directions, np.zeros((1, directions.shape[1]))])

@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from spark_enet.core.data.joint import residual_vector
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import Strength
-from spark_enet.core.model.scaling import Scaling, residual_vector
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.least_squares.correction import SecantPairs
 from spark_enet.core.problems.least_squares.linearization import SquaresLinearization, Step
 from spark_enet.core.problems.least_squares.surrogate import Surrogate
@@ -30,11 +31,11 @@ COVERED = 0.98  # the share of the moves that narrowed intervals must still hold
 NARROWEST = 0.8
 
 
-def measured(moments: Moments, scaling: Scaling, probe: int) -> Point:
+def point_at(moments: Moments, scaling: Scaling, probe: int) -> Point:
     """The point whose residual vector was that probe."""
     assert moments.probes is not None
     theta = scaling.theta(-moments.probes[:-1, probe])
-    product = scaling.products(moments)[:, probe] / scaling.label_unit
+    product = scaling.joint.products(moments)[:, probe] / scaling.predictor_unit
     return Point(theta, 0.5 * float(residual_vector(theta) @ product), -product[:-1])
 
 
@@ -47,11 +48,11 @@ class Refinement:
     def __init__(self, surrogate: Surrogate, strength: Strength, theta: Array, step: Step) -> None:
         statistics, scaling = surrogate.statistics, surrogate.scaling
         self.surrogate, self.strength, self.penalty = surrogate, strength, scaling.penalty(strength)
-        self.point = measured(statistics.table, scaling, PILOT_RESIDUAL if statistics.corrected else LABEL)
+        self.point = point_at(statistics.table, scaling, PILOT_RESIDUAL if statistics.corrected else LABEL)
         self.proposal, self.gain = theta, np.inf
         self.step = self._next_step = step
         self.history: list[float] = []
-        self._secants = SecantPairs.from_scan(statistics.table, scaling)
+        self._secants = SecantPairs.from_scan(statistics.table, scaling.joint)
         self._proximal = surrogate.proximal_directions
         if not statistics.corrected:
             self._proximal = surrogate.thin_directions(self._secants)
@@ -66,7 +67,7 @@ class Refinement:
 
     def advance(self, moments: Moments, probe: int) -> None:
         """Take in a scan in which that probe was the proposal's residual vector."""
-        end = replace(measured(moments, self.surrogate.scaling, probe), theta=self.proposal)
+        end = replace(point_at(moments, self.surrogate.scaling, probe), theta=self.proposal)
         move, gradient_change = end.theta - self.point.theta, end.gradient - self.point.gradient
         on_label = gradient_change @ end.theta - end.gradient @ move
         self._secants = self._secants.extended(np.append(move, 0.0), np.append(gradient_change, on_label))

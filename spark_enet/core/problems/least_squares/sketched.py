@@ -6,20 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
+from spark_enet.core.data.joint import residual_vector
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.dense import DenseGram
 from spark_enet.core.model.objective import Objective, Strength
-from spark_enet.core.model.parameters import Parameters
-from spark_enet.core.model.scaling import Scaling, residual_vector
+from spark_enet.core.model.parameters import Minimum, Parameters
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.estimate import Estimate
 from spark_enet.core.problems.least_squares.exact import LeastSquares
 from spark_enet.core.problems.least_squares.linearization import SquaresLinearization, Step
 from spark_enet.core.problems.least_squares.refinement import Refinement
 from spark_enet.core.problems.least_squares.surrogate import MISSED, Surrogate
-from spark_enet.core.problems.problem import Passes, Scans
+from spark_enet.core.problems.problem import Passes, Table
 from spark_enet.core.problems.sandwich import Sandwich
 from spark_enet.core.problems.statistics import SampledStatistics, Statistics
-from spark_enet.core.solvers.minimum import Minimum
 
 
 class SketchedLeastSquares(LeastSquares):
@@ -87,7 +87,7 @@ class SketchedLeastSquares(LeastSquares):
         return replace(
             self._estimate(strength, minimum, point),
             excess=excess,
-            mean_square=2 * table_loss * self.scaling.label_unit**2,
+            mean_square=2 * table_loss * self.scaling.predictor_unit**2,
             mean_square_is_estimated=True,
             sampling_variances=sandwich.variances,
         )
@@ -102,7 +102,7 @@ class SketchedLeastSquares(LeastSquares):
             if not (active := [each for each in refinements if not each.is_done]):
                 break
             probes = np.column_stack([residual_vector(self.scaling.coefficients(each.proposal)) for each in active])
-            moments = self.scans.products(probes, self.statistics.table)
+            moments = self.table.covariance_times(probes, self.statistics)
             for probe, refinement in enumerate(active):
                 refinement.advance(moments, probe)
         return [
@@ -119,6 +119,6 @@ class SketchedLeastSquares(LeastSquares):
         return self.surrogate.columns_below(MISSED)
 
 
-def least_squares_of(statistics: Statistics, objective: Objective, scans: Scans | None = None) -> LeastSquares:
+def least_squares_of(statistics: Statistics, objective: Objective, table: Table | None = None) -> LeastSquares:
     kind = SketchedLeastSquares if isinstance(statistics, SampledStatistics) else LeastSquares
-    return kind(statistics, objective, scans)
+    return kind(statistics, objective, table)

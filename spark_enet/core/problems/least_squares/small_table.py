@@ -32,13 +32,15 @@ def accurate_least_squares(rows: Block, scaling: Scaling, l2: Array) -> Accurate
 
     Iterative refinement follows, with the residuals in extended precision where the platform has it.
     """
-    z = np.column_stack([dense(rows.x), rows.y]).astype(np.longdouble)
+    x, y = dense(rows.x).astype(np.longdouble), rows.y.astype(np.longdouble)
     share = rows.weights.astype(np.longdouble) / rows.weights.sum()
-    origin = np.zeros_like(z[0])
+    x_origin, y_origin = np.zeros_like(x[0]), np.longdouble(0)
     if scaling.objective.fit_intercept:
-        origin = z[0] + share @ (z - z[0])
-    z = (z - origin) * np.sqrt(share)[:, None]
-    x, y = z[:, :-1] * scaling.inverse[:-1], z[:, -1] * scaling.inverse[-1]
+        x_origin = x[0] + share @ (x - x[0])
+        y_origin = y[0] + share @ (y - y[0])
+    label_inverse = 1.0 / scaling.predictor_unit
+    x = (x - x_origin) * np.sqrt(share)[:, None] * scaling.inverse
+    y = (y - y_origin) * np.sqrt(share) * (label_inverse if scaling.label_size else 0.0)
 
     design = np.vstack([x.astype(float), np.diag(np.sqrt(l2))])
     norms = np.maximum(linalg.norm(design, axis=0), 1.0)  # a huge ridge on one column must not hide the others
@@ -48,7 +50,7 @@ def accurate_least_squares(rows: Block, scaling: Scaling, l2: Array) -> Accurate
     theta = (root @ (left[: len(y), real].T @ y.astype(float))).astype(np.longdouble)
     for _ in range(3):
         theta += root @ (root.T @ (x.T @ (y - x @ theta) - l2 * theta))
-    coefficients = theta * scaling.inverse[:-1] / (scaling.inverse[-1] or 1.0)
-    intercept = origin[-1] - origin[:-1] @ coefficients
+    coefficients = theta * scaling.inverse / label_inverse
+    intercept = y_origin - x_origin @ coefficients
     parameters = Parameters(coefficients.astype(float) + 0.0, float(intercept))
     return AccurateFit(parameters, float(0.5 * ((y - x @ theta) ** 2).sum()))

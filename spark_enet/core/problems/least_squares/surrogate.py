@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.dense import DenseGram
 from spark_enet.core.gram.forms import dense_gram_of
@@ -44,7 +43,7 @@ class Surrogate:
         plain = cls(statistics, scaling, uncorrected, uncorrected, np.zeros((statistics.table.width, 0)))
         if not statistics.corrected:
             return plain
-        secants = SecantPairs.from_scan(statistics.table, scaling)
+        secants = SecantPairs.from_scan(statistics.table, scaling.joint)
         return replace(plain, gram=plain.corrected(secants), secants=secants)
 
     @property
@@ -58,7 +57,7 @@ class Surrogate:
 
     def columns_below(self, share: float) -> Array:
         """The indices into (x, y) of the columns that have less than this share of their variance in the sketch."""
-        exact = self.scaling.diagonal(self.statistics.table)
+        exact = self.scaling.joint.diagonal(self.statistics.table)
         return np.flatnonzero(self.uncorrected.matrix.diagonal() < share * exact)
 
     def corrected(self, secants: SecantPairs, share: float | None = None) -> DenseGram:
@@ -69,7 +68,7 @@ class Surrogate:
         sketch = self.uncorrected
         if len(short := self.columns_below(share or self.short_share)):
             sketch = DenseGram(sketch.matrix.copy())
-            sketch.matrix[short, short] = self.scaling.diagonal(self.statistics.table)[short]
+            sketch.matrix[short, short] = self.scaling.joint.diagonal(self.statistics.table)[short]
         return corrected(sketch, secants)
 
     def thin_directions(self, secants: SecantPairs) -> Array:
@@ -95,7 +94,7 @@ def weighted_loss(scaling: Scaling, statistics: SampledStatistics) -> DenseGram:
     """The Horvitz-Thompson estimate of the table's loss: sum_n w_n z_n z_n' / W over the draws."""
     if (drawn := statistics.drawn) is None:
         return DenseGram(np.diag(np.append(~scaling.used, 0.0)))
-    return dense_gram_of(scaling, drawn, statistics.table.weight)
+    return dense_gram_of(scaling.joint, drawn, statistics.table.weight)
 
 
 def proximal_weight(scaling: Scaling, draws: Draws, pilot_size: int) -> float:
@@ -106,7 +105,7 @@ def proximal_weight(scaling: Scaling, draws: Draws, pilot_size: int) -> float:
     width, left_to_chance = draws.rows.width, 1.0
     if (draws.expected >= 1).any():
         blocks = replace(draws.rows, w=draws.rows.weights * (draws.expected < 1)).split()
-        squares = sum(Centered.of(block, scaling.origin).column_squares(block.w) for block in blocks)
-        variance = np.sum((squares * scaling.inverse**2)[:-1])
+        squares = sum(scaling.centered(block).column_squares(block.w) for block in blocks)
+        variance = np.sum((squares * scaling.joint.inverse**2)[:-1])
         left_to_chance = min(1.0, 10.0 * variance / (scaling.weight * max(int(scaling.used.sum()), 1)))
     return PROXIMAL_FACTOR * left_to_chance * width / (max(pilot_size, width) * len(draws))

@@ -1,1 +1,1 @@
-"""A smooth loss that is not quadratic, such as Huber's: from a sketch with its correction, or by scans."""
+"""Any family but least squares: fitted from a sketch with its correction, or by scans."""

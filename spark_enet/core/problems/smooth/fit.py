@@ -7,29 +7,32 @@ from functools import cached_property
 
 import numpy as np
 
+from spark_enet.core.data.joint import JointScaling
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.gram.base import Gram
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.gram.forms import gram_of
 from spark_enet.core.model.objective import Strength
+from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Penalty
+from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.estimate import Noise
 from spark_enet.core.problems.sandwich import Sandwich
 from spark_enet.core.problems.smooth.linearization import SmoothLinearization
-from spark_enet.core.problems.smooth.sample_loss import SampleLoss
+from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.solvers.certificate import Point, stationarity
 from spark_enet.core.solvers.loss_sums import QuadraticModel
-from spark_enet.core.solvers.proximal_newton import SmoothMinimum
+from spark_enet.core.solvers.subproblem import SmoothMinimum
 
 # A refining step reuses the sample, and so repeats its error D in the Hessian. For a random symmetric D, |D D e|^2 is
 # twice what two independent errors would leave.
 REUSE = 2.0
-USUAL_OBJECTIVE = 3.0  # scales. Outliers can make the objective larger, which must not loosen a tolerance.
 
 
 @dataclass(frozen=True)
 class SmoothFit:
     """The `minimum` of the `sample`'s loss; or of the table's own, if that is None.
 
-    `history` has the objective at each further scan. Like `objective`, it leaves out the constant beyond the fence.
+    `history` has the objective at each further scan. Like `objective`, it leaves out the loss's constant.
     `claimed_excess` is what the sandwich gave for the fit that the last scan measured.
     """
 
@@ -75,9 +78,26 @@ class SmoothFit:
     def variances(self) -> Array:
         return self.inflation * self.sandwich.variances()
 
-    def is_within(self, tol: float) -> bool:
-        size = min(self.objective + self.model.beyond_fence, USUAL_OBJECTIVE * self.minimum.parameters.scale)
-        return not self.minimum.collapsed and self.excess <= tol * size
+    @property
+    def halfway(self) -> Parameters:
+        """Along the step from the point at which the sample was corrected."""
+        assert isinstance(self.sample, CorrectedLoss)
+        return (self.minimum.parameters + self.sample.center) * 0.5
+
+    @property
+    def _objective_before(self) -> float:
+        """The table's, where that step began."""
+        return self.sample.table_objective(self.penalty) if isinstance(self.sample, CorrectedLoss) else np.inf
+
+    def has_overshot(self, measured: CorrectedLoss) -> bool:
+        """Whether the step raised the table's objective, given the sample corrected at its end."""
+        before = self._objective_before
+        return measured.table_objective(self.penalty) > before + 1e-13 * abs(before)
+
+    def after_refining(self, sample: CorrectedLoss, minimum: SmoothMinimum) -> SmoothFit:
+        """The next fit, which is the `minimum` of the newly corrected sample."""
+        objective = min(self._objective_before, sample.table_objective(self.penalty))
+        return SmoothFit(self.strength, self.penalty, minimum, sample, [*self.history, objective], self.sandwich_excess)
 
     def gradient_norm(self) -> float | None:
         """Of the objective's least-norm subgradient, where the gradient is exact."""
@@ -85,17 +105,17 @@ class SmoothFit:
             return None
         gradient = self.model.gradient
         point = Point(self.minimum.parameters.coefficients, self.model.value, gradient.coefficients)
-        on_scale = 0.0 if self.minimum.collapsed else gradient.scale
+        on_scale = 0.0 if self.minimum.has_kinks else gradient.scale
         return float(np.linalg.norm([*stationarity(point, self.penalty), gradient.intercept, on_scale]))
 
-    def noise(self, gram: Gram) -> Noise | None:
-        """Huber's formula: that of least squares, with sigma^2 = s^2 E[psi^2] / E[rho'']^2.
-
-        `gram` has E[x x'] over inliers and outliers alike. The loss's curvature is E[rho''] / s times that, so the
-        ridge is multiplied by s / E[rho'']. At a scale of zero the formula does not hold.
-        """
-        if self.minimum.collapsed:
-            return None
-        model = self.minimum.model
-        flatness = self.minimum.parameters.scale / max(model.inliers, 1e-12)
-        return Noise(gram, flatness * self.penalty.l2, flatness**2 * model.psi_square)
+    def noise(self, information: Moments, scaling: Scaling, rows: int) -> Noise:
+        """Var = the dispersion times the inverse of Fisher's `information`, the features' weighted moments."""
+        objective = scaling.objective
+        center = information.feature_mean if objective.fit_intercept else scaling.origin
+        gram = gram_of(JointScaling.of(center, scaling.inverse, 0.0, 0.0), information)
+        flatness = scaling.weight * scaling.curvature_unit / information.weight
+        dispersion = self.model.pearson
+        if (known := objective.family.dispersion) is not None:  # `Noise` divides by the degrees of freedom
+            dispersion = known * (rows - information.width - objective.fit_intercept) / scaling.weight
+        variance = dispersion * flatness / scaling.loss_unit
+        return Noise(gram, flatness * self.penalty.l2, variance, center * scaling.inverse)

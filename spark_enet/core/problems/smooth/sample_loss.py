@@ -4,7 +4,7 @@ With L the weighted loss of the drawn rows, and an expansion point b0 at which a
 
     corrected(b) = L(b) + (T - L)(b0) + grad(T - L)(b0)'(b - b0)
 
-has the table's value and gradient at b0. The loss grows only linearly, so the added term could outrun it along a
+has the table's value and gradient at b0. A loss may grow only linearly, so the added term could outrun it along a
 direction in which few rows were drawn. The fit therefore minimises this plus proximal terms about b0.
 """
 
@@ -16,105 +16,111 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.matrices import Array
+from spark_enet.core.families.family import Family, RowTerms
 from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.sandwich import TRACE_RANK
 from spark_enet.core.sampling.draws import Draws
-from spark_enet.core.solvers.loss_sums import (
-    ExpansionPoint,
-    LossAccumulator,
-    Measure,
-    ProximalTerm,
-    QuadraticModel,
-    predictions,
-)
+from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossAccumulator, LossRequest, ProximalTerm, QuadraticModel
+from spark_enet.core.solvers.proximal_newton import Trial
 from spark_enet.core.streams import stream
 
 
 class SampleLoss:
     """The weighted loss of drawn rows, which is the table's own if they are all its rows. Points are standardized."""
 
-    def __init__(self, draws: Draws, scaling: Scaling, fence: tuple[float, float]) -> None:
-        self.loss, self.draws, self.scaling, self.fence = scaling.objective.row_loss, draws, scaling, fence
-        self.blocks = [(block, Centered.of(block, scaling.origin)) for block in draws.rows.split()]
+    def __init__(self, draws: Draws, scaling: Scaling, family: Family) -> None:
+        self.draws, self.scaling, self.family = draws, scaling, family
+        self.blocks = [(block, scaling.centered(block)) for block in draws.rows.split()]
 
-    def __call__(self, point: Parameters, damping: float | None) -> QuadraticModel:
+    def __call__(self, trial: Trial) -> QuadraticModel:
         """What the fit minimises."""
-        return self._of_rows(point, damping)
+        return self.of_rows(trial)
 
     def estimate(self, point: Parameters) -> QuadraticModel:
         """Of the table's loss."""
-        return self._of_rows(point, None)
+        return self.of_rows(Trial(point))
 
-    def _of_rows(
-        self, point: Parameters, damping: float | None, proximal: list[ProximalTerm] | None = None
-    ) -> QuadraticModel:
-        """The drawn rows' own weighted loss and gradient. With a `damping`, their Hessian too."""
-        measure = Measure(self.loss, self.scaling.about_origin(point), self.scaling.origin, self.fence, damping)
-        accumulator = LossAccumulator(measure)
+    def of_rows(self, trial: Trial, proximal: list[ProximalTerm] | None = None) -> QuadraticModel:
+        """The drawn rows' own weighted loss."""
+        accumulator = LossAccumulator(LossRequest.at(self.family, self.scaling, trial.point, trial.damping))
         for at, (block, centered) in enumerate(self.blocks):
             accumulator.add(block, centered, proximal[at] if proximal else None)
         sums = accumulator.finish()
         assert sums is not None
-        return sums.standardized(self.scaling)
+        return sums[0].standardized(self.scaling)
 
-    def _predictions(self, point: Parameters) -> Array:
-        parameters, origin = self.scaling.about_origin(point), self.scaling.origin
-        return np.concatenate([predictions(parameters, origin, centered) for _, centered in self.blocks])
+    def _predictors(self, request: LossRequest) -> Array:
+        return np.concatenate([request.predictors(block, centered) for block, centered in self.blocks])
 
-    def scaled_residuals(self, point: Parameters) -> Array:
-        """u = r / s of each row."""
-        residuals = self.draws.rows.y - self.scaling.origin[-1] - self._predictions(point)
-        return residuals / (point.scale * self.scaling.label_unit)
+    def row_terms(self, point: Parameters) -> RowTerms:
+        """Each drawn row's, with the derivatives standardized."""
+        scaling = self.scaling
+        request = LossRequest.at(self.family, scaling, point)
+        terms = request.row_terms(self.draws.rows.y, self._predictors(request))
+        return replace(
+            terms,
+            gradient=terms.gradient / scaling.gradient_unit,
+            scale_gradient=None if terms.scale_gradient is None else terms.scale_gradient / scaling.gradient_unit,
+            curvature=terms.curvature / scaling.curvature_unit,
+            irls_weight=terms.irls_weight / scaling.curvature_unit,
+        )
 
-    def row_derivatives(self, point: Parameters) -> tuple[Array, Array]:
-        """What each row adds to the gradient: -psi (x, 1) for the coefficients and the intercept, and a term for the
-        scale. This gives psi, and that term.
-        """
-        u = self.scaled_residuals(point)
-        return self.loss.psi(u), self.loss.scale_derivative(u)
+    def sampled_gradients(self, point: Parameters) -> tuple[Array, Array]:
+        """Each row's derivative by its linear predictor, and that by the scale."""
+        terms = self.row_terms(point)
+        return terms.gradient, np.zeros(len(self.draws)) if terms.scale_gradient is None else terms.scale_gradient
 
     def times(self, directions: Array) -> Iterator[Array]:
         """Pieces of the standardized rows (x, 1), each times the (p + 1) by k directions."""
-        return (products + directions[-1] for _, products in self.scaling.project(self.draws.rows, directions[:-1]))
+        on_features, on_intercept = directions[:-1], directions[-1]
+        return (products + on_intercept for _, products in self.scaling.project(self.draws.rows, on_features))
 
     def hessian(self, model: QuadraticModel) -> Array:
-        """The (p + 2) by (p + 2) matrix E[rho'' v v'], for v = (x, 1, u).
+        """By the coefficients, the intercept and the scale: the (p + 2) by (p + 2) matrix E[l'' v v'].
 
-        Divided by the scale, it is the Hessian by the coefficients, the intercept and the scale. The `model`'s
-        rho'' includes any damping and proximal stiffness that `LossAccumulator.add` gave the rows.
+        `SmoothLinearization` defines v. The curvature l'' includes any damping and proximal stiffness of the `model`.
         """
         moments, scaling = model.hessian, self.scaling
         assert moments is not None
-        origin, inverse = np.append(scaling.origin[:-1], 0.0), np.append(scaling.inverse[:-1], 1.0)  # u stays as it is
-        without_ones = dense_gram_of(replace(scaling, origin=origin, inverse=inverse), moments).matrix
-        means = (moments.mean - origin) * inverse if scaling.objective.fit_intercept else np.zeros_like(origin)
+        joint = scaling.joined(0.0, 1.0)  # the coupling stays as it is
+        without_ones = dense_gram_of(joint, moments).matrix
+        means = (moments.mean - joint.origin) * joint.inverse
+        if not scaling.objective.fit_intercept:
+            means = np.zeros_like(means)
         matrix = np.insert(np.insert(without_ones, -1, means, axis=0), -1, np.insert(means, -1, 1.0), axis=1)
-        return matrix * (moments.weight / scaling.weight)
+        return matrix * (moments.weight / scaling.weight / scaling.curvature_unit)
 
 
 class CorrectedLoss(SampleLoss):
-    """The p by k `proximal_directions` D add |D'(theta - theta0)|^2 / 2s0, for what no drawn row's own term holds."""
+    """The p by k `proximal_directions` D add a term for what no drawn row's own term holds.
+
+    It is |D'(theta - theta0)|^2 / 2, times the family's usual curvature.
+    """
 
     def __init__(self, draws: Draws, scaling: Scaling, expansion: ExpansionPoint, proximal_directions: Array) -> None:
-        super().__init__(draws, scaling, expansion.fence)
+        super().__init__(draws, scaling, expansion.family)
         self.expansion, self.center = expansion, scaling.standardized(expansion.parameters)
-        self._ridge = proximal_directions / np.sqrt(self.center.scale)
+        self._ridge = proximal_directions / np.sqrt(self.family.flatness(self.center))
         self._of_table = expansion.sums.standardized(scaling)
-        self._of_sample = self._of_rows(self.center, None)
+        self._of_sample = self.of_rows(Trial(self.center))
 
-    def __call__(self, point: Parameters, damping: float | None) -> QuadraticModel:
-        model = self._corrected(self._of_rows(point, damping, self._proximal_terms), point)
-        moved = self._ridge.T @ (point - self.center).coefficients
+    def __call__(self, trial: Trial) -> QuadraticModel:
+        model = self._corrected(self.of_rows(trial, self._proximal_terms), trial.point)
+        moved = self._ridge.T @ (trial.point - self.center).coefficients
         gradient = model.gradient + Parameters(self._ridge @ moved, 0.0, 0.0)
         return replace(model, value=model.value + moved @ moved / 2, gradient=gradient, ridge=self._ridge)
 
     def estimate(self, point: Parameters) -> QuadraticModel:
-        return self._corrected(self._of_rows(point, None), point)
+        return self._corrected(self.of_rows(Trial(point)), point)
+
+    def table_objective(self, penalty: Penalty) -> float:
+        """Exactly, at the expansion point."""
+        return self._of_table.value + penalty.value(self.center.coefficients)
 
     def _corrected(self, model: QuadraticModel, point: Parameters) -> QuadraticModel:
         """Add (T - L)(b0) + grad(T - L)(b0)'(b - b0) to L."""
@@ -123,16 +129,17 @@ class CorrectedLoss(SampleLoss):
         return replace(
             model,
             value=model.value + (table.value - sample.value) + slope @ (point - self.center),
+            constant=table.constant,
             gradient=model.gradient + slope,
-            psi_square=model.psi_square + (table.psi_square - sample.psi_square),
-            beyond_fence=table.beyond_fence,
+            pearson=model.pearson + (table.pearson - sample.pearson),
+            squared_error=model.squared_error + (table.squared_error - sample.squared_error),
         )
 
-    def row_derivatives(self, point: Parameters) -> tuple[Array, Array]:
+    def sampled_gradients(self, point: Parameters) -> tuple[Array, Array]:
         """The table's gradient at the expansion point is exact, so only a row's change from there is sampled."""
-        psi, on_scale = super().row_derivatives(point)
-        center_psi, center_on_scale = super().row_derivatives(self.center)
-        return psi - center_psi, on_scale - center_on_scale
+        on_predictor, on_scale = super().sampled_gradients(point)
+        center_on_predictor, center_on_scale = super().sampled_gradients(self.center)
+        return on_predictor - center_on_predictor, on_scale - center_on_scale
 
     @cached_property
     def _proximal_terms(self) -> list[ProximalTerm]:
@@ -141,13 +148,14 @@ class CorrectedLoss(SampleLoss):
         The stiffness is the row's curvature under iteratively reweighted least squares, times its leverage there and
         its finite-population correction.
         """
-        center, draws = self.center, self.draws
-        curvature = self.loss.irls_weight(self.scaled_residuals(center))
-        hessian = Factor.of(self.hessian(self._of_rows(center, 1.0))[:-1, :-1], 0.0)
-        roots = hessian.trace_directions(TRACE_RANK, stream(0, "leverage"))
+        center, draws, scaling = self.center, self.draws, self.scaling
+        curvature = self.row_terms(center).irls_weight
+        without_scale = self.hessian(self.of_rows(Trial(center, damping=1.0)))[:-1, :-1]
+        roots = Factor.of(without_scale, 0.0).trace_directions(TRACE_RANK, stream(0, "leverage"))
         squared_norms = np.concatenate([np.sum(products**2, axis=1) for products in self.times(roots)])
-        leverage = squared_norms * curvature * draws.rows.weights / self.scaling.weight
+        leverage = squared_norms * curvature * draws.rows.weights / scaling.weight
         by_chance = np.minimum(leverage * draws.finite_population_correction, 1.0)
-        stiffness = by_chance * curvature / (center.scale * self.scaling.label_unit)
+        stiffness = by_chance * curvature * scaling.curvature_unit
+        predictors = self._predictors(LossRequest.at(self.family, scaling, center))
         cuts = np.cumsum([len(block) for block, _ in self.blocks])[:-1]
-        return list(map(ProximalTerm, np.split(stiffness, cuts), np.split(self._predictions(center), cuts)))
+        return list(map(ProximalTerm, np.split(stiffness, cuts), np.split(predictors, cuts)))
