@@ -10,9 +10,9 @@ from spark_enet.runtime.private import spark_type
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns.schema import Field
 from spark_enet.sources.parquet.file_table import FileTable, by_name
-from spark_enet.sources.parquet.filters import typed_partition
 from spark_enet.sources.parquet.frames import frame_of
 from spark_enet.sources.parquet.source import listed_once
+from spark_enet.sources.parquet.written_values import typed_partition
 from spark_enet.sources.spark.dataframe import kind_of
 
 

@@ -25,7 +25,7 @@ from spark_enet.sources.plans import listing
 from spark_enet.sources.plans.catalyst import reading_plan, selected
 from spark_enet.sources.plans.physical import FilePlan, file_plan
 from spark_enet.sources.plans.proof import require_same_random_rows
-from spark_enet.sources.query.identity import first_limits, steps_but_limits
+from spark_enet.sources.query.identity import first_condition, steps_but_limits
 from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Column, Stored
 from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.sources.spark.staged import described_by_stages
@@ -78,7 +78,7 @@ class _Direct:
         lists = plan.stored[vector.number].name if roles.vector and isinstance(vector, Column) else None
         match = once_a_schema(lambda path, stored: _match(self.in_files, plan.query.computed_from, path, stored))
         footers = files.footers(
-            match, lists, first_limits(plan.query, self.in_files), midpoints=self.ranges is not None
+            match, lists, first_condition(plan.query, self.in_files), midpoints=self.ranges is not None
         )
         if roles.vector and lists is None:
             columns, density = described_by_stages(self.frame, roles, features, plan.query)
@@ -103,7 +103,7 @@ class _Direct:
             roots = listing.root_paths(plan.scan.relation())
         places = [for_arrow(spark, root) for root in {roots[0], roots[-1]}]
         steps = steps_but_limits(plan.query, plan.stored, self.in_files)
-        return Selection(places, steps, first_limits(plan.query, self.in_files))
+        return Selection(places, steps, first_condition(plan.query, self.in_files).limits)
 
 
 def _require_plain_roles(plan: FilePlan, roles: Roles) -> None:

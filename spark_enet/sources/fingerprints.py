@@ -4,7 +4,7 @@ import hashlib
 import json
 import pickle
 from dataclasses import fields, is_dataclass
-from datetime import date
+from datetime import date, time, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -24,7 +24,7 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, pc.Expression):  # its text leaves out most of a long list
         return pickle.dumps(value, protocol=5).hex()
-    if isinstance(value, date | Decimal | bytes):
+    if isinstance(value, date | time | timedelta | Decimal | bytes | bytearray):
         return repr(value)
     raise TypeError(f"There is no fingerprint for a {type(value).__name__}.")
 

@@ -8,7 +8,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import pyarrow as pa
@@ -22,13 +22,16 @@ from spark_enet.sources.base import Reading
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet.deletions import Deletions
+from spark_enet.sources.parquet.extents import Extent, Limit
 from spark_enet.sources.parquet.file_table import SPARK_SCHEMA, FileTable, Listed, Matcher, by_name, schema_of
-from spark_enet.sources.parquet.filters import Condition, conditions, instant, possible, with_table_names
+from spark_enet.sources.parquet.filters import checked_filter, condition_of
 from spark_enet.sources.parquet.frames import frame_of, names_by_id, physical_name
 from spark_enet.sources.parquet.scan import BoundParquet
 from spark_enet.sources.parquet.splits import SPLIT_MB
 from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.parquet.through_spark import read_instead
+from spark_enet.sources.parquet.written_values import instant
+from spark_enet.sources.query.conditions import Condition
 from spark_enet.store.delta import DeltaLog
 from spark_enet.store.delta_snapshot import Snapshot
 from spark_enet.store.paths import Place
@@ -58,7 +61,7 @@ class DeltaSource:
             raise InputError("version and timestamp are both given. Keep one.")
         if version is not None and (isinstance(version, bool) or not hasattr(version, "__index__") or version < 0):
             raise InputError(f"version must be a whole number of at least 0, not {version!r}.")
-        self.spark, self.filter, self.split_mb, self.trim = spark, conditions(filter), split_mb, trim
+        self.spark, self.filter, self.split_mb, self.trim = spark, checked_filter(filter), split_mb, trim
         self.log = DeltaLog.at(spark, os.fspath(path), storage_options, filesystem)
         self._has_own_access = bool(storage_options) or filesystem is not None
         with explained(f"timestamp={timestamp!r} is not a date or a time"):
@@ -101,7 +104,7 @@ class DeltaSource:
         files, table, condition = self._files(snapshot)
         in_files = [field for field in schema_of(table).fields if field.name not in files.partitions]
         match = _matcher(snapshot, in_files, None)
-        return frame_of(files.pruned(list(table), condition), snapshot.fields, match, condition, snapshot.mapping)
+        return frame_of(files, snapshot.fields, match, condition, snapshot.mapping)
 
     def _through_spark(self, reason: Unreachable) -> DataFrame:
         """By Spark's Delta connector. A user's own credentials may be for another store than Spark's."""
@@ -112,7 +115,7 @@ class DeltaSource:
         return read_instead(reason, lambda: reader.load(place.uri), self.filter)
 
     def _files(self, snapshot: Snapshot) -> tuple[FileTable, pa.Schema, Condition | None]:
-        """Those that the log's minima and maxima leave, the table's schema, and the filter."""
+        """Those that the filter leaves, the table's schema, and the filter."""
         zone = time_zone(self.spark)
         partitions = snapshot.partitions(lambda wall_clock: instant(wall_clock, zone))
 
@@ -127,12 +130,16 @@ class DeltaSource:
         if self.filter is None:
             return files, table, None
         instants = {field.name for field in table if getattr(field.type, "tz", None)}
-        condition = Condition.of(self.filter, list(table), instants, zone)
-        if isinstance(self.filter, list) and snapshot.paths:
-            lowest, highest = snapshot.statistics("min"), snapshot.statistics("max")
-            named = with_table_names(self.filter, list(table))
-            files = files.only(possible(named, lowest, highest, len(snapshot.paths), instants, zone))
-        return files, table, condition
+        condition = condition_of(self.filter, list(table), instants, zone)
+        statistics = cache(snapshot.statistics)
+
+        def logged(limit: Limit) -> Sequence[Extent]:
+            lowest, highest = (statistics(bound).get(limit.column) for bound in ("min", "max"))
+            if lowest is None or highest is None:
+                return [None] * len(snapshot.paths)
+            return limit.logged_extents(lowest, highest)
+
+        return files.pruned(condition, logged), table, condition
 
 
 def _matcher(snapshot: Snapshot, wanted: Sequence[schema.Field], roles: Roles | None) -> Matcher:

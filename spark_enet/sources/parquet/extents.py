@@ -1,16 +1,20 @@
-"""What a footer's minimum and maximum say about a filter. They spare reading, and let a window slide."""
+"""What a column's minimum and maximum say about a filter. They spare reading, and let a window slide."""
 
 import json
+import math
 import operator
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-INTEGER, TIME, TEXT = "integer", "time", "text"
+INTEGER, FRACTION, TIME, TEXT = "integer", "fraction", "time", "text"
 DAY_MICROSECONDS = 86_400_000_000
 LONGEST_TEXT = 64  # bytes; longer minima are not worth remembering
 ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq, "==": operator.eq}
+_ABOVE_ALL_TEXT = chr(256)  # in byte order
 _NANOSECONDS = {"milliseconds": 1_000_000, "microseconds": 1000, "nanoseconds": 1}
 
 Extent = list[Any] | None  # the lowest and the highest value that may be there, or None if it does not say
@@ -25,13 +29,13 @@ def in_byte_order(text: str) -> str:
 class Limit:
     """A term `column op constant` that every row must meet. A null never does.
 
-    The `scale` is INTEGER; TIME, in microseconds since 1970; or TEXT, `in_byte_order`.
+    The `scale` is INTEGER; FRACTION; TIME, in microseconds since 1970; or TEXT, `in_byte_order`.
     """
 
     column: str
     scale: str
     op: str
-    constant: int | str
+    constant: float | str
 
     def verdict(self, extent: Extent) -> bool | None:
         """True if all the values of that extent meet it, False if none does, and otherwise None."""
@@ -62,6 +66,25 @@ class Limit:
         if not known or len(known) < len(found):
             return None
         return [min(lowest for lowest, _ in known), max(highest for _, highest in known)]
+
+    def logged_extents(self, lowest: pa.Array, highest: pa.Array) -> list[Extent]:
+        """Of the column in each file, by a Delta log's minima and maxima.
+
+        A maximum is no bound for fractions, as it passes over NaN, or for text, which is cut short. A time's is cut to
+        the millisecond.
+        """
+        pairs: list[tuple[Any, Any]] = [(None, None)] * len(lowest)
+        if self.scale == INTEGER:
+            pairs = list(zip(lowest.to_pylist(), highest.to_pylist(), strict=True))
+        elif self.scale == TIME:
+            cut = 1000 if pa.types.is_timestamp(highest.type) else 0
+            low, high = (each.cast(pa.timestamp("us"), safe=False).cast(pa.int64()) for each in (lowest, highest))
+            pairs = list(zip(low.to_pylist(), pc.add(high, cut).to_pylist(), strict=True))
+        elif self.scale == FRACTION and lowest.type == pa.float64():
+            pairs = [(low, math.inf) for low in pc.if_else(pc.is_finite(lowest), lowest, None).to_pylist()]
+        elif self.scale == TEXT:
+            pairs = [(low and in_byte_order(low), _ABOVE_ALL_TEXT) for low in lowest.to_pylist()]
+        return [None if None in pair else list(pair) for pair in pairs]
 
     def _on_scale(self, leaf: pq.ColumnSchema, lowest: Any, highest: Any) -> Extent:
         logical = json.loads(leaf.logical_type.to_json())

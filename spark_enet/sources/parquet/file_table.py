@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -22,13 +23,14 @@ from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.deletions import Deletions
-from spark_enet.sources.parquet.extents import Limit
-from spark_enet.sources.parquet.filters import Condition
+from spark_enet.sources.parquet.extents import Extent, Limit
 from spark_enet.sources.parquet.reader import ParquetReader, kind_of
 from spark_enet.sources.parquet.row_groups import Piece
 from spark_enet.sources.parquet.scan import BoundParquet
 from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, split
 from spark_enet.sources.parquet.stored_files import StoredFiles
+from spark_enet.sources.query.conditions import Condition, Extents
+from spark_enet.sources.query.tree import Call
 from spark_enet.store.paths import Place
 from spark_enet.store.storage import in_parallel
 
@@ -88,29 +90,33 @@ class FileTable:
         partitions = {key: values.take(pa.array(files, pa.int64())) for key, values in self.partitions.items()}
         return replace(self, paths=[self.paths[at] for at in files], partitions=partitions)
 
-    def pruned(self, fields: Sequence[pa.Field], condition: Condition | None) -> FileTable:
-        """Without the files whose partition values rule the filter out."""
-        everything = range(len(self.paths))
-        if condition is None or not everything:
+    def pruned(self, condition: Condition | None, logged: Extents | None = None) -> FileTable:
+        """Without the files whose partition values, or whose extents in a table's log, rule the filter out."""
+        if condition is None or not self.paths:
             return self
-        if all(each.name in self.partitions for each in condition.fields):
-            files = pa.table([pa.array(everything), *self.partitions.values()], ["/", *self.partitions])
-            return self.only(files.filter(condition.expression)["/"].to_pylist())
-        if not any(each.name in self.partitions for each in condition.fields):
-            return self
+        count = len(self.paths)
+        kept = condition.may_hold(count, logged or (lambda limit: [None] * count), self.partitions)
+        files, term = self.only(np.flatnonzero(kept).tolist()), condition.terms[0]
+        is_mixed = condition.beyond(self.partitions) and condition.types.keys() & self.partitions.keys()
+        if files.paths and is_mixed and isinstance(term, Call) and term.name == "pyarrow":
+            return files._pruned_by_pyarrow(term.option[0], condition.schema)
+        return files
+
+    def _pruned_by_pyarrow(self, expression: pc.Expression, fields: pa.Schema) -> FileTable:
+        """Only pyarrow can look into an expression of its own."""
         import pyarrow.dataset as ds  # it loads pandas, which would slow every start
 
-        guarantees = [pc.scalar(True)] * len(everything)
+        guarantees = [pc.scalar(True)] * len(self.paths)
         for key, values in self.partitions.items():
-            if pa.types.is_floating(values.type):  # a NaN does not equal itself
+            if key not in fields.names or pa.types.is_floating(values.type):  # a NaN does not equal itself
                 continue
             known = [pc.field(key) == value if value.is_valid else pc.field(key).is_null() for value in values]
             guarantees = [guarantee & more for guarantee, more in zip(guarantees, known, strict=True)]
         parquet = ds.ParquetFileFormat()
         filesystem = self.store.storage.filesystem
-        dataset = ds.FileSystemDataset.from_paths(list(self.paths), pa.schema(fields), parquet, filesystem, guarantees)
-        kept = {fragment.path for fragment in dataset.get_fragments(condition.expression)}
-        return self.only([index for index in everything if self.paths[index] in kept])
+        dataset = ds.FileSystemDataset.from_paths(list(self.paths), fields, parquet, filesystem, guarantees)
+        kept = {fragment.path for fragment in dataset.get_fragments(expression)}
+        return self.only([index for index, path in enumerate(self.paths) if path in kept])
 
     def listed(
         self,
@@ -120,32 +126,30 @@ class FileTable:
         matcher: Callable[[Sequence[schema.Field], Roles], Matcher],
         roles: Roles,
     ) -> Listed:
-        """`table` has the partition columns too. `matcher` is given the columns that are wanted from the files."""
-        known, terms = schema_of(table), condition.terms if condition else []
+        """For files that are `pruned`. `table` has the partition columns too.
+
+        `matcher` is given the columns that are wanted from the files.
+        """
+        known, by_row = schema_of(table), condition and condition.beyond(self.partitions)
         roles = known.resolve(roles)
-        on_partitions = [term for term in terms if all(each.name in self.partitions for each in term.fields)]
-        on_rows = [term for term in terms if any(each.name not in self.partitions for each in term.fields)]
-        by_row = Condition.all_of(on_rows)
-        names = [*roles.features, *roles.scalars, *(each.name for term in on_rows for each in term.fields)]
+        names = [*roles.features, *roles.scalars, *(by_row.types if by_row else ())]
         wanted = {name: known.require(name, "column", *schema.KINDS) for name in names}
         for name in roles.categorical:
             require_alike(wanted[name], wanted[name], "the table", is_level=True)
         first = wanted[roles.features[0]]
         match = matcher([each for name, each in wanted.items() if name not in self.partitions], roles)
 
-        limits = [term.limit for term in on_rows if term.limit is not None]
-
         def bind(files: FileTable, features: Features | None) -> BoundParquet:
-            footers = files.footers(match, first.name if roles.vector else None, limits)
+            footers = files.footers(match, first.name if roles.vector else None, by_row)
             columns, density = files.described(footers, roles, features, first, first.name)
             size = row_bytes(footers, columns, density)
             splits = split(footers, size, self.split_mb)
             reader = ParquetReader(self.store.storage, splits, columns, size, by_row, self.trim)
             return BoundParquet(self.spark, reader, footers, density, files.how, self.split_mb)
 
-        files = self.pruned(list(table), Condition.all_of(on_partitions)).pruned(list(table), by_row)
-        others = [term.expression for term in on_rows if term.limit is None]
-        return Listed(files, roles, first, bind, lambda: Selection([root], [wanted, others, self.trim], limits))
+        steps = [wanted, by_row and by_row.without_limits(), self.trim]
+        selection = Selection([root], steps, by_row.limits if by_row else [])
+        return Listed(self, roles, first, bind, lambda: selection)
 
     def described(
         self, footers: Sequence[Footer], roles: Roles, features: Features | None, first: schema.Field, stored_name: str
@@ -166,11 +170,11 @@ class FileTable:
         return columns, density_of(columns, [None if isinstance(row, list) else row["indices"] for row in rows])
 
     def footers(
-        self, match: Matcher, lists: str | None = None, limits: Sequence[Limit] = (), *, midpoints: bool = False
+        self, match: Matcher, lists: str | None = None, condition: Condition | None = None, *, midpoints: bool = False
     ) -> list[Footer]:
         """`lists` is a vector or array column, whose values are counted. The first file goes alone, to fail early.
 
-        A row group counts as having no rows if its minima and maxima show that none meets the `limits`.
+        A row group counts as having no rows if its minima and maxima show that none meets the `condition`.
         """
         deletions, store = self.deletions(self.paths), self.store
         stamps = store.stamps(self.paths) if store.storage.is_remote else {}
@@ -182,7 +186,7 @@ class FileTable:
                 groups = [file.metadata.row_group(group) for group in range(file.num_row_groups)]
                 prefix = lists and f"{respelled.get(lists, lists)}."
                 leaves = [at for at, leaf in enumerate(file.schema) if leaf.path.startswith(prefix)] if prefix else []
-                note, ruled_out = self.note(file, respelled), _ruled_out(file, respelled, limits)
+                note, ruled_out = self.note(file, respelled), _ruled_out(file, respelled, condition)
             rows = tuple(group.num_rows for group in groups)
             values = max((sum(group.column(at).num_values for group in groups) for at in leaves), default=0)
             partition, deleted = {key: each[index] for key, each in self.partitions.items()}, deletions.get(path)
@@ -236,9 +240,13 @@ class Listed:
         return self.bind(self.files, features)
 
 
-def _ruled_out(file: pq.ParquetFile, respelled: Mapping[str, str | None], limits: Sequence[Limit]) -> set[int]:
-    found = ((limit, limit.extents(file, respelled.get(limit.column, limit.column))) for limit in limits)
-    return {group for limit, extents in found for group, each in enumerate(extents) if limit.verdict(each) is False}
+def _ruled_out(file: pq.ParquetFile, respelled: Mapping[str, str | None], condition: Condition | None) -> set[int]:
+    """The numbers of the row groups."""
+
+    def extents(limit: Limit) -> list[Extent]:
+        return limit.extents(file, respelled.get(limit.column, limit.column))
+
+    return set(np.flatnonzero(~condition.may_hold(file.num_row_groups, extents)).tolist()) if condition else set()
 
 
 def _midpoint(group: pq.RowGroupMetaData) -> int:

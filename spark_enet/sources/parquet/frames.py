@@ -17,10 +17,10 @@ from spark_enet.runtime.session import cores
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.file_table import FileTable, Matcher
-from spark_enet.sources.parquet.filters import Condition
 from spark_enet.sources.parquet.origins import Origins
 from spark_enet.sources.parquet.reader import ParquetReader
 from spark_enet.sources.parquet.splits import split_by_files
+from spark_enet.sources.query.conditions import Condition
 from spark_enet.sources.spark import shipping
 from spark_enet.sources.spark.worker import numbers_in
 

@@ -14,9 +14,9 @@ from spark_enet.sources.base import TaskRows
 from spark_enet.sources.columns import arrow, schema
 from spark_enet.sources.columns.coding import Raw
 from spark_enet.sources.columns.validation import Columns
-from spark_enet.sources.parquet.filters import Condition
 from spark_enet.sources.parquet.origins import Origins
-from spark_enet.sources.parquet.row_groups import Piece, RowGroup, TaskFiles, whole
+from spark_enet.sources.parquet.row_groups import Piece, RowGroup, TaskFiles
+from spark_enet.sources.query.conditions import Condition
 from spark_enet.store.storage import Storage
 
 WHOLE_GROUP_BYTES = 160 << 20  # a column at a time is twice as fast as batches of rows, but holds the row group
@@ -89,7 +89,7 @@ class ParquetReader:
 
     @property
     def _filter_types(self) -> dict[str, pa.DataType]:
-        return {field.name: field.type for field in (self.condition.fields if self.condition else ())}
+        return self.condition.types if self.condition else {}
 
     @property
     def _wanted(self) -> dict[str, None]:
@@ -129,10 +129,9 @@ class ParquetReader:
         """In place. Gives the number of rows left."""
         if self.condition is None:
             return rows
-        table.update({each.name: _as_in_the_table(table[each.name], each.type) for each in self.condition.fields})
-        kept = pa.table(table).filter(self.condition.expression)
-        table.update({name: whole(kept[name]) for name in table})
-        return kept.num_rows
+        kept = pa.array(self.condition.holds(table, rows))
+        table.update({name: values.filter(kept) for name, values in table.items()})
+        return int(kept.true_count)
 
     def holds_whole(self, group: RowGroup, fraction: float = 1.0) -> bool:
         """Whether that share of a row group's plain columns may be in memory at once."""
@@ -175,13 +174,6 @@ class ParquetReader:
         columns, step = [arrow.floats(table[name]) for name in roles.features], block_rows(len(roles.features))
         for start in range(0, len(scalars[0]), step):
             yield self.columns.packed(arrow.column_matrix([*columns, *scalars], slice(start, start + step)))
-
-
-def _as_in_the_table(values: pa.Array, kind: pa.DataType) -> pa.Array:
-    """For a filter: a time gets the table's zone, and a duration its unit. Parquet's own types have neither."""
-    if pa.types.is_timestamp(kind) and pa.types.is_timestamp(values.type):
-        return values.cast(pa.timestamp(values.type.unit, kind.tz))
-    return values.cast(kind) if pa.types.is_duration(kind) else values
 
 
 def only_counted(rows: int) -> Block:

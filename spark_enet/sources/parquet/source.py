@@ -19,12 +19,14 @@ from spark_enet.runtime.session import time_zone
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet.file_table import SPARK_SCHEMA, FileTable, Listed, by_name
-from spark_enet.sources.parquet.filters import Condition, conditions, typed_partition
+from spark_enet.sources.parquet.filters import checked_filter, condition_of
 from spark_enet.sources.parquet.footers import noted_times
 from spark_enet.sources.parquet.scan import BoundParquet
 from spark_enet.sources.parquet.splits import SPLIT_MB
 from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.parquet.through_spark import read_instead
+from spark_enet.sources.parquet.written_values import typed_partition
+from spark_enet.sources.query.conditions import Condition
 from spark_enet.store.direct import for_arrow, list_by_arrow
 from spark_enet.store.paths import Place
 from spark_enet.store.stamps import Stamp
@@ -78,7 +80,7 @@ class ParquetSource(ParquetSourceAliases):
         trim: bool = False,
     ) -> None:
         self.spark, self.split_mb, self.trim = spark, split_mb, trim
-        self.filter = conditions(filter)
+        self.filter = checked_filter(filter)
         self._location, self._own_filesystem = os.fspath(path), filesystem
         self._held: tuple[Listing, StoredFiles] | None = None  # see `listed_once`
         self._unreachable: Unreachable | None = None
@@ -146,7 +148,7 @@ class ParquetSource(ParquetSourceAliases):
                 raise
             partitions, fields, condition = self._typed(listing, stored, instants, dates=False)  # it may compare text
         table = FileTable(self.spark, store, paths, partitions, Reading("direct"), self.split_mb, self.trim)
-        return table.listed(self.place, pa.schema(fields, stored.metadata), condition, by_name, roles)
+        return table.pruned(condition).listed(self.place, pa.schema(fields, stored.metadata), condition, by_name, roles)
 
     def _typed(
         self, listing: Listing, stored: pa.Schema, instants: set[str], *, dates: bool
@@ -157,7 +159,7 @@ class ParquetSource(ParquetSourceAliases):
         fields += [pa.field(key, values.type) for key, values in partitions.items()]
         if self.filter is None:
             return partitions, fields, None
-        return partitions, fields, Condition.of(self.filter, fields, instants - set(partitions), time_zone(self.spark))
+        return partitions, fields, condition_of(self.filter, fields, instants - set(partitions), time_zone(self.spark))
 
 
 def listed_once(spark: SparkSession, location: str) -> tuple[ParquetSource, Listing, StoredFiles]:

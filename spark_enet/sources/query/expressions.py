@@ -18,8 +18,7 @@ import pyarrow.compute as pc
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.errors import Unreadable
-from spark_enet.sources.query.comparison import KERNELS, compare_floats
-from spark_enet.sources.query.tree import FLOATS, INTEGERS, TYPES, Call, Column, Expression, Literal
+from spark_enet.sources.query.tree import AS_STORED, FLOATS, INTEGERS, TYPES, Call, Column, Expression, Literal
 
 Values = Any  # a pyarrow array, which for text may be a dictionary; or a pyarrow scalar that stands for every row
 CLOSE = 1e-9  # an inexact value this near to a threshold might lie on its other side in Java
@@ -88,9 +87,12 @@ class Function:
     inexact: bool = False
 
 
-def _type_of(kind: str) -> pa.DataType:
-    """A decimal is only ever filled, and sorted by."""
-    return TYPES.get(kind) or pa.decimal128(*map(int, re.findall(r"\d+", kind)))
+def _type_of(kind: str) -> pa.DataType | None:
+    """Of a constant. A time is its number of microseconds."""
+    if kind.startswith("decimal"):
+        precision, scale = map(int, re.findall(r"-?\d+", kind))
+        return pa.decimal128(precision, scale) if precision <= 38 else pa.decimal256(precision, scale)
+    return {**TYPES, "timestamp": pa.int64(), AS_STORED: None}[kind]
 
 
 def decoded(values: Values) -> Values:
@@ -119,16 +121,26 @@ def _refuse_close(scope: Scope, left: Values, right: Values) -> None:
 
 # Conditions
 
+_KERNELS = {"=": pc.equal, "<": pc.less, "<=": pc.less_equal, ">": pc.greater, ">=": pc.greater_equal}
+
+
+def _compare_floats(op: str, left: Values, right: Values) -> Values:
+    """NaN equals itself, and is above every other number. A null gives a null."""
+    left_is_nan, right_is_nan = pc.is_nan(left), pc.is_nan(right)
+    return pc.if_else(
+        pc.or_kleene(left_is_nan, right_is_nan), _KERNELS[op](left_is_nan, right_is_nan), _KERNELS[op](left, right)
+    )
+
 
 def _compare(op: str, scope: Scope, call: Call) -> Values:
     left, right = map(scope.value, call.operands)
     if any(each.inexact for each in call.operands):
         _refuse_close(scope, left, right)
     if call.operands[0].kind in FLOATS:
-        return compare_floats(op, left, right)
+        return _compare_floats(op, left, right)
     if isinstance(right, pa.Scalar):
-        return by_distinct_value(lambda values: KERNELS[op](values, right), left)
-    return KERNELS[op](decoded(left), decoded(right))
+        return by_distinct_value(lambda values: _KERNELS[op](values, right), left)
+    return _KERNELS[op](decoded(left), decoded(right))
 
 
 def _equal_or_both_null(scope: Scope, call: Call) -> Values:
@@ -139,9 +151,9 @@ def _equal_or_both_null(scope: Scope, call: Call) -> Values:
 def _is_in(scope: Scope, call: Call) -> Values:
     """`option` is the list. If that has a null, the answer is never false, only null."""
     [operand], listed = call.operands, [each for each in call.option if each is not None]
-    values, wanted = scope.array(operand), pa.array(listed, TYPES[operand.kind])
+    values, wanted = scope.array(operand), pa.array(listed, _type_of(operand.kind))
     if operand.kind in FLOATS:
-        found = reduce(pc.or_, (compare_floats("=", values, each) for each in wanted), pa.scalar(False))
+        found = reduce(pc.or_, (_compare_floats("=", values, each) for each in wanted), pa.scalar(False))
     else:
         found = by_distinct_value(lambda distinct: pc.is_in(distinct, value_set=wanted), values)
     found = _null_if(pc.is_null(values), found)
@@ -149,13 +161,26 @@ def _is_in(scope: Scope, call: Call) -> Values:
 
 
 def _and(scope: Scope, call: Call) -> Values:
-    left = scope.value(call.operands[0])
-    return pc.and_kleene(left, scope.where(~scope.mask(pc.invert(left))).value(call.operands[1]))
+    found = scope.value(call.operands[0])
+    for operand in call.operands[1:]:
+        found = pc.and_kleene(found, scope.where(~scope.mask(pc.invert(found))).value(operand))
+    return found
 
 
 def _or(scope: Scope, call: Call) -> Values:
-    left = scope.value(call.operands[0])
-    return pc.or_kleene(left, scope.where(~scope.mask(left)).value(call.operands[1]))
+    found = scope.value(call.operands[0])
+    for operand in call.operands[1:]:
+        found = pc.or_kleene(found, scope.where(~scope.mask(found)).value(operand))
+    return found
+
+
+def _by_pyarrow(scope: Scope, call: Call) -> Values:
+    """`option` is a user's pyarrow expression, and the names by which it knows the operands."""
+    expression, names = call.option
+    rows = pa.table([np.arange(scope.size), *map(scope.array, call.operands)], ["/", *names])
+    holds = np.zeros(scope.size, dtype=bool)
+    holds[rows.filter(expression)["/"].to_numpy()] = True
+    return pa.array(holds)
 
 
 # Missing values
@@ -322,6 +347,7 @@ FUNCTIONS = {
     "In": Function(_is_in, "boolean"),
     "And": Function(_and, "boolean"),
     "Or": Function(_or, "boolean"),
+    "pyarrow": Function(_by_pyarrow, "boolean"),
     "Not": Function(_plain(pc.invert), "boolean"),
     "IsNull": Function(_plain(_is_null), "boolean"),
     "IsNotNull": Function(_plain(lambda values: pc.invert(_is_null(values))), "boolean"),

@@ -1,17 +1,14 @@
 """What a query does to a file's rows, in terms that do not change from one session to the next."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from itertools import takewhile
 from typing import Any
 
 from spark_enet.sources.fingerprints import fingerprint
-from spark_enet.sources.parquet.extents import DAY_MICROSECONDS, INTEGER, TEXT, TIME, Limit, in_byte_order
-from spark_enet.sources.query.expressions import COMPARISONS
-from spark_enet.sources.query.tree import INTEGERS, Call, Column, Expression, Filter, Literal, Query, Random, Stored
-
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "="}
+from spark_enet.sources.query.conditions import Condition
+from spark_enet.sources.query.tree import Column, Expression, Filter, Query, Random, Stored
 
 
 def steps_but_limits(query: Query, stored: Mapping[int, Stored], in_files: Mapping[int, Stored]) -> Any:
@@ -29,40 +26,12 @@ def steps_but_limits(query: Query, stored: Mapping[int, Stored], in_files: Mappi
             return of_column(expression.number)
         return fingerprint(replace(expression, operands=()), [of(each) for each in expression.operands])
 
-    terms = [term for step in query.steps if isinstance(step, Filter) for term in _terms(step.condition)]
-    conditions = sorted({of(term) for term in terms if _limit(term, in_files) is None})
+    conditions = sorted(set(map(of, first_condition(query, in_files).other_terms)))
     return [{name: of(column) for name, column in query.outputs.items()}, conditions]
 
 
-def first_limits(query: Query, in_files: Mapping[int, Stored]) -> list[Limit]:
-    """Those that come before any random number, so that a row which fails one might as well not be there."""
+def first_condition(query: Query, in_files: Mapping[int, Stored]) -> Condition:
+    """The filters that come before any random number, so that a row which fails one might as well not be there."""
     steps = takewhile(lambda step: not isinstance(step, Random), query.steps)
-    terms = [term for step in steps if isinstance(step, Filter) for term in _terms(step.condition)]
-    return [limit for term in terms if (limit := _limit(term, in_files))]
-
-
-def _terms(condition: Expression) -> Iterator[Expression]:
-    """A row must meet them all."""
-    if isinstance(condition, Call) and condition.name == "And":
-        for operand in condition.operands:
-            yield from _terms(operand)
-    else:
-        yield condition
-
-
-def _limit(term: Expression, in_files: Mapping[int, Stored]) -> Limit | None:
-    if not isinstance(term, Call) or term.name not in COMPARISONS:
-        return None
-    (column, constant), op = term.operands, COMPARISONS[term.name]
-    if isinstance(column, Literal):
-        column, constant, op = constant, column, _MIRRORED[op]
-    if not isinstance(column, Column) or column.number not in in_files:
-        return None
-    if not isinstance(constant, Literal) or constant.value is None:
-        return None
-    name, value = in_files[column.number].name, constant.value
-    if column.kind in INTEGERS:
-        return Limit(name, INTEGER, op, value)
-    if column.kind == "date":
-        return Limit(name, TIME, op, value * DAY_MICROSECONDS)
-    return Limit(name, TEXT, op, in_byte_order(value)) if column.kind == "string" else None
+    names = {number: column.name for number, column in in_files.items()}
+    return Condition.of([step.condition for step in steps if isinstance(step, Filter)], names)

@@ -1,4 +1,4 @@
-"""A DataFrame's plan as a small typed tree. `sources/plans/` makes it, on the driver.
+"""A DataFrame's plan, or a source's filter, as a small typed tree. `sources/plans/` and `parquet/filters.py` make it.
 
 A kind is Spark's name for a type, as in its JSON, or "vector". A column is known by a number that is unique in a plan.
 """
@@ -20,6 +20,7 @@ NUMBERS = {**INTEGERS, **FLOATS, "boolean": pa.bool_()}
 # What expressions compute with. A date is its number of days since 1970.
 TYPES = {**NUMBERS, "string": pa.string(), "date": pa.int32()}
 VECTOR = "vector"
+AS_STORED = "as stored"  # in a source's filter: a value that is left in whatever type pyarrow gives it
 
 
 @dataclass(frozen=True, eq=False)
