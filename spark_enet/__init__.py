@@ -4,7 +4,7 @@ Names are imported on first use, so that serving and executors load neither pysp
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError, SparkEnetError
 from spark_enet.version import __version__
@@ -38,10 +38,32 @@ _HOMES = {
     "read_table": "files.opening",
     "simulated_frame": "sources.simulated",
 }
-__all__ = ["AccuracyWarning", "ConvergenceWarning", "InputError", "SparkEnetError", *_HOMES]
+__all__ = [
+    "AccuracyWarning",
+    "ArraySource",
+    "ConvergenceWarning",
+    "DeltaSource",
+    "InputError",
+    "LinearRegression",
+    "LinearRegressionModel",
+    "LocalModel",
+    "ParquetSource",
+    "Sketch",
+    "SparkEnetError",
+    "SubsampledElasticNet",
+    "SubsampledElasticNetCV",
+    "SubsampledElasticNetModel",
+    "SufficientStatistics",
+    "read_table",
+    "simulated_frame",
+]
 
+if not TYPE_CHECKING:  # a type checker sees the imports above, and so can tell a wrong name
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'spark_enet' has no attribute {name!r}")
-    return getattr(import_module(f"spark_enet.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'spark_enet' has no attribute {name!r}")
+        return getattr(import_module(f"spark_enet.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})

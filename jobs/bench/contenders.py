@@ -71,7 +71,7 @@ class Bench:
         return self.frame(layout) if layout == "vectors" else assembled(self.spark, self.shape, self.columns)
 
     def ours(self, layout: str, **params: Any) -> SubsampledElasticNetModel:
-        features = {} if layout == "vectors" else {"featuresCols": self.shape.names}
+        features: dict[str, Any] = {} if layout == "vectors" else {"featuresCols": self.shape.names}
         data = ParquetSource(self.spark, self.columns) if layout == "parquet" else self.frame(layout)
         return SubsampledElasticNet(**PARAMS, **features, **params, directRead=False).fit(data)
 

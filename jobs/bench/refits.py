@@ -53,7 +53,7 @@ def _bytes_in(folder: Path) -> int:
 def refits(spark: SparkSession, folder: Path, shape: Shape, days: int, rounds: int, levels: int = 1000) -> str:
     """`shape` is a day's."""
     table, extra = _year(folder, shape, days, levels)
-    numbers = {"featuresCols": shape.names, "method": "exact"}
+    numbers: dict[str, Any] = {"featuresCols": shape.names, "method": "exact"}
     with_levels = {**numbers, "featuresCols": [*shape.names, "store"], "categoricalCols": ["store"]}
     estimators = {
         "numbers": SubsampledElasticNet(**PARAMS, **numbers),

@@ -145,7 +145,7 @@ def tuning_curve(tuning: Tuning, loss: str) -> str:
     """The strongest penalties have errors so large that they would flatten the rest, so one panel leaves them out."""
     figure = _figure(3.6)
     whole, near = figure.subplots(1, 2)
-    regs, errors, spread = map(np.array, (tuning.reg_params, tuning.mean_squared_errors, tuning.standard_errors))
+    regs, errors, spread = map(np.array, (tuning.reg_params, tuning.losses, tuning.standard_errors))
     best = int(np.argmin(errors))
     for axes in (whole, near):
         for mix in dict.fromkeys(tuning.elastic_net_params):

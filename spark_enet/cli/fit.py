@@ -137,7 +137,7 @@ def _require_close(model: SubsampledElasticNetModel, limit: float | None) -> Non
 def _require_good(model: SubsampledElasticNetModel, least: float | None) -> None:
     held_out = model.summary.heldOutQuality
     quality = held_out or model.summary.quality
-    if least is not None and (quality.r2 is None or quality.r2 < least):
+    if least is not None and (quality is None or quality.r2 is None or quality.r2 < least):
         rows = "held-out" if held_out else "training"
         raise SparkEnetError(f"The model was not saved, as it fails --min-r2 {least:g}: on the {rows} rows, {quality}.")
 

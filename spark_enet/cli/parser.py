@@ -102,11 +102,11 @@ _BY_NAME |= dict.fromkeys(("penaltyFactors", "lowerBoundsOnCoefficients", "upper
 def param_type(declared: Declaration) -> Callable[[str], Any]:
     def convert(value: str) -> Any:
         try:
-            if declared.name.endswith("Params"):
+            if declared.converter.gives.startswith("list"):
                 return declared([_scalar(item) for item in value.split(",")])
             if declared.name in _BY_NAME:
                 return declared(_by_name(value, _BY_NAME[declared.name]))
-            return declared(value if declared.name.endswith(("Col", "Path")) else _scalar(value))
+            return declared(value if declared.converter.gives == "str" else _scalar(value))
         except InputError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
 

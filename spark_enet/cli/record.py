@@ -14,7 +14,7 @@ from spark_enet.errors import without_credentials
 if TYPE_CHECKING:  # a run that is refused has none of them
     from spark_enet import SubsampledElasticNetModel
     from spark_enet.ml.estimator import BaseEstimator
-    from spark_enet.results.fit import Quality
+    from spark_enet.results.diagnostics import Quality
 
 RECORD_BEGINS = '{"status"'
 _LIBRARIES = ("spark_enet", "pyspark", "numpy", "scipy", "pyarrow")

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from spark_enet import SubsampledElasticNetModel, sql
 from spark_enet.files.table import Table
-from spark_enet.results.fit import Quality
+from spark_enet.results.diagnostics import Quality
 from spark_enet.runtime.handles import classic_context
 
 

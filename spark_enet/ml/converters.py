@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +12,16 @@ import numpy as np
 from spark_enet.results.levels import as_text
 from spark_enet.sources.columns.roles import MOST_FREQUENT
 
-Converter = Callable[[Any], Any]
+
+@dataclass(frozen=True)
+class Converter:
+    """`convert` raises a ValueError that says what it wants. The type that it `gives` is written as in source code, and
+    so is the one that it `takes`.
+    """
+
+    convert: Callable[[Any], Any]
+    gives: str
+    takes: str
 
 
 def number(low: float, high: float = math.inf, *, above: bool = False) -> Converter:
@@ -23,7 +33,7 @@ def number(low: float, high: float = math.inf, *, above: bool = False) -> Conver
             raise ValueError(wanted)
         return float(value)
 
-    return convert
+    return Converter(convert, "float", "float")
 
 
 def whole(low: int | None = None) -> Converter:
@@ -33,22 +43,22 @@ def whole(low: int | None = None) -> Converter:
             raise ValueError("a whole number" + ("" if low is None else f" of at least {low}"))
         return int(value)
 
-    return convert
+    return Converter(convert, "int", "int")
 
 
-def flag(value: Any) -> bool:
+def _flag(value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError("True or False")
     return bool(value)
 
 
-def text(value: Any) -> str:
+def _text(value: Any) -> str:
     if not isinstance(value, str):
         raise ValueError("a column name")
     return str(value)
 
 
-def path(value: Any) -> str:
+def _path(value: Any) -> str:
     if not isinstance(value, str | os.PathLike):
         raise ValueError("a folder's path")
     return str(os.fspath(value))
@@ -60,7 +70,7 @@ def one_of(*choices: str) -> Converter:
             raise ValueError("one of " + ", ".join(map(repr, choices)))
         return str(value)
 
-    return convert
+    return Converter(convert, "str", "str")
 
 
 def list_of(item: Converter, *, may_be_empty: bool = False) -> Converter:
@@ -68,24 +78,24 @@ def list_of(item: Converter, *, may_be_empty: bool = False) -> Converter:
         if isinstance(values, str | bytes | dict) or not isinstance(values, Iterable):
             raise ValueError("a list")
         try:
-            converted = [item(value) for value in values]
+            converted = [item.convert(value) for value in values]
         except ValueError as error:
             raise ValueError(f"a list in which each entry is {error}") from None
         if not converted and not may_be_empty:
             raise ValueError("a list with at least one entry")
         return converted
 
-    return convert
+    return Converter(convert, f"list[{item.gives}]", f"Iterable[{item.takes}]")
 
 
-def reference_levels(value: Any) -> Any:
+def _reference_levels(value: Any) -> Any:
     def level(each: Any) -> str:
         if not isinstance(each, str | Real | np.bool_):
             raise ValueError(f"{MOST_FREQUENT!r}, or a level for each column as a dict or a list")
         return as_text(each)
 
     if isinstance(value, Mapping):
-        return {text(column): level(each) for column, each in value.items()}
+        return {_text(column): level(each) for column, each in value.items()}
     if isinstance(value, str) or not isinstance(value, Iterable):
         return level(value if value == MOST_FREQUENT else None)
     return [level(each) for each in value]
@@ -97,15 +107,27 @@ def per_feature(unbounded: float | None = None) -> Converter:
     wanted = "a number of at least 0" if unbounded is None else f"a finite number, {unbounded} or None"
 
     def item(value: Any) -> float | None:
-        return None if unbounded is not None and (value is None or value == unbounded) else finite(value)
+        return None if unbounded is not None and (value is None or value == unbounded) else finite.convert(value)
 
     def convert(value: Any) -> Any:
         value = value.toArray() if hasattr(value, "toArray") else value
         try:
             if isinstance(value, Mapping):
-                return {text(name): item(each) for name, each in value.items()}
+                return {_text(name): item(each) for name, each in value.items()}
             return [*map(item, value)] if isinstance(value, Iterable) and not isinstance(value, str) else item(value)
         except ValueError:
             raise ValueError(f"{wanted}, or a list or a dict by name of such") from None
 
-    return convert
+    return Converter(
+        convert,
+        "float | list[float | None] | dict[str, float | None]",
+        "float | Iterable[float | None] | Mapping[str, float | None] | Vector",
+    )
+
+
+flag = Converter(_flag, "bool", "bool")
+text = Converter(_text, "str", "str")
+path = Converter(_path, "str", "str | PathLike[str]")
+reference_levels = Converter(
+    _reference_levels, "str | list[str] | dict[str, str]", "str | Iterable[str | float] | Mapping[str, str | float]"
+)

@@ -1,4 +1,7 @@
-"""The params, each declared once. The command line reads these without loading pyspark.ml, which is slow."""
+"""The params, each declared once. The command line reads these without loading pyspark.ml, which is slow.
+
+After a change, run `python -m tests.ml.write_stub`, so that editors and type checkers see it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -29,15 +32,28 @@ class Declaration:
     """A default of None leaves the param unset."""
 
     name: str
-    convert: Converter
+    converter: Converter
     default: Any
     doc: str
 
     def __call__(self, value: Any) -> Any:
         try:
-            return self.convert(value)
+            return self.converter.convert(value)
         except (ValueError, OverflowError) as wanted:
             raise InputError(f"{self.name} must be {wanted}, not {value!r:.80}.") from None
+
+    @property
+    def getter_type(self) -> str:
+        return self.converter.gives + (" | None" if self.default is None else "")
+
+    @property
+    def setter_type(self) -> str:
+        """None clears a param."""
+        return f"{self.converter.takes} | None"
+
+    def accessor(self, verb: str) -> tuple[str, str]:
+        """The name and the docstring of the method that is to "get" or to "set" it."""
+        return verb + self.name[0].upper() + self.name[1:], f"{verb.title()} {self.name}: {self.doc}."
 
 
 _D = Declaration

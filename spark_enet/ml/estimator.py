@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from pyspark.ml import Estimator
 
@@ -25,6 +25,9 @@ from spark_enet.sources.arrays import ArraySource
 from spark_enet.sources.base import Source
 from spark_enet.sources.binding import with_source
 
+if TYPE_CHECKING:
+    from pyspark.ml._typing import ParamMap
+
 E = TypeVar("E", bound="BaseEstimator")
 
 
@@ -35,6 +38,12 @@ class BaseEstimator(ElasticNetParams, Saveable, Estimator[SubsampledElasticNetMo
         return cls(**{**AS_PUBLISHED, **params})
 
     if TYPE_CHECKING:  # pyspark's annotation admits DataFrames only
+
+        @overload
+        def fit(self, dataset: Any, params: "ParamMap | None" = None) -> SubsampledElasticNetModel: ...
+
+        @overload
+        def fit(self, dataset: Any, params: Sequence["ParamMap"]) -> list[SubsampledElasticNetModel]: ...
 
         def fit(self, dataset: Any, params: Any = None) -> Any: ...
 

@@ -7,10 +7,12 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from spark_enet import sql
+from spark_enet.core.metrics import RegressionErrors
+from spark_enet.core.model.parameters import Parameters
 from spark_enet.errors import SparkEnetError
 from spark_enet.ml.prediction import Predictor, with_predictions
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.evaluate import ABSOLUTE, LABEL, PREDICTION, RESIDUAL, Evaluate, Residuals
+from spark_enet.pipeline.scans.losses import SumMetric
 from spark_enet.sources.base import Source
 from spark_enet.sources.binding import with_source
 from spark_enet.sources.columns.validation import Tally
@@ -30,10 +32,11 @@ class Evaluation:
         return self._dataset
 
     @cached_property
-    def _measured(self) -> tuple[Residuals, Tally]:
-        def work(source: Source) -> tuple[Residuals, Tally]:
+    def _measured(self) -> tuple[RegressionErrors, Tally]:
+        def work(source: Source) -> tuple[RegressionErrors, Tally]:
             scanner = Scanner(source)
-            found = scanner.scan(Evaluate(self._model.coefficients, self._model.intercept), "evaluate")
+            parameters = Parameters(self._model.coefficients, self._model.intercept)
+            found = scanner.scan(SumMetric(RegressionErrors, parameters), "evaluate")
             if found is None:
                 raise scanner.no_rows()
             return found, scanner.tally
@@ -41,13 +44,33 @@ class Evaluation:
         predictor = self._predictor
         return with_source(work, self._data(), predictor.roles, self._model.features, direct=predictor.direct_read)
 
-    _residuals = property(lambda self: self._measured[0])
-    numInstances = property(lambda self: self._residuals.moments.rows)
-    numSkipped = property(lambda self: self._measured[1].skipped)
-    meanSquaredError = property(lambda self: self._residuals.mean_square(RESIDUAL))
-    rootMeanSquaredError = property(lambda self: math.sqrt(self.meanSquaredError))
-    meanAbsoluteError = property(lambda self: float(self._residuals.moments.mean[ABSOLUTE]))
-    devianceResiduals = property(lambda self: [self._residuals.lowest, self._residuals.highest])
+    @property
+    def _errors(self) -> RegressionErrors:
+        return self._measured[0]
+
+    @property
+    def numInstances(self) -> int:
+        return self._errors.moments.rows
+
+    @property
+    def numSkipped(self) -> int:
+        return self._measured[1].skipped
+
+    @property
+    def meanSquaredError(self) -> float:
+        return self._errors.mean_squared_error
+
+    @property
+    def rootMeanSquaredError(self) -> float:
+        return math.sqrt(self.meanSquaredError)
+
+    @property
+    def meanAbsoluteError(self) -> float:
+        return self._errors.mean_absolute_error
+
+    @property
+    def devianceResiduals(self) -> list[float]:
+        return [self._errors.lowest, self._errors.highest]
 
     @property
     def degreesOfFreedom(self) -> int:
@@ -55,14 +78,12 @@ class Evaluation:
 
     @property
     def explainedVariance(self) -> float:
-        return self._residuals.mean_square(PREDICTION, about=self._residuals.moments.mean[LABEL])
+        return self._errors.explained_variance
 
     @property
     def r2(self) -> float:
         """Without an intercept, the label's squares are taken about zero."""
-        center = self._residuals.moments.mean[LABEL] * self._predictor.fit_intercept
-        total = self._residuals.mean_square(LABEL, about=center)
-        return 1.0 - self.meanSquaredError / total if total else math.nan
+        return self._errors.r2(through_origin=not self._predictor.fit_intercept)
 
     @property
     def r2adj(self) -> float:
@@ -78,6 +99,14 @@ class Evaluation:
         label = sql.SPARK.as_double(sql.name(self.labelCol))
         return self.predictions.selectExpr(f"{label} - {sql.name(self.predictionCol)} AS residuals")
 
-    featuresCol = property(lambda self: self._predictor.features_col)
-    labelCol = property(lambda self: self._predictor.roles.label)
-    predictionCol = property(lambda self: self._predictor.prediction_col)
+    @property
+    def featuresCol(self) -> str:
+        return self._predictor.features_col
+
+    @property
+    def labelCol(self) -> str:
+        return self._predictor.roles.label
+
+    @property
+    def predictionCol(self) -> str:
+        return self._predictor.prediction_col

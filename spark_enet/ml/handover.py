@@ -10,8 +10,16 @@ from spark_enet import sql
 from spark_enet.core.problems.estimate import Errors
 from spark_enet.errors import TooWide, logger
 from spark_enet.ml.params import ElasticNetParams
+from spark_enet.results.diagnostics import (
+    Diagnostics,
+    Quality,
+    ReadingRecord,
+    SamplingRecord,
+    SolverRecord,
+    TableRecord,
+)
 from spark_enet.results.encoding import Features
-from spark_enet.results.fit import Diagnostics, Fit, Quality
+from spark_enet.results.fit import Fit
 from spark_enet.results.local_model import LocalModel
 from spark_enet.sources.binding import is_dataframe
 from spark_enet.sources.columns.schema import VECTOR
@@ -35,8 +43,10 @@ def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) ->
     for name in _CHANGE_THE_ANSWER:
         if estimator._value(name) != ElasticNetParams()._value(name):
             raise TooWide(f"{refusal} That solver has no {name}, so leave it unset.") from None
-    if estimator.getLoss() == "huber" and estimator.getElasticNetParam() > 0:
-        raise TooWide(f"{refusal} That solver's Huber loss has no L1 penalty, so set elasticNetParam to 0.") from None
+    if estimator.getElasticNetParam() > 0 and not (family := estimator._family()).spark_fits_l1:
+        raise TooWide(
+            f"{refusal} That solver's {family.loss_name} has no L1 penalty, so set elasticNetParam to 0."
+        ) from None
     note = f"{str(refusal).partition('. ')[0]}. So Spark's own solver fitted this model."
     logger.warning(note)
     params = {param.name: value for param, value in estimator.extractParamMap().items()}
@@ -45,44 +55,28 @@ def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) ->
     coefficients, summary = theirs.coefficients.toArray(), theirs.summary
     features = Features.packed(field.name, len(coefficients), field.attribute_names())
     rows, steps, history = summary.numInstances, summary.totalIterations, list(summary.objectiveHistory)
+    weight = estimator.getWeightCol()
     found = Diagnostics(
-        method="spark",
-        exact=True,
-        corrected=False,
-        rows=rows,
-        skipped_rows=0,
-        weight_sum=float(
-            rows
-            if not estimator.getWeightCol()
-            else dataset.groupBy().sum(sql.name(estimator.getWeightCol())).first()[0]
+        reading=ReadingRecord(
+            reader="spark",
+            reader_reason="Spark's solver reads it",
+            scans=steps + 2,
+            passes=steps + 2.0,
+            seconds={"Spark's solver": time.perf_counter() - start},
         ),
-        degrees_of_freedom=summary.degreesOfFreedom,
-        pilot_size=0,
-        sketch_size=0,
-        candidates=0,
-        normalizer=None,
-        probability_percentiles=[],
-        feature_sds=[],
-        label_mean=None,
-        label_sd=None,
-        pilot_steps=0,
-        newton_steps=steps,
-        converged=steps < estimator.getMaxIter(),
-        objective=history[-1],
-        excess_loss=0.0,
-        relative_excess_loss=0.0,
-        duality_gap=None,
-        gradient_norm=None,
-        objective_history=history,
-        refine_passes=0,
-        scans=steps + 2,
-        passes=steps + 2.0,
-        driver_bytes=0,
-        seconds={"Spark's solver": time.perf_counter() - start},
-        notes=[note],
+        table=TableRecord(
+            rows=rows, weight_sum=float(dataset.groupBy().sum(sql.name(weight)).first()[0] if weight else rows)
+        ),
+        sampling=SamplingRecord(method="spark"),
+        solver=SolverRecord(
+            newton_steps=steps,
+            converged=steps < estimator.getMaxIter(),
+            degrees_of_freedom=summary.degreesOfFreedom,
+            objective=history[-1],
+            objective_history=history,
+        ),
         quality=Quality(summary.rootMeanSquaredError, summary.r2 if np.isfinite(summary.r2) else None, False),
-        reader="spark",
-        reader_reason="Spark's solver reads it",
+        notes=[note],
     )
     model, errors = LocalModel(features, coefficients, theirs.intercept), Errors(np.zeros(features.width + 1), None)
     return Fit(model, estimator._strength(), found, lambda: errors, scale=theirs.scale)

@@ -24,13 +24,17 @@ class LinearRegressionTrainingSummary(TrainingSummary):
         """As Spark's, in units of the label's variance: with no coefficients, then after the fit or each pass."""
         found, paper = self._fit.diagnostics, self._predictor.convention == "paper"
         # A model of format 1, or from Spark's solver, does not know the label's variance.
-        if not self._predictor.family.spark_standardizes_label or found.label_mean is None or found.label_sd is None:
-            return found.objective_history
-        unit = (found.label_sd or abs(found.label_mean) or 1.0) ** 2
-        start = (found.label_sd**2 + (not self._predictor.fit_intercept) * found.label_mean**2) / 2
+        if (
+            not self._predictor.family.spark_standardizes_label
+            or found.table.label_mean is None
+            or found.table.label_sd is None
+        ):
+            return found.solver.objective_history
+        unit = (found.table.label_sd or abs(found.table.label_mean) or 1.0) ** 2
+        start = (found.table.label_sd**2 + (not self._predictor.fit_intercept) * found.table.label_mean**2) / 2
         return [
             start / unit,
-            *(value / unit / (found.weight_sum if paper else 1.0) for value in found.objective_history),
+            *(value / unit / (found.table.weight_sum if paper else 1.0) for value in found.solver.objective_history),
         ]
 
 

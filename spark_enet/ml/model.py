@@ -57,10 +57,10 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
             model.setParams(regParam=fit.strength.reg_param, elasticNetParam=fit.strength.elastic_net_param)
         if isinstance(dataset, ArraySource):
             model.setParams(featuresCol=None, featuresCols=fit.model.features.columns)
-        if fit.diagnostics.reader == "statistics":
+        if fit.diagnostics.reading.reader == "statistics":
             dataset = None
         if isinstance(dataset, DeltaSource):  # the summary measures the rows that were fitted
-            dataset = dataset.at(fit.diagnostics.table_version)
+            dataset = dataset.at(fit.diagnostics.reading.table_version)
         model._summary = cls._summary_class(model._predictor(model.toLocal()), fit, dataset)
         for warning in fit.warnings:
             warnings.warn(warning, stacklevel=5)
@@ -82,7 +82,7 @@ class SubsampledElasticNetModel(ElasticNetParams, Saveable, Model):
     @property
     def labelMean(self) -> float | None:
         """In the training rows, if it is known."""
-        return None if isinstance(self._fit, Imported) else self._fit.diagnostics.label_mean
+        return None if isinstance(self._fit, Imported) else self._fit.diagnostics.table.label_mean
 
     @property
     def featureNames(self) -> list[str]:

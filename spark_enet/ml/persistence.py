@@ -11,7 +11,7 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
 from spark_enet.errors import InputError, without_credentials
-from spark_enet.ml.params import DeclaredParams
+from spark_enet.ml.declared_params import DeclaredParams
 from spark_enet.results import document
 from spark_enet.runtime.handles import running_session
 from spark_enet.store.documents import read_model

@@ -1,6 +1,7 @@
 """What a fit did, and how close it is to the full-data fit."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 from warnings import warn
 
 import numpy as np
@@ -11,14 +12,18 @@ from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWa
 from spark_enet.ml.evaluation import Evaluation
 from spark_enet.ml.prediction import Predictor
 from spark_enet.results import display
-from spark_enet.results.fit import Fit, Quality, Tuning
+from spark_enet.results.diagnostics import Diagnostics, Quality
+from spark_enet.results.fit import Fit, Tuning
 from spark_enet.results.sketch import Sketch
 
 BLUNTED = 1.2  # turns p = 0.02 into p = 0.05
 
+T = TypeVar("T")
 
-def _figure(name: str, doc: str) -> Any:
-    return property(lambda summary: getattr(summary._fit.diagnostics, name), doc=doc)
+
+def _figure(read: Callable[[Diagnostics], T], doc: str) -> T:
+    """A read-only property. Type checkers are told the type of its value."""
+    return cast(T, property(lambda summary: read(summary._fit.diagnostics), doc=doc))
 
 
 class TrainingSummary(Evaluation):
@@ -28,49 +33,84 @@ class TrainingSummary(Evaluation):
         super().__init__(predictor, dataset)
         self._fit = fit
 
-    numInstances = _figure("rows", "Rows that the fit saw, less those skipped.")
-    numSkipped = _figure("skipped_rows", "Rows left out by handleInvalid.")
-    skippedBy = _figure("skipped_by", "The values that rows were skipped for, counted by column.")
-    numFilled = property(lambda self: sum(self.filledBy.values()), doc="Values that handleInvalid='impute' filled.")
-    filledBy = _figure("filled", "The same by column.")
-    badValuesBy = _figure("bad_values", "The cells that --bad-values missing took for missing, counted by column.")
-    leftOutColumns = _figure("left_out", "The input's columns that the command line did not use.")
-    quality = _figure("quality", "`rmse` and `r2` on the training rows, with no further scan, and whether `estimated`.")
-    heldOutQuality = _figure("held_out", "The same by cross-validation, for a tuned model.")
-    weightSum = _figure("weight_sum", "The total weight.")
-    method = _figure("method", "The method that was used.")
-    exact = _figure("exact", "Whether every row was fitted.")
-    corrected = _figure("corrected", "Whether the exact gradient was used.")
-    pilotSize = _figure("pilot_size", "Draws in the pilot.")
-    sketchSize = _figure("sketch_size", "Draws in the sketch.")
-    numCandidates = _figure("candidates", "Rows that the executors emitted, before thinning.")
-    normalizer = _figure("normalizer", "S, the exact sum of the scores over all rows.")
-    pilotIterations = _figure("pilot_steps", "Newton steps of the pilot's fit.")
-    totalIterations = _figure("newton_steps", "Newton steps of the final fit.")
-    converged = _figure("converged", "Whether the final fit met tol.")
-    objective = _figure("objective", "The full table's objective: exact if dualityGap or gradientNorm is given.")
-    objectiveHistory = _figure("objective_history", "The objective after each refinement pass, or else just once.")
-    excessLoss = _figure("excess_loss", "The estimated objective - optimum.")
-    relativeExcessLoss = _figure("relative_excess_loss", "excessLoss as a share of the objective.")
-    dualityGap = _figure(
-        "duality_gap", "A certified bound on objective - optimum, for penalised exact or refined fits."
+    numInstances = _figure(lambda found: found.table.rows, "Rows that the fit saw, less those skipped.")
+    numSkipped = _figure(lambda found: found.table.skipped_rows, "Rows left out by handleInvalid.")
+    skippedBy = _figure(
+        lambda found: found.table.skipped_by, "The values that rows were skipped for, counted by column."
     )
-    gradientNorm = _figure("gradient_norm", "The exact standardized gradient's norm, for exact or refined fits.")
-    refinePasses = _figure("refine_passes", "Refinement scans that were made.")
-    numScans = _figure("scans", "Passes over the whole table. A count that metadata answers is none.")
-    numPasses = _figure("passes", "numScans plus the share of the table that the pilot read.")
-    driverBytes = _figure("driver_bytes", "Bytes that the executors sent to the driver.")
-    stageSeconds = _figure("seconds", "Seconds by stage.")
-    reader = _figure("reader", "What read the rows: 'direct' (pyarrow), 'spark', 'arrays' or 'statistics'.")
-    readerReason = _figure("reader_reason", "Why a DataFrame was not read directly.")
-    tableVersion = _figure("table_version", "The version of the Delta table that a DeltaSource read.")
-    numFilesRead = _figure("files_read", "The files that the direct reader read, or None for any other reader.")
-    numFilesReused = _figure("files_reused", "The files whose stored statistics spared reading them.")
-    warnings = _figure("warnings", "The warnings that the fit gave.")
-    notes = _figure("notes", "Remarks that are no cause for concern.")
+    numFilled = _figure(lambda found: sum(found.table.filled.values()), "Values that handleInvalid='impute' filled.")
+    filledBy = _figure(lambda found: found.table.filled, "The same by column.")
+    badValuesBy = _figure(
+        lambda found: found.table.bad_values, "The cells that --bad-values missing took for missing, counted by column."
+    )
+    leftOutColumns = _figure(
+        lambda found: found.table.left_out, "The input's columns that the command line did not use."
+    )
+    quality = _figure(
+        lambda found: found.quality,
+        "`rmse` and `r2` on the training rows, with no further scan, and whether `estimated`.",
+    )
+    heldOutQuality = _figure(lambda found: found.held_out, "The same by cross-validation, for a tuned model.")
+    weightSum = _figure(lambda found: found.table.weight_sum, "The total weight.")
+    method = _figure(lambda found: found.sampling.method, "The method that was used.")
+    exact = _figure(lambda found: found.sampling.exact, "Whether every row was fitted.")
+    corrected = _figure(lambda found: found.sampling.corrected, "Whether the exact gradient was used.")
+    pilotSize = _figure(lambda found: found.sampling.pilot_size, "Draws in the pilot.")
+    sketchSize = _figure(lambda found: found.sampling.sketch_size, "Draws in the sketch.")
+    numCandidates = _figure(
+        lambda found: found.sampling.candidates, "Rows that the executors emitted, before thinning."
+    )
+    normalizer = _figure(lambda found: found.sampling.normalizer, "S, the exact sum of the scores over all rows.")
+    pilotIterations = _figure(lambda found: found.sampling.pilot_steps, "Newton steps of the pilot's fit.")
+    totalIterations = _figure(lambda found: found.solver.newton_steps, "Newton steps of the final fit.")
+    converged = _figure(lambda found: found.solver.converged, "Whether the final fit met tol.")
+    objective = _figure(
+        lambda found: found.solver.objective,
+        "The full table's objective: exact if dualityGap or gradientNorm is given.",
+    )
+    excessLoss = _figure(lambda found: found.solver.excess_loss, "The estimated objective - optimum.")
+    relativeExcessLoss = _figure(
+        lambda found: found.solver.relative_excess_loss, "excessLoss as a share of the objective."
+    )
+    dualityGap = _figure(
+        lambda found: found.solver.duality_gap,
+        "A certified bound on objective - optimum, for penalised exact or refined fits.",
+    )
+    gradientNorm = _figure(
+        lambda found: found.solver.gradient_norm, "The exact standardized gradient's norm, for exact or refined fits."
+    )
+    refinePasses = _figure(lambda found: found.solver.refine_passes, "Refinement scans that were made.")
+    numScans = _figure(
+        lambda found: found.reading.scans, "Passes over the whole table. A count that metadata answers is none."
+    )
+    numPasses = _figure(lambda found: found.reading.passes, "numScans plus the share of the table that the pilot read.")
+    driverBytes = _figure(lambda found: found.reading.driver_bytes, "Bytes that the executors sent to the driver.")
+    stageSeconds = _figure(lambda found: found.reading.seconds, "Seconds by stage.")
+    reader = _figure(
+        lambda found: found.reading.reader, "What read the rows: 'direct' (pyarrow), 'spark', 'arrays' or 'statistics'."
+    )
+    readerReason = _figure(lambda found: found.reading.reader_reason, "Why a DataFrame was not read directly.")
+    tableVersion = _figure(
+        lambda found: found.reading.table_version, "The version of the Delta table that a DeltaSource read."
+    )
+    numFilesRead = _figure(
+        lambda found: found.reading.files_read, "The files that the direct reader read, or None for any other reader."
+    )
+    numFilesReused = _figure(
+        lambda found: found.reading.files_reused, "The files whose stored statistics spared reading them."
+    )
+    warnings = _figure(lambda found: found.warnings, "The warnings that the fit gave.")
+    notes = _figure(lambda found: found.notes, "Remarks that are no cause for concern.")
 
-    featureStandardDeviations = _figure("feature_sds", "Over the whole table.")
-    probabilityPercentiles = _figure("probability_percentiles", "Of N pi over the drawn rows, from 0 to 100.")
+    featureStandardDeviations = _figure(lambda found: found.table.feature_sds, "Over the whole table.")
+    probabilityPercentiles = _figure(
+        lambda found: found.sampling.probability_percentiles, "Of N pi over the drawn rows, from 0 to 100."
+    )
+
+    @property
+    def objectiveHistory(self) -> list[float]:
+        """The objective after each refinement pass, or else just once."""
+        return self._fit.diagnostics.solver.objective_history
 
     @property
     def _quality_from_sums(self) -> Quality | None:

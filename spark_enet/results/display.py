@@ -8,8 +8,9 @@ import numpy as np
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.families.family import Family
 from spark_enet.errors import by_column
+from spark_enet.results.diagnostics import Diagnostics
 from spark_enet.results.encoding import Features
-from spark_enet.results.fit import Diagnostics, Fit
+from spark_enet.results.fit import Fit
 
 Z95 = 1.959964
 MOST_ROWS, MOST_LISTED = 100, 20
@@ -18,7 +19,7 @@ MOST_ROWS, MOST_LISTED = 100, 20
 def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
     """Labelled lines: how good the model is, and what went into it. A line that has nothing to say is left out."""
     found, features = fit.diagnostics, fit.model.features
-    skipped = f" ({found.skipped_rows:,} more skipped)" if found.skipped_rows else ""
+    skipped = f" ({found.table.skipped_rows:,} more skipped)" if found.table.skipped_rows else ""
     numbers = [
         name for name in (features.names if features.vector else features.columns) if name not in features.levels
     ]
@@ -28,13 +29,14 @@ def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
         "Predicts": label,
         "Held out": found.held_out and f"{found.held_out}, by cross-validation",
         "Fit": found.quality and f"{found.quality}, on the training rows",
-        "Rows": f"{found.rows:,}{skipped}",
+        "Rows": f"{found.table.rows:,}{skipped}",
         "Numbers": _listed(numbers),
         "Category": _listed(categories),
         "Reference": _listed([f"{name}={level}" for name, level in features.reference.items()]),
-        "Left out": _listed(found.left_out),
-        "Bad cells": found.bad_values and f"taken for missing, in {by_column(found.bad_values)}",
-        "Filled": found.filled and f"{sum(found.filled.values()):,} missing values, in {by_column(found.filled)}",
+        "Left out": _listed(found.table.left_out),
+        "Bad cells": found.table.bad_values and f"taken for missing, in {by_column(found.table.bad_values)}",
+        "Filled": found.table.filled
+        and f"{sum(found.table.filled.values()):,} missing values, in {by_column(found.table.filled)}",
         "Penalty": _penalty(fit, family),
     }
     return [(name, str(line)) for name, line in lines.items() if line]
@@ -42,9 +44,15 @@ def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
 
 def details(found: Diagnostics, *, verbose: bool = True) -> list[tuple[str, str]]:
     """The same about how it was fitted."""
-    lines = {"Method": _method(found), "Closeness": None if found.exact else _closeness(found), "Files": _files(found)}
+    lines = {
+        "Method": _method(found),
+        "Closeness": None if found.sampling.exact else _closeness(found),
+        "Files": _files(found),
+    }
     if verbose:
-        lines["Solver"] = f"{found.newton_steps} Newton steps, {'converged' if found.converged else 'NOT converged'}"
+        lines["Solver"] = (
+            f"{found.solver.newton_steps} Newton steps, {'converged' if found.solver.converged else 'NOT converged'}"
+        )
         lines |= {"Cost": _cost(found), "Reader": _reader(found)}
     return [(name, line) for name, line in lines.items() if line]
 
@@ -55,9 +63,9 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _files(found: Diagnostics) -> str | None:
-    if not found.files_reused:
+    if not found.reading.files_reused:
         return None
-    return f"{found.files_read:,} read, and {found.files_reused:,} taken from stored statistics"
+    return f"{found.reading.files_read:,} read, and {found.reading.files_reused:,} taken from stored statistics"
 
 
 def _penalty(fit: Fit, family: Family) -> str:
@@ -70,38 +78,48 @@ def _penalty(fit: Fit, family: Family) -> str:
 
 
 def _method(found: Diagnostics) -> str:
-    if found.method == "spark":
+    if found.sampling.method == "spark":
         return "Spark's own solver"
-    if found.exact:
+    if found.sampling.exact:
         return "every row fitted"
-    corrected = "corrected, " if found.corrected else ""
-    pilot = f"pilot {found.pilot_size:,}, " if found.pilot_size else ""
-    return f"{found.method}, {corrected}{pilot}sketch {found.sketch_size:,}"
+    corrected = "corrected, " if found.sampling.corrected else ""
+    pilot = f"pilot {found.sampling.pilot_size:,}, " if found.sampling.pilot_size else ""
+    return f"{found.sampling.method}, {corrected}{pilot}sketch {found.sampling.sketch_size:,}"
 
 
 def _closeness(found: Diagnostics) -> str:
-    text = f"objective about {found.relative_excess_loss:.1e} above the full fit's, relatively"
-    if found.duality_gap is not None and found.objective:
-        text += f"; certified at most {found.duality_gap / found.objective:.1e}"
+    text = f"objective about {found.solver.relative_excess_loss:.1e} above the full fit's, relatively"
+    if found.solver.duality_gap is not None and found.solver.objective:
+        text += f"; certified at most {found.solver.duality_gap / found.solver.objective:.1e}"
     return text
 
 
 def _cost(found: Diagnostics) -> str:
-    passes = "1 pass" if found.passes == 1 else f"{found.passes:.3g} passes"
-    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in found.seconds.items())
-    return f"{passes} over the table, {sum(found.seconds.values()):.1f} s ({stages})"
+    passes = "1 pass" if found.reading.passes == 1 else f"{found.reading.passes:.3g} passes"
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in found.reading.seconds.items())
+    return f"{passes} over the table, {sum(found.reading.seconds.values()):.1f} s ({stages})"
 
 
 def _reader(found: Diagnostics) -> str | None:
-    if found.reader not in ("direct", "spark"):
+    if found.reading.reader not in ("direct", "spark"):
         return None
-    text = "the files, directly" if found.reader == "direct" else f"Spark, not the direct one: {found.reader_reason}"
-    return text if found.table_version is None else f"{text}, at version {found.table_version} of the Delta table"
+    text = (
+        "the files, directly"
+        if found.reading.reader == "direct"
+        else f"Spark, not the direct one: {found.reading.reader_reason}"
+    )
+    return (
+        text
+        if found.reading.table_version is None
+        else f"{text}, at version {found.reading.table_version} of the Delta table"
+    )
 
 
 def largest(fit: Fit, most: int, *, by_size: bool = False) -> list[int]:
     """The features with the largest effect per standard deviation, in their own order unless `by_size`."""
-    effects = np.abs(fit.model.coefficients) * np.resize(fit.diagnostics.feature_sds or 1.0, fit.model.features.width)
+    effects = np.abs(fit.model.coefficients) * np.resize(
+        fit.diagnostics.table.feature_sds or 1.0, fit.model.features.width
+    )
     found = np.argsort(-effects, kind="stable")[:most].tolist()
     return found if by_size else sorted(found)
 
@@ -126,10 +144,10 @@ def coefficient_table(fit: Fit, most: int, *, by_size: bool = False) -> list[lis
     names, estimates = [*model.features.names, "(intercept)"], np.append(model.coefficients, model.intercept)
     shown = [-1, *largest(fit, most, by_size=by_size)]
     columns = [["feature", *(names[j] for j in shown)], ["coefficient", *(f"{estimates[j]:.6g}" for j in shown)]]
-    if sds := fit.diagnostics.feature_sds:  # Spark's solver gives none
+    if sds := fit.diagnostics.table.feature_sds:  # Spark's solver gives none
         effects = model.coefficients * effect_units(model.features, sds)
         columns.append(["effect", "", *(_rounded(effects[j]) for j in shown[1:])])
-    if not fit.diagnostics.exact:
+    if not fit.diagnostics.sampling.exact:
         columns.append(["full fit within (95%)", *(f"+/- {Z95 * errors.sampling[j]:.2g}" for j in shown)])
     if errors.total is not None:
         columns.append(["std. error", *(f"{errors.total[j]:.3g}".replace("nan", "-") for j in shown)])
@@ -141,7 +159,7 @@ def _legend(fit: Fit, most: int) -> list[str]:
     features, sentences = fit.model.features, []
     if features.width > most:
         sentences.append(f"The {most} largest effects of {features.width:,} are shown.")
-    if fit.diagnostics.feature_sds:
+    if fit.diagnostics.table.feature_sds:
         sentences.append("A number's effect is the change in the prediction when it rises by one standard deviation.")
     if features.levels:
         sentences.append("A level's effect is what it adds to the prediction. Compare the levels of one column.")

@@ -58,6 +58,7 @@ class Family(ABC):
     is_quadratic: ClassVar[bool] = False  # in eta, so that the moments of the rows settle the fit
     has_scale: ClassVar[bool] = False  # then `Parameters.scale` is fitted along with the coefficients
     spark_standardizes_label: ClassVar[bool] = False  # which shows in Spark's ridge, and in the objective it reports
+    spark_fits_l1: ClassVar[bool] = False  # whether Spark's own solver could take over a fit with an L1 penalty
     largest_label: ClassVar[float] = np.inf  # a label beyond this size counts as this large
     needs_label_sample: ClassVar[bool] = False  # see `for_labels`
 
@@ -122,6 +123,7 @@ class Gaussian(Family):
     loss_name = "mean squared error"
     is_quadratic = True
     spark_standardizes_label = True
+    spark_fits_l1 = True
 
     def loss(self, y: Array, eta: Array) -> Array:
         return (y - eta) ** 2 / 2

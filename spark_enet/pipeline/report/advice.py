@@ -18,8 +18,8 @@ from spark_enet.core.problems.statistics import ExactStatistics
 from spark_enet.core.streams import stream
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, by_column
 from spark_enet.pipeline.findings import Findings
+from spark_enet.results.diagnostics import Diagnostics
 from spark_enet.results.encoding import Features
-from spark_enet.results.fit import Diagnostics
 from spark_enet.sources.base import Source
 from spark_enet.sources.columns.validation import Tally
 
@@ -41,12 +41,12 @@ def warnings(found: Diagnostics, features: Features, problem: Problem[Any], esti
     objective = problem.objective
     free = estimate.penalty.free(estimate.theta) & estimate.scaling.used
     yield from _many_skipped(found, features)
-    if not found.converged:
+    if not found.solver.converged:
         yield ConvergenceWarning(
             f"The solver had not converged to tol={objective.tol:g} after maxIter={objective.max_iter} steps. "
             "Raise maxIter."
         )
-    if not found.exact:
+    if not found.sampling.exact:
         yield from _sketch_too_small(found, int(free.sum()))
         yield from _missed_columns(found, features, problem.missed_columns(), free)
     if not estimate.penalty.has_l1:
@@ -55,28 +55,28 @@ def warnings(found: Diagnostics, features: Features, problem: Problem[Any], esti
 
 
 def _many_skipped(found: Diagnostics, features: Features) -> Iterator[Warning]:
-    share = found.skipped_rows / (found.skipped_rows + found.rows)
+    share = found.table.skipped_rows / (found.table.skipped_rows + found.table.rows)
     if share < MANY_SKIPPED:
         return
     message = (
-        f"{found.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
-        f"missing or infinite values are in {by_column(found.skipped_by)}."
+        f"{found.table.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
+        f"missing or infinite values are in {by_column(found.table.skipped_by)}."
     )
-    if not features.fills and not found.skipped_by.keys().isdisjoint(features.columns):
+    if not features.fills and not found.table.skipped_by.keys().isdisjoint(features.columns):
         message += " Leave those columns out (--exclude), or set handleInvalid='impute' (--handle-invalid impute)."
     yield AccuracyWarning(message)
 
 
 def _missed_columns(found: Diagnostics, features: Features, missed: Array, free: Array) -> Iterator[Warning]:
     """A sketch cannot estimate its error in what it has not seen."""
-    if found.corrected:  # exact gradients vouch for the label, and for the zeros
+    if found.sampling.corrected:  # exact gradients vouch for the label, and for the zeros
         missed = missed[np.append(free, False)[missed]]
-    if len(missed) and not found.refine_passes:
+    if len(missed) and not found.solver.refine_passes:
         name = features.describe(int(missed[0])) if missed[0] < features.width else "the label"
         yield BlindSketchWarning(
             f"The sketch holds under a fifth of the variance of {len(missed)} column(s), first {name}: it has "
             "missed rare or extreme rows, and its error bars cannot show that. Use refinePasses=3, "
-            f"sketchSize={_round_up(min(4 * found.sketch_size, found.rows))} or method='exact'."
+            f"sketchSize={_round_up(min(4 * found.sampling.sketch_size, found.table.rows))} or method='exact'."
         )
 
 
@@ -85,7 +85,7 @@ def _collinear(
 ) -> Iterator[Warning]:
     if isinstance(problem.gram, SparseGram):
         yield from _open_levels(problem.gram, ridge, features, problem.table_scaling.sd)
-    elif found.exact or not ridge.any():
+    elif found.sampling.exact or not ridge.any():
         whole_groups = len(features.levels) - len(features.reference)
         yield from _ill_posed(problem.gram.factor_numbers(ridge, free), problem.statistics.uses_qr, whole_groups)
 
@@ -144,20 +144,24 @@ def _ill_posed(hessian: Factor, by_qr: bool, categories: int) -> Iterator[Warnin
 
 def _sketch_too_small(found: Diagnostics, coefficients: int) -> Iterator[Warning]:
     """With the sizes that should bring the excess down to ADVISED_EXCESS."""
-    too_few = not found.refine_passes and found.sketch_size < LEAST_ROWS_A_COEFFICIENT * coefficients
-    if found.relative_excess_loss <= TRUSTED_EXCESS and not too_few:
+    too_few = not found.solver.refine_passes and found.sampling.sketch_size < LEAST_ROWS_A_COEFFICIENT * coefficients
+    if found.solver.relative_excess_loss <= TRUSTED_EXCESS and not too_few:
         return
-    growth = found.relative_excess_loss / ADVISED_EXCESS
-    if found.corrected:  # the excess falls as 1 / (C0 C)
-        size = max((growth * found.pilot_size * found.sketch_size) ** 0.5, found.sketch_size, 25 * coefficients)
+    growth = found.solver.relative_excess_loss / ADVISED_EXCESS
+    if found.sampling.corrected:  # the excess falls as 1 / (C0 C)
+        size = max(
+            (growth * found.sampling.pilot_size * found.sampling.sketch_size) ** 0.5,
+            found.sampling.sketch_size,
+            25 * coefficients,
+        )
     else:
-        size = max(growth * found.sketch_size, 500 * coefficients if too_few else 0)
-    rows = _round_up(min(size, found.rows))
-    estimate = f"its objective is about {found.relative_excess_loss:.1%} above the full fit's"
+        size = max(growth * found.sampling.sketch_size, 500 * coefficients if too_few else 0)
+    rows = _round_up(min(size, found.table.rows))
+    estimate = f"its objective is about {found.solver.relative_excess_loss:.1%} above the full fit's"
     yield (BlindSketchWarning if too_few else AccuracyWarning)(
-        f"The sketch of {found.sketch_size:,} rows is too small to trust: "
+        f"The sketch of {found.sampling.sketch_size:,} rows is too small to trust: "
         f"{f'there are {coefficients:,} coefficients to fit' if too_few else estimate}. "
-        f"{f'pilotSize={rows} and ' if found.corrected else ''}sketchSize={rows} should do; so would "
+        f"{f'pilotSize={rows} and ' if found.sampling.corrected else ''}sketchSize={rows} should do; so would "
         "more refinePasses, or method='exact'."
     )
 
@@ -190,11 +194,11 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
         )
     if strategy.reason:
         yield strategy.reason
-    elif has_every_row and found.method != "exact":
+    elif has_every_row and found.sampling.method != "exact":
         yield "The table is no larger than the sketch, so it was fitted whole."
-    elif not found.exact and moments_suffice(strategy.settings.objective) and _exact_is_cheaper(found, source):
+    elif not found.sampling.exact and moments_suffice(strategy.settings.objective) and _exact_is_cheaper(found, source):
         yield (
-            f"At {found.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
+            f"At {found.table.rows:,} rows of {width:,} features, method='exact' would have been about as cheap, or "
             "cheaper: it takes one scan and has no sampling error."
         )
 
@@ -206,18 +210,21 @@ def overfitting(found: Diagnostics, estimate: Estimate) -> Iterator[str]:
     that on the training rows. A strong ridge makes k too high a count, and is taken as meant.
     """
     count, r2 = int(np.count_nonzero(estimate.parameters.coefficients)), found.quality.r2 if found.quality else None
-    share = count / found.rows
+    share = count / found.table.rows
     if r2 is None or share < MANY_COEFFICIENTS or np.median(estimate.penalty.l2) > STRONG_RIDGE:
         return
     if share >= 0.9 or (1 - r2) / (1 - share) ** 2 - (1 - r2) >= NOTABLE_LOSS_OF_R2:
         yield (
-            f"The model has {count:,} coefficients for {found.rows:,} rows, so it may be overfitted: on new rows, r2 "
-            "is likely to be lower. Cross-validation (--cv, or SubsampledElasticNetCV) measures that, and chooses a "
-            "penalty."
+            f"The model has {count:,} coefficients for {found.table.rows:,} rows, so it may be overfitted: on new "
+            "rows, r2 is likely to be lower. Cross-validation (--cv, or SubsampledElasticNetCV) measures that, and "
+            "chooses a penalty."
         )
 
 
 def _exact_is_cheaper(found: Diagnostics, source: Source) -> bool:
     """Whether the Gram matrix costs little more than scoring does, or the samples are much of the table."""
     gram_cost = min(gram_nanoseconds(source.columns.features.width, source.density))
-    return gram_cost <= CHEAP_GRAM_NANOSECONDS or found.pilot_size + found.sketch_size >= LARGE_SAMPLES * found.rows
+    return (
+        gram_cost <= CHEAP_GRAM_NANOSECONDS
+        or found.sampling.pilot_size + found.sampling.sketch_size >= LARGE_SAMPLES * found.table.rows
+    )

@@ -6,11 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from spark_enet.core.problems.estimate import Estimate
-from spark_enet.pipeline.findings import Findings, PilotRecord
+from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.report import advice
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.tuning.grid import Choice
-from spark_enet.results.fit import Diagnostics, Fit, Quality
+from spark_enet.results.diagnostics import (
+    Diagnostics,
+    Quality,
+    ReadingRecord,
+    SamplingRecord,
+    SolverRecord,
+    TableRecord,
+)
+from spark_enet.results.fit import Fit
 from spark_enet.results.local_model import LocalModel
 from spark_enet.results.sketch import Sketch
 
@@ -22,7 +30,8 @@ def report(scanner: Scanner, findings: Findings, estimates: Sequence[Estimate], 
 
 
 def with_seconds(fit: Fit, scanner: Scanner) -> Fit:
-    return replace(fit, diagnostics=replace(fit.diagnostics, seconds=dict(scanner.seconds)))
+    reading = replace(fit.diagnostics.reading, seconds=dict(scanner.seconds))
+    return replace(fit, diagnostics=replace(fit.diagnostics, reading=reading))
 
 
 def with_remarks(fit: Fit, notes: Sequence[str], warnings: Sequence[Warning] = ()) -> Fit:
@@ -70,54 +79,77 @@ def _sketch(scanner: Scanner, findings: Findings, estimate: Estimate) -> Sketch 
 
 
 def _diagnostics(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choice) -> Diagnostics:
-    """The fit's figures, with objectives in the user's units."""
-    table, scaling, sampling = findings.statistics.table, findings.problem.table_scaling, findings.sampling
-    pilot = PilotRecord() if sampling is None else sampling.pilot
-    percentiles = []
-    if sampling is not None:
-        percentiles = np.percentile(table.rows * sampling.draws.probability, range(101)).tolist()
-    unit = estimate.scaling.objective_unit
-    label_square = scaling.label_size**2
-    held_out = None
+    label_square, held_out = findings.problem.table_scaling.label_size**2, None
     if choice.held_out is not None:
         held_out = Quality.of(choice.held_out, label_square, estimated=findings.is_sampled)
     return Diagnostics(
-        method=findings.strategy.settings.method,
-        exact=estimate.is_exact,
-        corrected=findings.is_sampled and findings.strategy.settings.corrects,
+        reading=_reading_record(scanner),
+        table=_table_record(scanner, findings),
+        sampling=_sampling_record(findings, estimate),
+        solver=_solver_record(estimate),
+        quality=Quality.of(estimate.mean_square, label_square, estimated=estimate.mean_square_is_estimated),
+        held_out=held_out,
+    )
+
+
+def _reading_record(scanner: Scanner) -> ReadingRecord:
+    how = scanner.source.how
+    return ReadingRecord(
+        reader=how.reader,
+        reader_reason=how.why,
+        table_version=how.version,
+        files_read=how.files_read,
+        files_reused=how.files_reused,
+        scans=scanner.scans,
+        passes=scanner.passes,
+        driver_bytes=scanner.driver_bytes,
+        seconds={},  # they are still being counted
+    )
+
+
+def _table_record(scanner: Scanner, findings: Findings) -> TableRecord:
+    table, scaling = findings.statistics.table, findings.problem.table_scaling
+    return TableRecord(
         rows=table.rows,
-        skipped_rows=scanner.tally.skipped,
         weight_sum=table.weight,
-        degrees_of_freedom=estimate.degrees_of_freedom,
-        pilot_size=pilot.size,
-        sketch_size=0 if sampling is None else len(sampling.draws),
-        candidates=0 if sampling is None else sampling.candidates,
-        normalizer=None if sampling is None else sampling.normalizer,
-        probability_percentiles=percentiles,
+        skipped_rows=scanner.tally.skipped,
+        skipped_by=dict(+scanner.tally.blamed),
+        filled=scanner.filled,
         feature_sds=scaling.sd.tolist(),
         label_mean=table.label_mean,
         label_sd=scaling.label_sd,
-        pilot_steps=pilot.steps,
+    )
+
+
+def _sampling_record(findings: Findings, estimate: Estimate) -> SamplingRecord:
+    settings, sampling = findings.strategy.settings, findings.sampling
+    if sampling is None:
+        return SamplingRecord(method=settings.method)
+    relative_probabilities = findings.statistics.table.rows * sampling.draws.probability
+    return SamplingRecord(
+        method=settings.method,
+        exact=estimate.is_exact,
+        corrected=findings.is_sampled and settings.corrects,
+        pilot_size=sampling.pilot.size,
+        pilot_steps=sampling.pilot.steps,
+        sketch_size=len(sampling.draws),
+        candidates=sampling.candidates,
+        normalizer=sampling.normalizer,
+        probability_percentiles=np.percentile(relative_probabilities, range(101)).tolist(),
+    )
+
+
+def _solver_record(estimate: Estimate) -> SolverRecord:
+    unit = estimate.scaling.objective_unit
+    return SolverRecord(
         newton_steps=estimate.minimum.steps,
         converged=estimate.minimum.converged,
+        degrees_of_freedom=estimate.degrees_of_freedom,
         objective=estimate.objective * unit,
+        objective_history=[value * unit for value in estimate.history or [estimate.objective]],
         excess_loss=estimate.excess * unit,
         relative_excess_loss=estimate.excess / max(estimate.objective, 1e-14),
         duality_gap=None if estimate.duality_gap is None else estimate.duality_gap * unit,
         gradient_norm=estimate.gradient_norm,
-        objective_history=[value * unit for value in estimate.history or [estimate.objective]],
         refine_passes=len(estimate.history),
-        scans=scanner.scans,
-        passes=scanner.passes,
-        driver_bytes=scanner.driver_bytes,
-        seconds={},
-        reader=scanner.source.how.reader,
-        reader_reason=scanner.source.how.why,
-        table_version=scanner.source.how.version,
-        files_read=scanner.source.how.files_read,
-        files_reused=scanner.source.how.files_reused,
-        skipped_by=dict(+scanner.tally.blamed),
-        filled=scanner.filled,
-        quality=Quality.of(estimate.mean_square, label_square, estimated=estimate.mean_square_is_estimated),
-        held_out=held_out,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
+from spark_enet.core.metrics import M
+from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.solvers.loss_sums import LossAccumulator, LossRequest, LossSums, add_each
 
 
@@ -72,4 +75,20 @@ class SumProducts:
         yield sums.finish().total()
 
     def merge(self, parts: Iterable[Moments | None]) -> Moments | None:
+        return combine(parts)
+
+
+@dataclass(frozen=True)
+class SumMetric(Generic[M]):
+    """A `metric` of the predictions x @ coefficients + intercept. The result is None if there are no rows."""
+
+    metric: type[M]
+    parameters: Parameters
+    task_bytes = 0
+
+    def run(self, blocks: Iterable[Block]) -> Iterator[M | None]:
+        coefficients, intercept = self.parameters.coefficients, self.parameters.intercept
+        yield self.merge(self.metric.of(block, block.x @ coefficients + intercept) for block in blocks)
+
+    def merge(self, parts: Iterable[M | None]) -> M | None:
         return combine(parts)

@@ -110,7 +110,7 @@ class CrossValidation(Grid):
 
 def _edge_notes(tuning: Tuning) -> Iterator[str]:
     """A note, if the best penalty is the first or the last of its path."""
-    best = int(np.argmin(tuning.mean_squared_errors))
+    best = int(np.argmin(tuning.losses))
     reg, mix = tuning.reg_params[best], tuning.elastic_net_params[best]
     regs = {each for each, other in zip(tuning.reg_params, tuning.elastic_net_params, strict=True) if other == mix}
     weakest, strongest = 0 < reg == min(regs), reg == max(regs) and any(tuning.coefficients[best])

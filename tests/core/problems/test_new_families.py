@@ -101,7 +101,7 @@ def test_every_row_gives_glums_poisson_fit(claims, form, settings, strength):
     x, *rest = claims
     fit, found = fit_family(Poisson(), source_of(form(x), *rest), strength, **settings)
     expected = by_glum(*claims, strength)
-    assert fit.diagnostics.converged
+    assert fit.diagnostics.solver.converged
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-8)
     assert (found == 0).tolist() == (expected == 0).tolist()
 
@@ -123,9 +123,9 @@ def test_a_refined_poisson_sample_is_within_tol_of_glums_fit(claims):
         return np.average(Poisson().loss(y, x @ found[:-1] + found[-1] + offset), weights=w) + penalty
 
     fit, found = fit_family(Poisson(), source_of(*claims), strength, method="auto", **SAMPLED)
-    assert not fit.diagnostics.exact and fit.diagnostics.scans <= 4
+    assert not fit.diagnostics.sampling.exact and fit.diagnostics.reading.scans <= 4
     assert objective(found) / objective(by_glum(*claims, strength)) - 1 < 5e-6  # tol is the excess's expectation
-    assert fit.diagnostics.objective == pytest.approx(objective(found), rel=1e-5)
+    assert fit.diagnostics.solver.objective == pytest.approx(objective(found), rel=1e-5)
 
 
 def test_a_poisson_sample_is_as_close_to_glums_fit_as_its_error_bars_say(claims):
@@ -200,7 +200,7 @@ def fitted(table, **settings):
 @pytest.mark.parametrize("settings", [{"method": "exact"}, {"sketch_size": 50_000}])
 def test_every_row_gives_scipys_optimum(table, settings):
     fit, found = fitted(table, **settings)
-    assert fit.diagnostics.converged
+    assert fit.diagnostics.solver.converged
     np.testing.assert_allclose(found, by_scipy(*table, RIDGE), atol=1e-5)
 
 

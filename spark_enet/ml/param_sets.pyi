@@ -1,0 +1,354 @@
+# Generated from declarations.py by `python -m tests.ml.write_stub`. Do not edit.
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import TypedDict
+
+from pyspark.ml.linalg import Vector
+from pyspark.ml.param import Param
+from typing_extensions import Self, Unpack
+
+from spark_enet.ml.declared_params import DeclaredParams
+
+class _FitParams(TypedDict, total=False):
+    featuresCol: str | None
+    featuresCols: Iterable[str] | None
+    categoricalCols: Iterable[str] | None
+    labelCol: str | None
+    weightCol: str | None
+    predictionCol: str | None
+    referenceLevels: str | Iterable[str | float] | Mapping[str, str | float] | None
+    regParam: float | None
+    elasticNetParam: float | None
+    loss: str | None
+    epsilon: float | None
+    penaltyFactors: float | Iterable[float | None] | Mapping[str, float | None] | Vector | None
+    lowerBoundsOnCoefficients: float | Iterable[float | None] | Mapping[str, float | None] | Vector | None
+    upperBoundsOnCoefficients: float | Iterable[float | None] | Mapping[str, float | None] | Vector | None
+    fitIntercept: bool | None
+    standardization: bool | None
+    maxIter: int | None
+    tol: float | None
+    convention: str | None
+    smoothing: float | None
+    exactL1: bool | None
+    method: str | None
+    pilotSize: int | None
+    sketchSize: int | None
+    pilotFrom: str | None
+    sampleMemoryMB: int | None
+    replacement: bool | None
+    uniformMix: float | None
+    hessian: str | None
+    scoreRank: int | None
+    correction: bool | None
+    refinePasses: int | None
+    handleInvalid: str | None
+    directRead: bool | None
+    statisticsPath: str | PathLike[str] | None
+    seed: int | None
+    solver: str | None
+    aggregationDepth: int | None
+    maxBlockSizeInMB: float | None
+
+class FitParams(DeclaredParams):
+    def __init__(self, **params: Unpack[_FitParams]) -> None: ...
+    def setParams(self, **params: Unpack[_FitParams]) -> Self: ...  # type: ignore[override]
+    featuresCol: Param[str]
+    """the vector or array column of features."""
+    def getFeaturesCol(self) -> str:
+        """Get featuresCol: the vector or array column of features."""
+    def setFeaturesCol(self, value: str | None) -> Self:
+        """Set featuresCol: the vector or array column of features."""
+    featuresCols: Param[list[str]]
+    """plain feature columns, in place of featuresCol."""
+    def getFeaturesCols(self) -> list[str] | None:
+        """Get featuresCols: plain feature columns, in place of featuresCol."""
+    def setFeaturesCols(self, value: Iterable[str] | None) -> Self:
+        """Set featuresCols: plain feature columns, in place of featuresCol."""
+    categoricalCols: Param[list[str]]
+    """which of featuresCols to one-hot encode."""
+    def getCategoricalCols(self) -> list[str] | None:
+        """Get categoricalCols: which of featuresCols to one-hot encode."""
+    def setCategoricalCols(self, value: Iterable[str] | None) -> Self:
+        """Set categoricalCols: which of featuresCols to one-hot encode."""
+    labelCol: Param[str]
+    """the label column."""
+    def getLabelCol(self) -> str:
+        """Get labelCol: the label column."""
+    def setLabelCol(self, value: str | None) -> Self:
+        """Set labelCol: the label column."""
+    weightCol: Param[str]
+    """the column of row weights."""
+    def getWeightCol(self) -> str | None:
+        """Get weightCol: the column of row weights."""
+    def setWeightCol(self, value: str | None) -> Self:
+        """Set weightCol: the column of row weights."""
+    predictionCol: Param[str]
+    """the column that transform adds."""
+    def getPredictionCol(self) -> str:
+        """Get predictionCol: the column that transform adds."""
+    def setPredictionCol(self, value: str | None) -> Self:
+        """Set predictionCol: the column that transform adds."""
+    referenceLevels: Param[str | list[str] | dict[str, str]]
+    """each categorical column's level to leave out, or 'most frequent'."""
+    def getReferenceLevels(self) -> str | list[str] | dict[str, str] | None:
+        """Get referenceLevels: each categorical column's level to leave out, or 'most frequent'."""
+    def setReferenceLevels(self, value: str | Iterable[str | float] | Mapping[str, str | float] | None) -> Self:
+        """Set referenceLevels: each categorical column's level to leave out, or 'most frequent'."""
+    regParam: Param[float]
+    """the strength of the penalty."""
+    def getRegParam(self) -> float:
+        """Get regParam: the strength of the penalty."""
+    def setRegParam(self, value: float | None) -> Self:
+        """Set regParam: the strength of the penalty."""
+    elasticNetParam: Param[float]
+    """the penalty's mix, from 0 (ridge) to 1 (lasso)."""
+    def getElasticNetParam(self) -> float:
+        """Get elasticNetParam: the penalty's mix, from 0 (ridge) to 1 (lasso)."""
+    def setElasticNetParam(self, value: float | None) -> Self:
+        """Set elasticNetParam: the penalty's mix, from 0 (ridge) to 1 (lasso)."""
+    loss: Param[str]
+    """squaredError, or huber, which resists outliers."""
+    def getLoss(self) -> str:
+        """Get loss: squaredError, or huber, which resists outliers."""
+    def setLoss(self, value: str | None) -> Self:
+        """Set loss: squaredError, or huber, which resists outliers."""
+    epsilon: Param[float]
+    """where the Huber loss turns linear, in units of its scale."""
+    def getEpsilon(self) -> float:
+        """Get epsilon: where the Huber loss turns linear, in units of its scale."""
+    def setEpsilon(self, value: float | None) -> Self:
+        """Set epsilon: where the Huber loss turns linear, in units of its scale."""
+    penaltyFactors: Param[float | list[float | None] | dict[str, float | None]]
+    """a factor on each feature's penalty, as a list or by name; 0 is none."""
+    def getPenaltyFactors(self) -> float | list[float | None] | dict[str, float | None] | None:
+        """Get penaltyFactors: a factor on each feature's penalty, as a list or by name; 0 is none."""
+    def setPenaltyFactors(
+        self, value: float | Iterable[float | None] | Mapping[str, float | None] | Vector | None
+    ) -> Self:
+        """Set penaltyFactors: a factor on each feature's penalty, as a list or by name; 0 is none."""
+    lowerBoundsOnCoefficients: Param[float | list[float | None] | dict[str, float | None]]
+    """one lower bound for all, a list, or by name."""
+    def getLowerBoundsOnCoefficients(self) -> float | list[float | None] | dict[str, float | None] | None:
+        """Get lowerBoundsOnCoefficients: one lower bound for all, a list, or by name."""
+    def setLowerBoundsOnCoefficients(
+        self, value: float | Iterable[float | None] | Mapping[str, float | None] | Vector | None
+    ) -> Self:
+        """Set lowerBoundsOnCoefficients: one lower bound for all, a list, or by name."""
+    upperBoundsOnCoefficients: Param[float | list[float | None] | dict[str, float | None]]
+    """one upper bound for all, a list, or by name."""
+    def getUpperBoundsOnCoefficients(self) -> float | list[float | None] | dict[str, float | None] | None:
+        """Get upperBoundsOnCoefficients: one upper bound for all, a list, or by name."""
+    def setUpperBoundsOnCoefficients(
+        self, value: float | Iterable[float | None] | Mapping[str, float | None] | Vector | None
+    ) -> Self:
+        """Set upperBoundsOnCoefficients: one upper bound for all, a list, or by name."""
+    fitIntercept: Param[bool]
+    """fit an unpenalised intercept."""
+    def getFitIntercept(self) -> bool:
+        """Get fitIntercept: fit an unpenalised intercept."""
+    def setFitIntercept(self, value: bool | None) -> Self:
+        """Set fitIntercept: fit an unpenalised intercept."""
+    standardization: Param[bool]
+    """penalise coefficients in standard deviations."""
+    def getStandardization(self) -> bool:
+        """Get standardization: penalise coefficients in standard deviations."""
+    def setStandardization(self, value: bool | None) -> Self:
+        """Set standardization: penalise coefficients in standard deviations."""
+    maxIter: Param[int]
+    """the most Newton steps that a solver takes."""
+    def getMaxIter(self) -> int:
+        """Get maxIter: the most Newton steps that a solver takes."""
+    def setMaxIter(self, value: int | None) -> Self:
+        """Set maxIter: the most Newton steps that a solver takes."""
+    tol: Param[float]
+    """the tolerance of the solvers and of refinement."""
+    def getTol(self) -> float:
+        """Get tol: the tolerance of the solvers and of refinement."""
+    def setTol(self, value: float | None) -> Self:
+        """Set tol: the tolerance of the solvers and of refinement."""
+    convention: Param[str]
+    """whose scaling of the penalty to follow: spark, sklearn or paper."""
+    def getConvention(self) -> str:
+        """Get convention: whose scaling of the penalty to follow: spark, sklearn or paper."""
+    def setConvention(self, value: str | None) -> Self:
+        """Set convention: whose scaling of the penalty to follow: spark, sklearn or paper."""
+    smoothing: Param[float]
+    """how sharply the smooth stand-in for the L1 penalty bends at zero."""
+    def getSmoothing(self) -> float:
+        """Get smoothing: how sharply the smooth stand-in for the L1 penalty bends at zero."""
+    def setSmoothing(self, value: float | None) -> Self:
+        """Set smoothing: how sharply the smooth stand-in for the L1 penalty bends at zero."""
+    exactL1: Param[bool]
+    """finish on the true L1 penalty, with exact zeros."""
+    def getExactL1(self) -> bool:
+        """Get exactL1: finish on the true L1 penalty, with exact zeros."""
+    def setExactL1(self, value: bool | None) -> Self:
+        """Set exactL1: finish on the true L1 penalty, with exact zeros."""
+    method: Param[str]
+    """posp samples the rows that matter most; exact fits every row; auto gives the full fit's answer as quickly as it
+    can; lopt, leverage and uniform sample more crudely."""
+    def getMethod(self) -> str:
+        """Get method: posp samples the rows that matter most; exact fits every row; auto gives the full fit's answer as
+        quickly as it can; lopt, leverage and uniform sample more crudely."""
+    def setMethod(self, value: str | None) -> Self:
+        """Set method: posp samples the rows that matter most; exact fits every row; auto gives the full fit's answer as
+        quickly as it can; lopt, leverage and uniform sample more crudely."""
+    pilotSize: Param[int]
+    """rows in the first, uniform sample, the pilot (default: 40 a feature, at least 20,000)."""
+    def getPilotSize(self) -> int | None:
+        """Get pilotSize: rows in the first, uniform sample, the pilot (default: 40 a feature, at least 20,000)."""
+    def setPilotSize(self, value: int | None) -> Self:
+        """Set pilotSize: rows in the first, uniform sample, the pilot (default: 40 a feature, at least 20,000)."""
+    sketchSize: Param[int]
+    """rows in the sample that is fitted, the sketch (default: as for the pilot)."""
+    def getSketchSize(self) -> int | None:
+        """Get sketchSize: rows in the sample that is fitted, the sketch (default: as for the pilot)."""
+    def setSketchSize(self, value: int | None) -> Self:
+        """Set sketchSize: rows in the sample that is fitted, the sketch (default: as for the pilot)."""
+    pilotFrom: Param[str]
+    """partitions reads only a few for the pilot; rows reads all."""
+    def getPilotFrom(self) -> str:
+        """Get pilotFrom: partitions reads only a few for the pilot; rows reads all."""
+    def setPilotFrom(self, value: str | None) -> Self:
+        """Set pilotFrom: partitions reads only a few for the pilot; rows reads all."""
+    sampleMemoryMB: Param[int]
+    """the most that a sample of default size may take."""
+    def getSampleMemoryMB(self) -> int:
+        """Get sampleMemoryMB: the most that a sample of default size may take."""
+    def setSampleMemoryMB(self, value: int | None) -> Self:
+        """Set sampleMemoryMB: the most that a sample of default size may take."""
+    replacement: Param[bool]
+    """sample with replacement."""
+    def getReplacement(self) -> bool:
+        """Get replacement: sample with replacement."""
+    def setReplacement(self, value: bool | None) -> Self:
+        """Set replacement: sample with replacement."""
+    uniformMix: Param[float]
+    """the share of the sampling probability that is spread evenly over the rows."""
+    def getUniformMix(self) -> float:
+        """Get uniformMix: the share of the sampling probability that is spread evenly over the rows."""
+    def setUniformMix(self, value: float | None) -> Self:
+        """Set uniformMix: the share of the sampling probability that is spread evenly over the rows."""
+    hessian: Param[str]
+    """which rows give the curvature for the scores: pilot, or full at one more scan."""
+    def getHessian(self) -> str:
+        """Get hessian: which rows give the curvature for the scores: pilot, or full at one more scan."""
+    def setHessian(self, value: str | None) -> Self:
+        """Set hessian: which rows give the curvature for the scores: pilot, or full at one more scan."""
+    scoreRank: Param[int]
+    """random directions that make the scores quicker to compute, or 0 for exact scores."""
+    def getScoreRank(self) -> int | None:
+        """Get scoreRank: random directions that make the scores quicker to compute, or 0 for exact scores."""
+    def setScoreRank(self, value: int | None) -> Self:
+        """Set scoreRank: random directions that make the scores quicker to compute, or 0 for exact scores."""
+    correction: Param[bool]
+    """correct the sample's fit with exact totals from the scan."""
+    def getCorrection(self) -> bool:
+        """Get correction: correct the sample's fit with exact totals from the scan."""
+    def setCorrection(self, value: bool | None) -> Self:
+        """Set correction: correct the sample's fit with exact totals from the scan."""
+    refinePasses: Param[int]
+    """the most further scans toward the exact fit."""
+    def getRefinePasses(self) -> int:
+        """Get refinePasses: the most further scans toward the exact fit."""
+    def setRefinePasses(self, value: int | None) -> Self:
+        """Set refinePasses: the most further scans toward the exact fit."""
+    handleInvalid: Param[str]
+    """for a missing value: error, skip its row, or impute the mean."""
+    def getHandleInvalid(self) -> str:
+        """Get handleInvalid: for a missing value: error, skip its row, or impute the mean."""
+    def setHandleInvalid(self, value: str | None) -> Self:
+        """Set handleInvalid: for a missing value: error, skip its row, or impute the mean."""
+    directRead: Param[bool]
+    """let the tasks read a DataFrame's files and compute its steps, which is much faster."""
+    def getDirectRead(self) -> bool:
+        """Get directRead: let the tasks read a DataFrame's files and compute its steps, which is much faster."""
+    def setDirectRead(self, value: bool | None) -> Self:
+        """Set directRead: let the tasks read a DataFrame's files and compute its steps, which is much faster."""
+    statisticsPath: Param[str]
+    """a folder for the sums of each file, so that a refit reads only new files."""
+    def getStatisticsPath(self) -> str | None:
+        """Get statisticsPath: a folder for the sums of each file, so that a refit reads only new files."""
+    def setStatisticsPath(self, value: str | PathLike[str] | None) -> Self:
+        """Set statisticsPath: a folder for the sums of each file, so that a refit reads only new files."""
+    seed: Param[int]
+    """the seed of every random choice."""
+    def getSeed(self) -> int:
+        """Get seed: the seed of every random choice."""
+    def setSeed(self, value: int | None) -> Self:
+        """Set seed: the seed of every random choice."""
+    solver: Param[str]
+    """Spark's solver: accepted for Spark's sake, and has no effect."""
+    def getSolver(self) -> str:
+        """Get solver: Spark's solver: accepted for Spark's sake, and has no effect."""
+    def setSolver(self, value: str | None) -> Self:
+        """Set solver: Spark's solver: accepted for Spark's sake, and has no effect."""
+    aggregationDepth: Param[int]
+    """the depth of Spark's treeAggregate: accepted for Spark's sake, and has no effect."""
+    def getAggregationDepth(self) -> int:
+        """Get aggregationDepth: the depth of Spark's treeAggregate: accepted for Spark's sake, and has no effect."""
+    def setAggregationDepth(self, value: int | None) -> Self:
+        """Set aggregationDepth: the depth of Spark's treeAggregate: accepted for Spark's sake, and has no effect."""
+    maxBlockSizeInMB: Param[float]
+    """the size of Spark's blocks: accepted for Spark's sake, and has no effect."""
+    def getMaxBlockSizeInMB(self) -> float:
+        """Get maxBlockSizeInMB: the size of Spark's blocks: accepted for Spark's sake, and has no effect."""
+    def setMaxBlockSizeInMB(self, value: float | None) -> Self:
+        """Set maxBlockSizeInMB: the size of Spark's blocks: accepted for Spark's sake, and has no effect."""
+
+class _TuningParams(_FitParams, total=False):
+    regParams: Iterable[float] | None
+    elasticNetParams: Iterable[float] | None
+    numFolds: int | None
+    foldCol: str | None
+    pathLength: int | None
+    pathRatio: float | None
+    selectionRule: str | None
+
+class TuningParams(FitParams):
+    def __init__(self, **params: Unpack[_TuningParams]) -> None: ...
+    def setParams(self, **params: Unpack[_TuningParams]) -> Self: ...  # type: ignore[override]
+    regParams: Param[list[float]]
+    """the values of regParam to try (by default an automatic path)."""
+    def getRegParams(self) -> list[float] | None:
+        """Get regParams: the values of regParam to try (by default an automatic path)."""
+    def setRegParams(self, value: Iterable[float] | None) -> Self:
+        """Set regParams: the values of regParam to try (by default an automatic path)."""
+    elasticNetParams: Param[list[float]]
+    """the values of elasticNetParam to try (by default 0.1, 0.5, 1)."""
+    def getElasticNetParams(self) -> list[float] | None:
+        """Get elasticNetParams: the values of elasticNetParam to try (by default 0.1, 0.5, 1)."""
+    def setElasticNetParams(self, value: Iterable[float] | None) -> Self:
+        """Set elasticNetParams: the values of elasticNetParam to try (by default 0.1, 0.5, 1)."""
+    numFolds: Param[int]
+    """the number of folds."""
+    def getNumFolds(self) -> int:
+        """Get numFolds: the number of folds."""
+    def setNumFolds(self, value: int | None) -> Self:
+        """Set numFolds: the number of folds."""
+    foldCol: Param[str]
+    """a column of fold numbers from 0 (by default a hash of the row decides)."""
+    def getFoldCol(self) -> str | None:
+        """Get foldCol: a column of fold numbers from 0 (by default a hash of the row decides)."""
+    def setFoldCol(self, value: str | None) -> Self:
+        """Set foldCol: a column of fold numbers from 0 (by default a hash of the row decides)."""
+    pathLength: Param[int]
+    """penalties on each automatic path."""
+    def getPathLength(self) -> int:
+        """Get pathLength: penalties on each automatic path."""
+    def setPathLength(self, value: int | None) -> Self:
+        """Set pathLength: penalties on each automatic path."""
+    pathRatio: Param[float]
+    """if set, a path's weakest over its strongest."""
+    def getPathRatio(self) -> float:
+        """Get pathRatio: if set, a path's weakest over its strongest."""
+    def setPathRatio(self, value: float | None) -> Self:
+        """Set pathRatio: if set, a path's weakest over its strongest."""
+    selectionRule: Param[str]
+    """min, or 1se for the one-standard-error rule."""
+    def getSelectionRule(self) -> str:
+        """Get selectionRule: min, or 1se for the one-standard-error rule."""
+    def setSelectionRule(self, value: str | None) -> Self:
+        """Set selectionRule: min, or 1se for the one-standard-error rule."""
