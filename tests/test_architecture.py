@@ -9,8 +9,8 @@ import pytest
 
 from tests.processes import ROOT, run
 
-PACKAGE = ROOT / "spark_enet"
-ROOMS = [
+SOURCE = ROOT / "spark_enet"
+PACKAGES = [
     "version",
     "errors",
     "limits",
@@ -25,14 +25,14 @@ ROOMS = [
     "incremental",
     "ml",
 ]
-ROOMS += ["files", "", "cli", "__main__"]  # "" is the package's root, which exports the public names
+PACKAGES += ["files", "", "cli", "__main__"]  # "" is the package's root, which exports the public names
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
-    for path in PACKAGE.rglob("*.py")
+    for path in SOURCE.rglob("*.py")
 }
 
 
-def room(module):
+def package(module):
     return [*module.split("."), ""][1]
 
 
@@ -54,9 +54,9 @@ def modules_with(pattern):
     return {module for module, tree in TREES.items() if re.search(pattern, ast.unparse(tree))}
 
 
-def test_a_room_imports_only_from_those_below_it():
+def test_a_package_imports_only_from_those_below_it():
     pairs = [(module, used) for module, uses in GRAPH.items() for used in uses]
-    assert [pair for pair in pairs if ROOMS.index(room(pair[0])) < ROOMS.index(room(pair[1]))] == []
+    assert [pair for pair in pairs if PACKAGES.index(package(pair[0])) < PACKAGES.index(package(pair[1]))] == []
 
 
 def test_no_modules_form_a_circle():
@@ -64,13 +64,13 @@ def test_no_modules_form_a_circle():
 
 
 def test_the_command_line_uses_no_private_name():
-    for module in (module for module in TREES if room(module) == "cli"):
+    for module in (module for module in TREES if package(module) == "cli"):
         for node in ast.walk(TREES[module]):
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
                 assert not re.match("_[a-z]", node.attr), f"{module}: {ast.unparse(node)}"
             if isinstance(node, ast.ImportFrom):
                 assert not any(re.match("_[a-z]", alias.name) for alias in node.names), module
-        assert "pipeline" not in map(room, GRAPH[module])
+        assert "pipeline" not in map(package, GRAPH[module])
 
 
 def test_pysparks_private_parts_stand_together():
@@ -82,18 +82,18 @@ def test_pysparks_private_parts_stand_together():
 
 def test_only_the_store_deletes_or_overwrites():
     found = modules_with(r"\.(unlink|rmtree|rmdir|remove|delete\w*|rename)\(|os\.replace|\.write\.")
-    assert set(map(room, found)) == {"store"}
+    assert set(map(package, found)) == {"store"}
 
 
 @pytest.mark.parametrize("name", ["core", "results", "pipeline"])
-def test_rooms_that_need_no_spark_reach_none(name):
-    reached = {module for module in TREES if room(module) == name}
+def test_packages_that_need_no_spark_reach_none(name):
+    reached = {module for module in TREES if package(module) == name}
     while more := set().union(*(GRAPH[module] for module in reached)) - reached:
         reached |= more
     assert [module for module in reached if any(used.startswith("pyspark") for used in imports(module))] == []
 
 
-def test_jobs_import_none_of_the_inner_rooms():
+def test_jobs_import_none_of_the_inner_packages():
     inner = re.compile(r"spark_enet(\.| import .*\b)(core|pipeline|sources|store)\b")
     jobs = list((ROOT / "jobs").rglob("*.py"))
     assert jobs
@@ -112,3 +112,15 @@ def test_a_refusal_before_spark_waits_for_no_slow_import():
         "import sys, spark_enet.cli.main; print(sorted({'pandas', 'pyspark.ml', 'scipy.signal'} & set(sys.modules)))"
     )
     assert run([sys.executable, "-c", script], ROOT).stdout.strip() == "[]"
+
+
+def test_nothing_above_the_problems_asks_which_loss_it_has():
+    asking = modules_with(r"\b(Huber|is_quadratic)\b(?![ '])|isinstance\([\w.]*family|== '(huber|squaredError)'")
+    assert {module for module in asking if package(module) != "core"} == {"spark_enet.ml.declarations"}  # a default
+
+
+def test_hubers_fence_and_collapse_stay_in_its_own_modules():
+    assert modules_with(r"(?i)\bfenced?\b|collapse|\bpsi\b") == {
+        "spark_enet.core.families.huber",
+        "spark_enet.core.problems.huber",
+    }

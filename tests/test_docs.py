@@ -6,9 +6,9 @@ import shutil
 
 import pytest
 
-from spark_enet.cli.arguments import COMMANDS
+from spark_enet.cli.flags.arguments import COMMANDS
+from spark_enet.cli.flags.parser import kebab
 from spark_enet.cli.main import main
-from spark_enet.cli.parser import kebab
 from spark_enet.datasets import flights_file
 from spark_enet.ml.declarations import COLUMNS, FITTING, SPARK, TUNING
 from spark_enet.ml.summary import TrainingSummary

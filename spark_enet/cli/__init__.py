@@ -1,1 +1,1 @@
-"""The `spark-enet` command line."""
+"""The `spark-enet` command line. Start reading at main.py."""

@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
-from spark_enet.cli import misuse, precheck
-from spark_enet.cli.arguments import COMMANDS, top_level
-from spark_enet.cli.config import apply_config
+from spark_enet.cli.checks import precheck
+from spark_enet.cli.flags import misuse
+from spark_enet.cli.flags.arguments import COMMANDS, top_level
+from spark_enet.cli.flags.config import apply_config
 from spark_enet.errors import (
     InputError,
     SparkEnetError,
@@ -71,7 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 if command == "fit":
                     precheck.check_flags(args)
                     precheck.check_local_file(args)
-            print(import_module(f"spark_enet.cli.{command}").run(args))  # a refusal need not wait for this import
+            print(
+                import_module(f"spark_enet.cli.commands.{command}").run(args)
+            )  # a refusal need not wait for this import
     except KeyboardInterrupt:
         print("spark-enet: interrupted", file=sys.stderr)
         return 1

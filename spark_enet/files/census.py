@@ -12,12 +12,12 @@ from pyspark.sql import DataFrame
 
 from spark_enet import sql
 from spark_enet.core.data.matrices import Array
-from spark_enet.files.amounts import MINUS, without_unit
-from spark_enet.files.cells import number_patterns
 from spark_enet.files.options import InputOptions
-from spark_enet.files.spelling import AMBIGUOUS, PLAIN
 from spark_enet.files.table import Start, Table
-from spark_enet.files.values import Column, is_boolean, missing_numbers, numeric_markers
+from spark_enet.files.written.amounts import MINUS, without_unit
+from spark_enet.files.written.cells import number_patterns
+from spark_enet.files.written.spelling import AMBIGUOUS, PLAIN
+from spark_enet.files.written.values import Column, is_boolean, missing_numbers, numeric_markers
 
 # A cell's state. A BAD one is no number, and a TWO_WAYS one has a mark that could set off decimals or thousands.
 FINE, MISSING, INFINITE, BAD, TWO_WAYS = range(5)

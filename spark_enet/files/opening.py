@@ -11,18 +11,24 @@ from warnings import warn
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.errors import InputError, explained, first_line, logger, nearest
-from spark_enet.files.delimited import open_delimited
-from spark_enet.files.formats import detect_format, format_by_name, suffix
-from spark_enet.files.head import head
-from spark_enet.files.in_store import open_parquet
-from spark_enet.files.json_lines import open_json_lines
-from spark_enet.files.libsvm import LibsvmTable
+from spark_enet.files.formats import detect_format, format_by_name, head, suffix
 from spark_enet.files.options import InputOptions
-from spark_enet.files.readable import REFUSAL, readable_schema
+from spark_enet.files.schemas.readable import REFUSAL, readable_schema
+from spark_enet.files.schemas.typed import TypedTable
 from spark_enet.files.table import Table
-from spark_enet.files.typed import TypedTable
+from spark_enet.files.text.delimited import open_delimited
+from spark_enet.files.text.json_lines import open_json_lines
+from spark_enet.files.text.libsvm import LibsvmTable
+from spark_enet.runtime.private import spark_type
+from spark_enet.sources.base import Reading
+from spark_enet.sources.columns.schema import Field
 from spark_enet.sources.delta.source import DeltaSource
+from spark_enet.sources.parquet.file_table import FileTable, by_name
+from spark_enet.sources.parquet.frames import frame_of
+from spark_enet.sources.parquet.source import listed_once
 from spark_enet.sources.parquet.stored_files import StoredFiles
+from spark_enet.sources.parquet.written_values import typed_partition
+from spark_enet.sources.spark.dataframe import kind_of
 from spark_enet.store import staging
 from spark_enet.store.direct import listed_for_arrow
 from spark_enet.store.globs import GLOB
@@ -180,3 +186,19 @@ def _table_names(spark: SparkSession, database: str) -> list[str]:
     with suppress(Exception):  # The database may be the mistyped part.
         return [table.name for table in spark.catalog.listTables(database or None)]
     return []
+
+
+def open_parquet(spark: SparkSession, location: str, options: InputOptions) -> Table:
+    """As Spark's reader does with mergeSchema, it has the columns of every file, and then the partitions."""
+    source, listing, store = listed_once(spark, location)
+    paths = [file.key for file in listing.files]
+    partitions = {key: typed_partition(texts) for key, texts in listing.partitions.items()}
+    merged, unreadable = readable_schema(store, paths)
+    stored = [field for field in merged if field.name.lower() not in map(str.lower, partitions)]
+    fields = [field.jsonValue() for field in stored]
+    fields += [{"name": key, "type": spark_type(values.type).jsonValue()} for key, values in partitions.items()]
+    match = by_name([Field(each.name, kind_of(each.dataType), each.dataType.simpleString()) for each in stored], None)
+    frame = frame_of(FileTable(spark, store, paths, partitions, Reading("direct")), fields, match)
+    table = TypedTable("parquet", location, frame, options, unreadable)
+    table.source = source
+    return table

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from spark_enet.errors import InputError, nearest
-from spark_enet.results.conventions import Conventions
+from spark_enet.results.document import Conventions
 
 FORMATS = ("csv", "json", "libsvm", "parquet", "orc", "delta", "iceberg", "hudi", "table")
 BAD_VALUES = ("error", "missing")

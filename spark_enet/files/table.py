@@ -11,13 +11,13 @@ from pyspark.sql import DataFrame
 from spark_enet import sql
 from spark_enet.core.data.matrices import Array
 from spark_enet.errors import InputError, first_line, nearest
-from spark_enet.files import cells
 from spark_enet.files.names import folded
 from spark_enet.files.options import InputOptions
-from spark_enet.files.records import trim_sql
-from spark_enet.files.values import Column, missing_texts
+from spark_enet.files.text.records import trim_sql
+from spark_enet.files.written import cells
+from spark_enet.files.written.values import Column, missing_texts
 from spark_enet.limits import MAX_LEVELS
-from spark_enet.results.conventions import Conventions
+from spark_enet.results.document import Conventions
 from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.sources.parquet.source import ParquetSource
 

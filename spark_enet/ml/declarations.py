@@ -4,6 +4,8 @@ After a change, run `python -m tests.ml.write_stub`, so that editors and type ch
 """
 
 import math
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,8 +25,31 @@ from spark_enet.ml.converters import (
     text,
     whole,
 )
-from spark_enet.pipeline.settings.settings import METHODS, PILOTS, Settings
+from spark_enet.pipeline.settings import METHODS, PILOTS, Settings
 from spark_enet.pipeline.tuning.search import RULES, Search
+
+_THEIR_NAMES = {
+    "alpha": "scikit-learn's alpha is {regParam}, with {convention} sklearn and {standardization} false; glmnet's "
+    "alpha is {elasticNetParam}.",
+    "alphas": "It is {regParams}, in tuning.",
+    "lambda": "The penalty's strength is {regParam}.",
+    "lambdas": "It is {regParams}, in tuning.",
+    "l1ratio": "The penalty's mix is {elasticNetParam}.",
+    "l1wt": "The penalty's mix is {elasticNetParam}.",
+    "nalphas": "It is {pathLength}, in tuning.",
+    "nlambda": "It is {pathLength}, in tuning.",
+    "nfolds": "It is {numFolds}, in tuning.",
+    "foldid": "It is {foldCol}, in tuning.",
+    "standardize": "It is {standardization}.",
+    "normalize": "It is {standardization}.",
+    "intercept": "It is {fitIntercept}.",
+    "randomstate": "It is {seed}.",
+    "sampleweight": "It is {weightCol}.",
+    "penaltyfactor": "It is {penaltyFactors}.",
+    "positive": "Set {lowerBoundsOnCoefficients} to 0.",
+    "lowerlimits": "It is {lowerBoundsOnCoefficients}.",
+    "upperlimits": "It is {upperBoundsOnCoefficients}.",
+}
 
 
 @dataclass(frozen=True)
@@ -168,3 +193,9 @@ AS_PUBLISHED = {
     "fitIntercept": False,
     "standardization": False,
 }
+
+
+def our_name(theirs: str, spelled: Callable[[str], str] = str) -> str | None:
+    """A sentence that answers scikit-learn's, glmnet's or statsmodels' name for a param."""
+    answer = _THEIR_NAMES.get(re.sub("[-_.]", "", theirs.lower()))
+    return answer and re.sub(r"\{(\w+)\}", lambda ours: spelled(ours[1]), answer)

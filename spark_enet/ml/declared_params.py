@@ -6,8 +6,7 @@ from typing import Any, ClassVar, TypeVar
 from pyspark.ml.param import Param, Params
 
 from spark_enet.errors import InputError, nearest
-from spark_enet.ml.declarations import Declaration
-from spark_enet.ml.other_names import our_name
+from spark_enet.ml.declarations import Declaration, our_name
 
 P = TypeVar("P", bound="DeclaredParams")
 

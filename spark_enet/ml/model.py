@@ -21,7 +21,7 @@ from spark_enet.ml.prediction import Predictor, with_predictions
 from spark_enet.ml.spark_models import SPARK_MODEL, Imported, active_session, read_numbers, to_spark
 from spark_enet.ml.summary import TrainingSummary
 from spark_enet.results import document
-from spark_enet.results.conventions import Conventions
+from spark_enet.results.document import Conventions
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Fit, from_document, to_document
 from spark_enet.results.local_model import LocalModel

@@ -10,8 +10,8 @@ from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.core.problems.choice import family_of
 from spark_enet.errors import InputError
 from spark_enet.ml.param_sets import FitParams
-from spark_enet.pipeline.settings.per_feature import PerFeature
-from spark_enet.pipeline.settings.settings import Settings
+from spark_enet.pipeline.per_feature import PerFeature
+from spark_enet.pipeline.settings import Settings
 from spark_enet.sources.arrays import ArraySource
 from spark_enet.sources.columns.roles import MOST_FREQUENT, Roles
 

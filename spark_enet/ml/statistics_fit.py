@@ -7,7 +7,7 @@ from spark_enet.errors import InputError
 from spark_enet.ml.params import ElasticNetParams
 from spark_enet.ml.statistics import SufficientStatistics, differences
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.settings.settings import Settings
+from spark_enet.pipeline.settings import Settings
 from spark_enet.pipeline.sums.fitting import GridOf, SummedTable, fit_sums, require_sums_suffice
 from spark_enet.results.fit import Fit
 from spark_enet.sources.base import Reading

@@ -8,8 +8,7 @@ import numpy as np
 from spark_enet.core.data.blocks import Block, gather
 from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.label_sample import LabelSample
-from spark_enet.core.gram.forms import float32_pays, sums_sparsely
-from spark_enet.core.gram.rounding import float32_suffices
+from spark_enet.core.gram.forms import float32_pays, float32_suffices, sums_sparsely
 from spark_enet.core.problems.statistics import ExactStatistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.limits import DENSE_FEATURES
@@ -18,7 +17,7 @@ from spark_enet.pipeline.prepare.levels import FindLevels, Found, adopt_grams
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect
 from spark_enet.pipeline.scans.covariances import Covariances, PartialCovariances
-from spark_enet.pipeline.settings.settings import Strategy
+from spark_enet.pipeline.settings import Strategy
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.sources.base import Sample, Scan, Source
 

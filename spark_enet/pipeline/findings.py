@@ -13,7 +13,7 @@ from spark_enet.core.problems.statistics import SampledStatistics, Statistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.errors import InputError
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.settings.settings import Strategy
+from spark_enet.pipeline.settings import Strategy
 
 
 @dataclass(frozen=True)

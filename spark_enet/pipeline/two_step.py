@@ -17,8 +17,7 @@ from spark_enet.pipeline.sample.pilot import Pilot, draw_pilot, known_rows, seco
 from spark_enet.pipeline.sample.pilot_check import is_typical, is_within_tol
 from spark_enet.pipeline.sample.pilot_fit import fit_pilot
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.settings.settings import Settings, Strategy
-from spark_enet.pipeline.settings.strategy import strategy_for
+from spark_enet.pipeline.settings import Settings, Strategy, strategy_for
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.results.fit import Fit
 from spark_enet.sources.base import Source

@@ -6,14 +6,13 @@ import types
 import typing
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spark_enet.errors import InputError
-from spark_enet.results.conventions import Conventions
 from spark_enet.results.encoding import Features
 
 FORMAT_VERSION = 3
@@ -142,3 +141,16 @@ def _conforms(value: Any, hint: Any) -> bool:
     if origin is dict:
         return type(value) is dict and all(_conforms(item, arguments[1]) for item in value.values())
     return type(value) is hint
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What a flag said or the values showed. `decimals` and `units` are by column, under its folded name."""
+
+    na_values: list[str] = field(default_factory=list)
+    decimals: dict[str, str] = field(default_factory=dict)
+    thousands: str | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    encoding: str | None = None
+    zero_based: bool = False
+    bad_values: str = "error"

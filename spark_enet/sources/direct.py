@@ -1,9 +1,12 @@
 """A DataFrame whose Parquet files the tasks read, and whose steps they compute. Any doubt raises Unreadable."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import takewhile
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -15,6 +18,7 @@ from spark_enet.runtime.session import READ_AGAIN
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.fingerprints import fingerprint
 from spark_enet.sources.parquet.file_table import FileTable, Listed, Selection, once_a_schema, row_bytes
 from spark_enet.sources.parquet.query_reader import QueryReader, is_stored_as
 from spark_enet.sources.parquet.row_groups import Piece
@@ -25,8 +29,19 @@ from spark_enet.sources.plans import listing
 from spark_enet.sources.plans.catalyst import reading_plan, selected
 from spark_enet.sources.plans.physical import FilePlan, file_plan
 from spark_enet.sources.plans.proof import require_same_random_rows
-from spark_enet.sources.query.identity import first_condition, steps_but_limits
-from spark_enet.sources.query.tree import INTEGERS, NUMBERS, TYPES, VECTOR, Column, Stored
+from spark_enet.sources.query.conditions import Condition
+from spark_enet.sources.query.tree import (
+    INTEGERS,
+    NUMBERS,
+    TYPES,
+    VECTOR,
+    Column,
+    Expression,
+    Filter,
+    Query,
+    Random,
+    Stored,
+)
 from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.sources.spark.staged import described_by_stages
 from spark_enet.store.direct import for_arrow, listed_for_arrow
@@ -78,7 +93,7 @@ class _Direct:
         lists = plan.stored[vector.number].name if roles.vector and isinstance(vector, Column) else None
         match = once_a_schema(lambda path, stored: _match(self.in_files, plan.query.computed_from, path, stored))
         footers = files.footers(
-            match, lists, first_condition(plan.query, self.in_files), midpoints=self.ranges is not None
+            match, lists, _first_condition(plan.query, self.in_files), midpoints=self.ranges is not None
         )
         if roles.vector and lists is None:
             columns, density = described_by_stages(self.frame, roles, features, plan.query)
@@ -102,8 +117,8 @@ class _Direct:
         with reading_plan(spark):
             roots = listing.root_paths(plan.scan.relation())
         places = [for_arrow(spark, root) for root in {roots[0], roots[-1]}]
-        steps = steps_but_limits(plan.query, plan.stored, self.in_files)
-        return Selection(places, steps, first_condition(plan.query, self.in_files).limits)
+        steps = _steps_but_limits(plan.query, plan.stored, self.in_files)
+        return Selection(places, steps, _first_condition(plan.query, self.in_files).limits)
 
 
 def _require_plain_roles(plan: FilePlan, roles: Roles) -> None:
@@ -193,3 +208,29 @@ def _splits_as_sparks(
     if max(map(rows_in, splits.values())) > (MOST_SORTED_ROWS if plan.query.sorts else MOST_SAMPLED_ROWS):
         raise Unreadable("a partition has too many rows to split in a task; lower spark.sql.files.maxPartitionBytes")
     return splits
+
+
+def _steps_but_limits(query: Query, stored: Mapping[int, Stored], in_files: Mapping[int, Stored]) -> Any:
+    """For a query that draws no random rows, so that the order of its filters is no matter.
+
+    A column's number is the session's own. It is replaced by the column's name, or by what it is computed from.
+    """
+
+    @cache
+    def of_column(number: int) -> str:
+        return of(query.definitions[number]) if number in query.definitions else fingerprint(stored[number])
+
+    def of(expression: Expression) -> str:
+        if isinstance(expression, Column):
+            return of_column(expression.number)
+        return fingerprint(replace(expression, operands=()), [of(each) for each in expression.operands])
+
+    conditions = sorted(set(map(of, _first_condition(query, in_files).other_terms)))
+    return [{name: of(column) for name, column in query.outputs.items()}, conditions]
+
+
+def _first_condition(query: Query, in_files: Mapping[int, Stored]) -> Condition:
+    """The filters that come before any random number, so that a row which fails one might as well not be there."""
+    steps = takewhile(lambda step: not isinstance(step, Random), query.steps)
+    names = {number: column.name for number, column in in_files.items()}
+    return Condition.of([step.condition for step in steps if isinstance(step, Filter)], names)

@@ -1,1 +1,1 @@
-"""What a path means, on any filesystem. Nothing is deleted except in this room."""
+"""What a path means, on any filesystem. Nothing is deleted except in this package."""

@@ -5,8 +5,8 @@ import sys
 import pytest
 
 from spark_enet import InputError, LinearRegression
-from spark_enet.cli.arguments import COMMANDS, top_level
-from spark_enet.cli.config import apply_config
+from spark_enet.cli.flags.arguments import COMMANDS, top_level
+from spark_enet.cli.flags.config import apply_config
 from tests.processes import run
 
 FIT = ("fit", "in.csv", "--label", "y", "--output", "out")

@@ -9,7 +9,7 @@ import pytest
 from sklearn.metrics import mean_squared_error, r2_score
 
 from spark_enet import LocalModel
-from spark_enet.cli import scorecard
+from spark_enet.cli.reports import scorecard
 
 pytestmark = pytest.mark.usefixtures("spark")
 

@@ -45,7 +45,7 @@ def refused_early(fit, monkeypatch):
     def refused(*arguments):
         with monkeypatch.context() as patch:
             patch.setattr("spark_enet.cli.session.running_session", lambda: None)
-            patch.setattr("spark_enet.cli.fit.spark_session", lambda args: pytest.fail("Spark was started"))
+            patch.setattr("spark_enet.cli.commands.fit.spark_session", lambda args: pytest.fail("Spark was started"))
             return fit(*arguments)
 
     return refused

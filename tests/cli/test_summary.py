@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from spark_enet import ArraySource, LinearRegression, SubsampledElasticNet, SubsampledElasticNetCV
-from spark_enet.cli import charts, report
+from spark_enet.cli.reports import charts, report
 from tests.support import regression
 
 

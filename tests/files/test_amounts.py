@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from spark_enet import InputError, read_table
 from spark_enet.errors import plain_errors
 from spark_enet.files.options import InputOptions
-from spark_enet.files.values import describe_columns
+from spark_enet.files.written.values import describe_columns
 from tests.support import ON_SPARK
 
 WRITTEN = {

@@ -8,15 +8,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spark_enet.cli.arguments import COMMANDS, input_options
+from spark_enet.cli.flags.arguments import COMMANDS, input_options
 from spark_enet.errors import InputError
-from spark_enet.files.encodings import decode
 from spark_enet.files.formats import detect_format
-from spark_enet.files.json_lines import objects
-from spark_enet.files.layout import detect_layout
 from spark_enet.files.names import distinct_names
 from spark_enet.files.options import InputOptions
-from spark_enet.files.values import describe_columns
+from spark_enet.files.text.encodings import decode
+from spark_enet.files.text.json_lines import objects
+from spark_enet.files.text.layout import detect_layout
+from spark_enet.files.written.values import describe_columns
 
 BODY = "1.5,2,Zürich\n-3,40,Paris\n0.25,6,Oslo\n"
 CLEAN = "y,x,city\n" + BODY

@@ -9,11 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from spark_enet.core.data.joint import JointScaling, residual_vector
-from spark_enet.core.data.matrices import Array, Matrix, spread
+from spark_enet.core.data.matrices import Array, Matrix, entry_rows, spread
 from spark_enet.core.data.sparse_moments import SparseMoments
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.gram.dense import DenseGram
-from spark_enet.core.gram.sparse_inverse import inverse_diagonal
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.streams import stream
@@ -23,6 +22,7 @@ NOISE = 1e-12  # sums over a sparse matrix's rows are sequential, and less accur
 MOST_STEPS = 500  # of conjugate gradients
 RIDGE = 1e-11  # for the inverse; it moves only the variances of coefficients that the data leaves open
 OPEN = 1e-6  # a larger entry in a null vector marks such a coefficient
+MOST_OTHERS = 3000  # features beside the longest run of levels, in a table too wide to factor whole
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class SparseGram(Gram):
         return qr_is_possible and self._of_numbers.loses_digits(penalty.only(numbers), used[numbers])
 
     def inverse_diagonal(self, ridge: Array, last: Array) -> Array | None:
-        if (forms := inverse_diagonal(self._with_intercept(ridge + RIDGE), last)) is None:
+        if (forms := _inverse_diagonal(self._with_intercept(ridge + RIDGE), last)) is None:
             return None
         null = self.factor(ridge).null_part(stream(0, "null").standard_normal(len(ridge)))
         is_open = np.abs(null) > OPEN
@@ -200,3 +200,36 @@ class ConjugateGradients:
         for _ in range(4):
             vector = vector - self.solve(self.times(vector), 100 * NOISE)
         return vector
+
+
+def _inverse_diagonal(matrix: Matrix, last: Array) -> Array | None:
+    """The diagonal of H^-1, then last' H^-1 last; or None if that costs too much.
+
+    H is the Schur complement of the sparse matrix's last entry. The levels of one column never share a row, so their
+    block is diagonal, and is eliminated at once.
+    """
+    width = len(last)
+    run = _longest_diagonal_run(matrix)
+    if np.count_nonzero(~run) > MOST_OTHERS and width > DENSE_FEATURES:
+        return None
+    pivots, across = matrix.diagonal()[run], matrix[run][:, ~run]
+    weights = (sparse.diags(1.0 / pivots) @ across).tocsr()
+    rest = Factor.of((matrix[~run][:, ~run] - across.T @ weights).toarray(), 0.0, damp=True)
+    root = np.ascontiguousarray(rest.root_times(np.eye(rest.rank)))
+    forms = np.empty(len(run))
+    forms[~run] = np.einsum("ij,ij->i", root, root)
+    pieces = (weights[start : start + 1024] @ root for start in range(0, len(pivots), 1024))
+    forms[run] = 1.0 / pivots + np.concatenate([np.einsum("ij,ij->i", piece, piece) for piece in pieces])
+    target = np.append(last, 0.0)
+    forms[-1] = target[run] ** 2 @ (1.0 / pivots) + np.sum(((target[~run] - weights.T @ target[run]) @ root) ** 2)
+    return forms
+
+
+def _longest_diagonal_run(matrix: Matrix) -> Array:
+    """Which neighbouring rows, the last aside, have nothing in each other's columns."""
+    rows, first = entry_rows(matrix), np.zeros(matrix.shape[0], dtype=int)
+    below = (matrix.indices < rows) & (np.abs(matrix.data) > 0)
+    np.maximum.at(first, rows[below], matrix.indices[below] + 1)
+    first, positions = np.maximum.accumulate(first), np.arange(len(first))
+    end = int(np.argmax((positions - first)[:-1]))
+    return (first[end] <= positions) & (positions <= end)

@@ -17,8 +17,7 @@ from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.probes import Probes
 from spark_enet.core.problems.problem import PilotEstimate, Problem
-from spark_enet.core.sampling.importance import Importance, Norms
-from spark_enet.core.sampling.pilot_hessian import high_leverages, pilot_hessian
+from spark_enet.core.sampling.importance import Importance, Norms, high_leverages, pilot_hessian
 from spark_enet.core.sampling.posp import LEVERAGE, RESIDUAL, UNIFORM
 from spark_enet.core.sampling.rates import EmissionRates
 from spark_enet.core.sampling.unseen import UNSEEN_ROWS
@@ -29,7 +28,7 @@ from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.sample.pilot_fit import PilotFit
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.covariances import Covariances
-from spark_enet.pipeline.settings.settings import Strategy
+from spark_enet.pipeline.settings import Strategy
 
 CALIBRATION_ROWS = 4000  # pilot rows scored to estimate the normalizer
 ALONE = 0.9  # a pilot row of more leverage than this is the only one of its kind

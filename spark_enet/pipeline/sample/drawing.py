@@ -13,8 +13,8 @@ from spark_enet.pipeline.exact import whole_table
 from spark_enet.pipeline.findings import Findings, SketchRecord
 from spark_enet.pipeline.sample.broadcast import Broadcast
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.draw import DrawCandidates, DrawnBatch
-from spark_enet.pipeline.settings.settings import Strategy
+from spark_enet.pipeline.scans.candidates import DrawCandidates, DrawnBatch
+from spark_enet.pipeline.settings import Strategy
 
 MOST_SCORING_SCANS = 4
 

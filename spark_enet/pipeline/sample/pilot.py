@@ -15,7 +15,7 @@ from spark_enet.core.streams import stream
 from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect, Kept, Reservoir
-from spark_enet.pipeline.settings.settings import Strategy
+from spark_enet.pipeline.settings import Strategy
 from spark_enet.sources.base import Sample
 from spark_enet.sources.columns.validation import Tally
 

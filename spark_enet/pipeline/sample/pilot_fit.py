@@ -16,7 +16,7 @@ from spark_enet.core.problems.statistics import ExactStatistics, SampledStatisti
 from spark_enet.core.solvers.loss_sums import LossRequest
 from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.settings.settings import Strategy
+from spark_enet.pipeline.settings import Strategy
 from spark_enet.pipeline.tuning.grid import Grid
 
 

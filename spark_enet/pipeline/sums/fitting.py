@@ -10,8 +10,7 @@ from spark_enet.errors import AccuracyWarning, InputError
 from spark_enet.pipeline.exact import exact_findings, scan_every_row
 from spark_enet.pipeline.report.fits import with_remarks
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.settings.settings import Settings
-from spark_enet.pipeline.settings.strategy import strategy_for
+from spark_enet.pipeline.settings import Settings, strategy_for
 from spark_enet.pipeline.sums.adding import Sums
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.pipeline.two_step import solve

@@ -11,7 +11,7 @@ from typing import Any
 
 from spark_enet.version import __version__
 
-_DRIVER_ONLY = {"cli", "files", "ml", "__pycache__"}
+_DRIVER_ONLY = {"spark_enet.cli", "spark_enet.files", "spark_enet.ml"}
 
 
 @cache
@@ -21,7 +21,7 @@ def _sources() -> bytes:
 
     def walk(folder: Any, package: str) -> None:
         for entry in folder.iterdir():
-            if entry.is_dir() and entry.name not in _DRIVER_ONLY:
+            if entry.is_dir() and entry.name != "__pycache__" and f"{package}.{entry.name}" not in _DRIVER_ONLY:
                 walk(entry, f"{package}.{entry.name}")
             elif entry.name == "__init__.py":
                 found[package] = (True, entry.read_text(encoding="utf-8"))

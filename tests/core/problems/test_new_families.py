@@ -13,7 +13,7 @@ from spark_enet.core.families.family import Family
 from spark_enet.core.families.links import Log
 from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.pipeline import two_step
-from spark_enet.pipeline.settings.settings import Settings
+from spark_enet.pipeline.settings import Settings
 from spark_enet.pipeline.tuning.crossval import CrossValidation
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.pipeline.tuning.search import Search

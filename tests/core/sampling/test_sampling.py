@@ -36,7 +36,7 @@ def draw(rates, seed):
 
 def design_for(replacement, error=1.0, **changes):
     rates = EmissionRates.estimate(40, replacement, np.array([0.9, 0, 0.1]), SCORES, ROWS)
-    return replace(rates, rates=rates.per_score * error, **changes)
+    return replace(rates, per_score=rates.per_score * error, **changes)
 
 
 SETTINGS = [{}, {"error": 0.05}, {"error": 50, "cap_per_row": 0.0}]

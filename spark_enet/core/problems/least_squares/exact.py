@@ -5,20 +5,25 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
+from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.joint import residual_vector
+from spark_enet.core.data.matrices import Array, dense
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.gram.forms import gram_of
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Minimum, Parameters
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.estimate import Estimate, Noise
-from spark_enet.core.problems.least_squares.small_table import accurate_least_squares, is_small
 from spark_enet.core.problems.null_model import NullModel
 from spark_enet.core.problems.probes import PILOT_RESIDUAL
 from spark_enet.core.problems.problem import AtPilot, Passes, PilotEstimate, Problem, Validation
 from spark_enet.core.solvers.certificate import Point, duality_gap, stationarity
 from spark_enet.core.solvers.solve import minimize
+
+MOST_BYTES, MOST_FEATURES = 256 << 10, 200  # up to here the second solve takes no time that a user would notice
+RANK_CUTOFF = 1e-12
 
 
 class LeastSquares(Problem[Minimum]):
@@ -59,11 +64,11 @@ class LeastSquares(Problem[Minimum]):
         point, penalty = self._point(minimum), self.scaling.penalty(strength)
         draws, constraints = self.statistics.rows_in_hand(), self.objective.constraints
         is_ridge = not penalty.has_l1 and (constraints is None or not constraints.has_bounds)
-        if draws is None or not is_small(draws.rows) or not is_ridge:
+        if draws is None or not _is_small(draws.rows) or not is_ridge:
             return self._certified(strength, minimum, point)
-        accurate = accurate_least_squares(draws.rows, self.scaling, penalty.l2)
-        point = replace(point, theta=self.scaling.theta(accurate.parameters.coefficients), loss=accurate.loss)
-        return replace(self._certified(strength, minimum, point), parameters=accurate.parameters)
+        parameters, loss = _accurate_least_squares(draws.rows, self.scaling, penalty.l2)
+        point = replace(point, theta=self.scaling.theta(parameters.coefficients), loss=loss)
+        return replace(self._certified(strength, minimum, point), parameters=parameters)
 
     def _point(self, minimum: Minimum) -> Point:
         theta = minimum.parameters.coefficients
@@ -126,3 +131,37 @@ class LeastSquares(Problem[Minimum]):
         residuals = [scaling.centered(block).project(vector)[0] for block in draws.rows.split()]
         products = scaling.joint.feature_products(table, PILOT_RESIDUAL)
         return AtPilot(np.concatenate(residuals), scaling.predictor_unit, products)
+
+
+def _is_small(rows: Block) -> bool:
+    return rows.nbytes <= MOST_BYTES and 0 < rows.width <= MOST_FEATURES
+
+
+def _accurate_least_squares(rows: Block, scaling: Scaling, l2: Array) -> tuple[Parameters, float]:
+    """Minimise |y - X theta|^2 / 2 + l2 @ theta^2 / 2 by SVD. Gives the fit in the data's units, and its loss.
+
+    A Gram matrix squares the condition number, which on NIST's Wampler sets leaves fewer digits than Spark has. Here
+    iterative refinement follows, with the residuals in extended precision where the platform has it.
+    """
+    x, y = dense(rows.x).astype(np.longdouble), rows.y.astype(np.longdouble)
+    share = rows.weights.astype(np.longdouble) / rows.weights.sum()
+    x_origin, y_origin = np.zeros_like(x[0]), np.longdouble(0)
+    if scaling.objective.fit_intercept:
+        x_origin = x[0] + share @ (x - x[0])
+        y_origin = y[0] + share @ (y - y[0])
+    label_inverse = 1.0 / scaling.predictor_unit
+    x = (x - x_origin) * np.sqrt(share)[:, None] * scaling.inverse
+    y = (y - y_origin) * np.sqrt(share) * (label_inverse if scaling.label_size else 0.0)
+
+    design = np.vstack([x.astype(float), np.diag(np.sqrt(l2))])
+    norms = np.maximum(linalg.norm(design, axis=0), 1.0)  # a huge ridge on one column must not hide the others
+    left, values, right = linalg.svd(design / norms, full_matrices=False, lapack_driver="gesvd")
+    real = values > RANK_CUTOFF * values[0]
+    root = right[real].T / values[real] / norms[:, None]
+    theta = (root @ (left[: len(y), real].T @ y.astype(float))).astype(np.longdouble)
+    for _ in range(3):
+        theta += root @ (root.T @ (x.T @ (y - x @ theta) - l2 * theta))
+    coefficients = theta * scaling.inverse / label_inverse
+    intercept = y_origin - x_origin @ coefficients
+    parameters = Parameters(coefficients.astype(float) + 0.0, float(intercept))
+    return parameters, float(0.5 * ((y - x @ theta) ** 2).sum())

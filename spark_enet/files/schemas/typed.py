@@ -1,0 +1,110 @@
+"""Inputs that carry their own schema: Parquet, ORC, table formats and catalog tables."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+
+from pyspark.sql import DataFrame, types
+
+from spark_enet.errors import InputError, logger
+from spark_enet.files.names import distinct_names
+from spark_enet.files.options import InputOptions
+from spark_enet.files.table import Table, filtered, remarks
+from spark_enet.files.text.records import trim_sql
+from spark_enet.files.written import cells
+from spark_enet.files.written.values import Column, describe_columns
+from spark_enet.runtime.session import named_stage
+from spark_enet.sources.columns.schema import ARRAY, VECTOR
+from spark_enet.sources.spark.dataframe import kind_of
+from spark_enet.sql import PADDING
+
+EXAMINED_ROWS, EXAMINED_CHARACTERS = 1000, 80
+
+
+def _is_amounts(column: Column) -> bool:
+    """Signs alone are too little to overrule the schema, if there are words as well: 2- and 3+ are grades."""
+    return bool(column.spelling.unit) or (column.spelling.unit is not None and not column.has_words)
+
+
+class WithSchema(Table):
+    """What a table's types and its first values show, whoever reads those."""
+
+    def __init__(
+        self,
+        format: str,
+        location: str,
+        schema: types.StructType,
+        options: InputOptions,
+        unreadable: Mapping[str, str] | None,
+    ) -> None:
+        names = distinct_names(schema.names)
+        self._types = {name: field.dataType for name, field in zip(names, schema.fields, strict=True)}
+        self._described: dict[str, Column] = {}
+        kinds = {name: kind_of(type_).replace(ARRAY, VECTOR) for name, type_ in self._types.items()}
+        super().__init__(format, location, kinds | dict.fromkeys(unreadable or (), "other"), "", options)
+        self.unreadable = dict(unreadable or {})
+
+    @abstractmethod
+    def _first_texts(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """The values in the first EXAMINED_ROWS, less nulls, as trimmed text."""
+
+    def examine(self, names: Sequence[str]) -> dict[str, Column]:
+        if new := [name for name in names if name not in self._described]:
+            found = describe_columns(self._first_texts(new), self.options, False, point_is_usual=True)
+            self._described |= found
+            amounts = {name: column for name, column in found.items() if _is_amounts(column)}
+            self.columns |= dict.fromkeys(amounts, "number")
+            for remark in remarks(amounts):
+                logger.info("%s.", remark)
+        return {name: self._described[name] for name in names}
+
+    def is_written_as_text(self, name: str) -> bool:
+        return name in self._types and kind_of(self._types[name]) == "text"
+
+    def _examined(self) -> dict[str, Column]:
+        return {name: column for name, column in self._described.items() if self.is_written_as_text(name)}
+
+
+class TypedTable(WithSchema):
+    def __init__(
+        self,
+        format: str,
+        location: str,
+        frame: DataFrame,
+        options: InputOptions,
+        unreadable: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(format, location, frame.schema, options, unreadable)
+        self._source = frame if list(self._types) == frame.columns else frame.toDF(*self._types)
+
+    def _first_texts(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """It takes a small job."""
+        cell = {name: f"_{at}" for at, name in enumerate(self._types)}  # SQL cannot quote every name
+        texts = (f"binary(substring(string({cell[name]}), 1, {EXAMINED_CHARACTERS}))" for name in names)
+        with named_stage(self._source.sparkSession, "first rows"):
+            rows = self._source.toDF(*cell.values()).selectExpr(*texts).head(EXAMINED_ROWS)
+        return {
+            name: [self._plain(name, row[at]) for row in rows if row[at] is not None] for at, name in enumerate(names)
+        }
+
+    def _plain(self, name: str, value: bytes) -> str:
+        text = bytes(value).decode(errors="replace").strip(PADDING)
+        return text if self.is_written_as_text(name) else text.removesuffix(".0")
+
+    def _frame(self, numbers: set[str], texts: set[str], width: int | None, verbatim: bool) -> DataFrame:
+        rows = filtered(self._source, self.options.where)
+        self.examine([name for name in self._types if name in numbers and self.is_written_as_text(name)])
+        values = [self._value(f"_{at}", name, name in numbers, name in texts) for at, name in enumerate(self._types)]
+        positions = [f"_{at}" for at in range(len(values))]
+        return rows if values == positions else rows.toDF(*positions).selectExpr(*values).toDF(*self._types)
+
+    def _value(self, cell: str, name: str, as_number: bool, as_text: bool) -> str:
+        options = self.options
+        if as_number and self.columns[name] == "other":
+            raise InputError(f"Column {name!r} holds {self._types[name].simpleString()} values, not numbers.")
+        if as_number and self.is_written_as_text(name):
+            column = Column("number", "double", self._described[name].spelling)
+            return cells.as_number(trim_sql(cell), name, column, options, bad=self.bad_value)
+        # These formats have a null of their own, so NA is a word like any other unless --na-values lists it.
+        if as_text or (self.is_written_as_text(name) and options.markers):
+            return cells.as_text(trim_sql(f"string({cell})"), name, self.missing_texts(name))
+        return cells.unless_marked(cell, options) if isinstance(self._types[name], types.NumericType) else cell
