@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN = .venv/bin
 FLOOR = .venv-floor
+PARALLEL = -n 2 --dist loadgroup
 DEPLOY = tests/deploy tests/test_limits.py
 CLAIMS = tests/pipeline/test_accuracy.py tests/pipeline/test_calibration.py tests/pipeline/sample tests/test_jobs.py
+NEWEST_ONLY = $(CLAIMS) tests/test_limits.py tests/deploy/test_packaging.py
 
 .PHONY: demo test test-claims test-deploy test-floor lint benchmark accuracy reproduce java
 
@@ -10,19 +12,20 @@ demo: java .venv/demo
 	$(BIN)/spark-enet demo
 
 test: java .venv/dev
-	$(BIN)/pytest -n 2 --dist loadscope $(addprefix --ignore ,$(DEPLOY) $(CLAIMS))
+	$(BIN)/pytest $(PARALLEL) $(addprefix --ignore ,$(DEPLOY) $(CLAIMS))
 
 # The accuracy that the manual claims, over many repeats, and the jobs that measure its figures.
 test-claims: java .venv/dev
-	$(BIN)/pytest -n 2 --dist loadscope $(CLAIMS)
+	$(BIN)/pytest $(PARALLEL) $(CLAIMS)
 
 # Tests that start a cluster, install the package or fill the memory.
 test-deploy: java .venv/dev
-	$(BIN)/pytest -n 2 --dist loadscope $(DEPLOY)
+	$(BIN)/pytest $(PARALLEL) $(DEPLOY)
 
-# The oldest versions that we support, which are those of Databricks 15.4 LTS. They need Python 3.10 or 3.11.
+# What touches Spark or Arrow, on the oldest versions that we support. Those are Databricks 15.4 LTS's, and need
+# Python 3.10 or 3.11.
 test-floor: java $(FLOOR)/ready
-	$(FLOOR)/bin/pytest -n 2 --dist loadscope --ignore tests/test_limits.py --ignore tests/pipeline/test_accuracy.py
+	$(FLOOR)/bin/pytest $(PARALLEL) -m "not mathematics" $(addprefix --ignore ,$(NEWEST_ONLY))
 
 lint: .venv/dev
 	$(BIN)/ruff check .

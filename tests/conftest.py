@@ -17,17 +17,22 @@ import pytest
 from pyspark.sql import SparkSession
 
 from jobs.bench.store import free_port, s3_server
-from tests.processes import QUICK_JVM, SPARK_BIN, server
+from tests.processes import DAEMON_FOLDER, QUICK_JVM, QUICK_WORKERS, SPARK_BIN, server
 from tests.stores import with_connector
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """A module's or a class's tests share a process. So do all those on Connect, which then need only one server."""
     for item in items:
         params = getattr(getattr(item, "callspec", None), "params", {})
         uses_table = params.get("table", "arrays") != "arrays"
-        if uses_table or {"spark", "session", "connect", "cluster"} & set(item.fixturenames):
+        if uses_table or {"spark", "session", "connect", "connect_url", "cluster"} & set(item.fixturenames):
             item.add_marker(pytest.mark.spark)
+        elif item.nodeid.startswith(("tests/core/", "tests/pipeline/")):
+            item.add_marker(pytest.mark.mathematics)
+        is_connect = "connect_url" in item.fixturenames or "connect" in map(str, params.values())
+        item.add_marker(pytest.mark.xdist_group("connect" if is_connect else item.parent.name))
 
 
 @pytest.fixture(scope="session")
@@ -54,8 +59,10 @@ def spark(tmp_path_factory, mounted):
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
         .config("spark.sql.shuffle.partitions", "2")
-        .config("spark.python.unix.domain.socket.enabled", "true")  # over TCP every task waits on a delayed ACK
         .config("spark.driver.memory", "2g")
+        .config("spark.sql.artifact.isolation.enabled", "false")  # or each new session starts its own workers
+        .config("spark.executorEnv.PYTHONPATH", DAEMON_FOLDER)
+        .config(map=QUICK_WORKERS)
         .config("spark.driver.extraJavaOptions", QUICK_JVM)
         .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
         .config("spark.hadoop.fs.viewfs.mounttable.test.link./data", mounted.as_uri())
@@ -76,11 +83,12 @@ def connect_url(tmp_path_factory):
         "spark.connect.grpc.binding.port": port,
         "spark.ui.enabled": "false",
         "spark.sql.shuffle.partitions": 2,
+        **QUICK_WORKERS,
     }
     command = [SPARK_BIN / "spark-submit", "--master", "local[2]", "--driver-java-options", QUICK_JVM]
     command += [f"--conf={key}={value}" for key, value in conf.items()]
     command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer"]
-    with server(command, port, folder):
+    with server(command, port, folder, PYTHONPATH=DAEMON_FOLDER):
         yield f"sc://127.0.0.1:{port}"
 
 

@@ -14,6 +14,11 @@ SPARK_BIN = Path(pyspark.__file__).parent / "bin"
 # Short runs never repay the optimizing compiler. Without it the JVM keeps only 48 MB of compiled code, which Spark
 # overflows, so that the same methods are compiled again and again.
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
+DAEMON_FOLDER = str(ROOT / "tests" / "daemon")
+QUICK_WORKERS = {
+    "spark.python.daemon.module": "worker_daemon",
+    "spark.python.unix.domain.socket.enabled": "true",  # over TCP every task waits on a delayed ACK
+}
 
 
 def environment(**extra):

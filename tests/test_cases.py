@@ -1,4 +1,4 @@
-"""Awkward tables, each through every source."""
+"""Awkward tables. What a reader could get wrong goes through every source, and the mathematics through arrays."""
 
 import re
 import warnings
@@ -58,11 +58,17 @@ def table(request, tmp_path):
     return Table(request.param, None if request.param == "arrays" else request.getfixturevalue("spark"), tmp_path)
 
 
+def through(*kinds):
+    """In place of every source."""
+    return pytest.mark.parametrize("table", kinds, indirect=True)
+
+
 def predict(model, x):
     return x @ beta(model) + model.intercept
 
 
 @pytest.mark.parametrize("reg", [0.0, 0.05])
+@through("arrays")
 def test_constant_duplicated_and_one_hot_columns(table, reg):
     x, y = regression(10_000, 3)
     level = np.arange(10_000) % 3
@@ -77,6 +83,7 @@ def test_constant_duplicated_and_one_hot_columns(table, reg):
 
 
 @pytest.mark.parametrize("label", ["constant", "zero", "fitted exactly"])
+@through("arrays")
 def test_labels_without_noise(table, label):
     x, _ = regression(10_000)
     truth = {"constant": [0] * 6 + [7.1], "zero": [0] * 7, "fitted exactly": [1, -2, 3, 0, 5, 6, 7]}[label]
@@ -97,6 +104,7 @@ def test_extreme_offsets_and_scales(table):
 
 
 @pytest.mark.parametrize("sizes", [SAMPLED, {}], ids=["small samples", "default sizes"])
+@through("arrays", "parquet")
 def test_a_rare_column_that_the_pilot_misses(table, sizes):
     x, y = regression(200_000, 4)
     rare = (np.arange(200_000) % 10_000 == 17).astype(float)
@@ -109,6 +117,7 @@ def test_a_rare_column_that_the_pilot_misses(table, sizes):
 
 
 @pytest.mark.parametrize("sizes", [[5000] * 4, [100, 0, 19_800, 0, 100]], ids=["even", "skewed and empty"])
+@through("arrays", "columns", "parquet")
 def test_rows_sorted_by_label(table, sizes):
     x, y = regression(20_000)
     order = np.argsort(y)
@@ -117,6 +126,7 @@ def test_rows_sorted_by_label(table, sizes):
     assert model.summary.sketchSize == 2000 and model.summary.numScans <= 2
 
 
+@through("arrays")
 def test_ten_distinct_rows(table):
     x, y = regression(10, 3)
     params = {"method": "leverage", "hessian": "full", "uniformMix": 0.0, "sketchSize": 5000, "replacement": True}
@@ -130,6 +140,7 @@ def test_ten_distinct_rows(table):
 
 @pytest.mark.parametrize("replacement", [False, True])
 @pytest.mark.parametrize("label_too", [False, True])
+@through("arrays")
 def test_one_huge_row(table, label_too, replacement):
     x, y = regression(20_000)
     x[123] *= 1e6
@@ -168,7 +179,20 @@ def test_whole_weights_act_as_repeats(table):
         table.fit(x, y, np.where(np.arange(6000) == 5000, -1, w), **SAMPLED)
 
 
-@pytest.mark.parametrize(("column", "value"), [("x4", np.nan), ("x0", np.inf), ("label", -np.inf), ("weights", np.nan)])
+INVALID = [("x4", np.nan), ("x0", np.inf), ("label", -np.inf), ("weights", np.nan)]
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value"),
+    [
+        *(("arrays", *each) for each in INVALID),
+        ("vectors", "x4", np.nan),
+        ("columns", "x0", np.inf),
+        ("columns", "weights", np.nan),
+        ("parquet", "label", -np.inf),
+    ],
+    indirect=["table"],
+)
 def test_an_invalid_value_in_a_row_that_no_sample_draws(table, column, value):
     x, y = regression(20_000)
     w = np.ones(20_000)
@@ -198,6 +222,7 @@ def test_values_whose_squares_overflow(table):
 
 
 @pytest.mark.parametrize("penalty", [PENALTY, {}], ids=["elastic net", "no penalty"])
+@through("arrays")
 def test_one_step_on_correlated_columns_is_not_convergence(table, penalty):
     x, y = regression(5000, 3)
     x[:, 1] = x[:, 0] + 0.0158 * np.random.default_rng(1).standard_normal(5000)

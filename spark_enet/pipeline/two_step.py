@@ -38,7 +38,7 @@ def solve(scanner: Scanner, findings: Findings, grid: Grid) -> list[Fit]:
 
 
 def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
-    """Or sum every row, where that is the plan or the table is small."""
+    """Or sum every row, where that is the strategy or the table is small."""
     strategy = strategy_for(scanner.source, settings)
     surveyed = survey(scanner, strategy)
     strategy = strategy_for(scanner.source, settings)  # now that the features are known

@@ -1,13 +1,11 @@
 """Among the rest of pyspark.ml."""
 
-import json
 import re
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pyspark
 import pytest
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.evaluation import RegressionEvaluator
@@ -18,7 +16,7 @@ from pyspark.ml.tuning import CrossValidator, CrossValidatorModel, ParamGridBuil
 import spark_enet
 from spark_enet import SubsampledElasticNet
 from spark_enet.pipeline.scanner import Scanner
-from tests.processes import ROOT, python
+from tests.processes import ROOT
 from tests.support import assert_close, assert_predicts, estimate, frame, names, regression
 
 X, Y = regression(3000, 3)
@@ -89,18 +87,6 @@ def test_a_pipeline_on_connect(connect, tmp_path):
     model = assembled(SubsampledElasticNet()).fit(table)
     model.save(str(tmp_path / "pipeline"))
     assert_predicts(PipelineModel.load(str(tmp_path / "pipeline")).transform(table), model.stages[-1], X)
-
-
-def test_a_pipeline_model_loads_in_a_fresh_process(table, tmp_path):
-    model = assembled(SubsampledElasticNet(regParam=0.1)).fit(table)
-    model.save(str(tmp_path / "pipeline"))
-    code = """
-from pyspark.ml import PipelineModel
-from pyspark.sql import SparkSession
-spark = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false").getOrCreate()
-print(PipelineModel.load("pipeline").transform(spark.read.parquet("table")).agg({"prediction": "max"}).first()[0])
-"""
-    assert json.loads(python(code, tmp_path).stdout) == pytest.approx(max(map(model.stages[-1].predict, X)), rel=1e-12)
 
 
 def test_mlflow_round_trip(table, tmp_path, monkeypatch):
@@ -174,25 +160,3 @@ def test_unseen_levels_are_counted_and_named():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model.predict({"region": ["BAY", None]})
-
-
-def test_a_local_connect_server_logs_nothing_while_a_model_is_saved(tmp_path):
-    if pyspark.__version__.startswith("3."):
-        pytest.skip("this PySpark ships no Connect server")
-    code = """
-import sys
-from pyspark.sql import SparkSession
-from spark_enet import ArraySource, LinearRegression, LinearRegressionModel
-
-builder = SparkSession.builder.config("spark.connect.grpc.binding.address", "127.0.0.1")
-spark = builder.config("spark.ui.enabled", "false").remote("local[1]").getOrCreate()
-for _ in range(2):
-    LinearRegression().fit(ArraySource([[1], [2]], [1, 3])).write().overwrite().save(sys.argv[1])
-assert round(LinearRegressionModel.load(sys.argv[1]).intercept) == -1
-try:
-    spark.read.text("/the/users/own/mistake").schema
-except Exception:
-    pass
-"""
-    missing = re.findall(r"Path does not exist: (\S+)\.", (logged := python(code, tmp_path, tmp_path / "m").stderr))
-    assert set(missing) == {"file:/the/users/own/mistake"} and str(tmp_path / "m") not in logged

@@ -24,14 +24,14 @@ def score_and_sample(scanner: Scanner, strategy: Strategy, broadcast: Broadcast)
     rates, seed = broadcast.rates, strategy.settings.seed
     for _ in range(MOST_SCORING_SCANS):
         job = DrawCandidates(
-            broadcast.importance,
-            rates,
-            broadcast.probes.matrix,
-            seed,
-            f"score {scanner.scans}",
-            scanner.folds,
-            broadcast.center,
-            broadcast.requests,
+            importance=broadcast.importance,
+            rates=rates,
+            probes=broadcast.probes.matrix,
+            seed=seed,
+            stage=f"score {scanner.scans}",
+            folds=scanner.folds,
+            center=broadcast.center,
+            requests=broadcast.requests,
         )
         drawn = scanner.scan(job, "score and sample")
         table, candidates = scanner.checked(drawn.totals.moments.total()), drawn.candidates

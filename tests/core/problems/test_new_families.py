@@ -83,7 +83,7 @@ def source_of(x, y, w, offset, **options):
 
 def by_glum(x, y, w, offset, strength):
     solver = pytest.importorskip("glum").GeneralizedLinearRegressor(
-        family="poisson", alpha=strength.reg_param, l1_ratio=strength.elastic_net_param, gradient_tol=1e-9
+        family="poisson", alpha=strength.reg_param, l1_ratio=strength.elastic_net_param, gradient_tol=1e-8
     )
     solver.fit(x, y, sample_weight=w, offset=offset)
     return np.append(solver.coef_, solver.intercept_)

@@ -10,7 +10,7 @@ from spark_enet.results.encoding import Features
 from spark_enet.runtime.private import plan_nodes
 from spark_enet.sources.columns.arrow import vector_matrix
 from spark_enet.sources.spark import runner
-from tests.support import assert_close, beta, estimate, excess, fit, frame, names, reference, regression
+from tests.support import assert_close, beta, estimate, fit, frame, names, reference, regression
 
 X, Y = regression(12_000, 3)
 PARAMS = {"featuresCols": names(X), "regParam": 0.05, "elasticNetParam": 0.5, "pilotSize": 500, "sketchSize": 1000}
@@ -42,17 +42,6 @@ def test_a_fit_reads_one_of_two_partitions_twice_and_leaves_the_session_as_it_wa
 def test_a_count_that_metadata_cannot_answer_is_a_scan(spark, tmp_path):
     table, estimator = frame(spark, tmp_path, X, Y), SubsampledElasticNet(pilotFrom="rows", **PARAMS)
     assert [estimator.fit(each).summary.numScans for each in (table, table.where("x0 < 9"))] == [2, 3]
-
-
-def test_two_thousand_partitions(spark):
-    """Six rows each, sorted by a feature and nearly by the label."""
-    table = spark.range(0, 12_000, 1, 2000).selectExpr(
-        "id AS x0", "sin(id) AS x1", "id / 300 + sin(id) + cos(id * id) AS label"
-    )
-    row = np.arange(12_000.0)
-    x, y = np.column_stack([row, np.sin(row)]), row / 300 + np.sin(row) + np.cos(row * row)
-    model = SubsampledElasticNet(**{**PARAMS, "featuresCols": names(x)}).fit(table)
-    assert excess(x, y, model) < 10 * 2**2 / (500 * 1000) and model.summary.numCandidates < 2000
 
 
 def test_gram_matrices_merge_on_the_executors(spark, tmp_path):

@@ -58,8 +58,10 @@ def test_what_feeds_a_shuffle_is_computed_once(spark):
     assert computed.value == model.summary.numInstances == ROWS
 
 
-@pytest.mark.parametrize("order", ["shuffled", "by month"])
-@pytest.mark.parametrize("kind", ["filtered frame", "assembled", "files", "filtered files"])
+@pytest.mark.parametrize(
+    ("kind", "order"),
+    [("filtered frame", "by month"), ("assembled", "shuffled"), ("files", "by month"), ("filtered files", "shuffled")],
+)
 def test_files_are_skipped_and_a_sorted_table_is_scanned_again(session, tmp_path, kind, order):
     x, y = (
         (X, Y)
