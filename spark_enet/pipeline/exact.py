@@ -19,7 +19,7 @@ from spark_enet.pipeline.scans.collect import Collect
 from spark_enet.pipeline.scans.covariances import Covariances, PartialCovariances
 from spark_enet.pipeline.settings import Strategy
 from spark_enet.pipeline.tuning.grid import Grid
-from spark_enet.sources.base import Sample, Scan, Source
+from spark_enet.sources.base import Portion, Scan, Source
 
 TRIAL_ROUNDS = 4  # of tasks on every core; a longer scan is worth a trial
 
@@ -55,7 +55,7 @@ def scan_every_row(scanner: Scanner) -> Found | None:
     """A table that may be over the budget, and that takes many rounds of tasks, is tried on one part first."""
     source, job = scanner.source, exact_job(scanner.source, scanner.folds)
     if scanner.width > DENSE_FEATURES and scanner.parts.skips and scanner.parts.tasks > TRIAL_ROUNDS * source.cores:
-        scanner.scan(job, "trial", Sample(1.0, 0, {scanner.parts.count // 2: 1.0}))
+        scanner.scan(job, "trial", Portion(1.0, 0, {scanner.parts.count // 2: 1.0}))
     return as_found(scanner.scan(job, "exact scan"))
 
 
@@ -107,7 +107,7 @@ def whole_table(scanner: Scanner, strategy: Strategy, rows: Block | None = None)
     )
 
 
-def keep_digits(scanner: Scanner, findings: Findings, grid: Grid) -> Findings:
+def by_qr_if_needed(scanner: Scanner, findings: Findings, grid: Grid) -> Findings:
     """Where Gram matrices are too coarse, start again from QR factors: of the rows in hand, or in one more scan.
 
     A sketch's rows will do only if the table's totals, which have lost their digits too, have no part in the fit.

@@ -18,9 +18,10 @@ from spark_enet.pipeline.settings import Strategy
 
 @dataclass(frozen=True)
 class PilotRecord:
-    """A pilot from only some parts of the table must be checked. It keeps its `PilotEstimate.products` for that."""
+    """A pilot that is `from_parts` of the table must be checked. It keeps its `PilotEstimate.products` for that."""
 
     size: int = 0
+    from_parts: bool = False
     steps: int = 0
     products: Array | None = None
     has_kinks: bool = False

@@ -19,7 +19,7 @@ from spark_enet.core.threads import small_solves
 from spark_enet.errors import ColumnFault, InputError, by_column, logger
 from spark_enet.pipeline.scans.covariances import Covariances
 from spark_enet.pipeline.scans.losses import SumLosses, SumProducts
-from spark_enet.sources.base import Parts, Sample, Scan, Source, T
+from spark_enet.sources.base import Parts, Portion, Scan, Source, T
 from spark_enet.sources.columns.validation import Tally
 
 HESSIANS_BYTES = 128 << 20  # in one scan. A task holds them about three times over, and has 1 GB.
@@ -27,7 +27,7 @@ HESSIANS_BYTES = 128 << 20  # in one scan. A task holds them about three times o
 
 @dataclass
 class Scanner:
-    """A source that keeps account of its use. It is also the `Table` that a problem asks for further sums."""
+    """A source that keeps account of its use. It is also the `FullTable` that a problem asks for further sums."""
 
     source: Source
     folds: Folds | None = None
@@ -83,7 +83,7 @@ class Scanner:
             raise self.no_rows()
         return count.rows
 
-    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> T:
+    def scan(self, job: Scan[T], stage: str, sample: Portion | None = None) -> T:
         """Run the job on the whole table or on a sample, and count the rows that it read toward the passes."""
         source = self.source.reading(replace(self.source.columns, folds=self.folds, family=self.family))
         with self._timed(stage):

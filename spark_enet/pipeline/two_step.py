@@ -1,4 +1,4 @@
-"""The paper's Algorithm 2, a stage a line.
+"""The paper's Algorithm 2. `two_steps` has its stages, one a line, and `scan_table` says when they are needed.
 
 "The paper" is "Optimal Subsampling for Large Scale Elastic-Net Regression", by Hang Yu, Zhenxing Dou, Zhiwei Chen and
 Xiaomeng Yan. For a row's probability read `core/sampling/posp.py`, and for error bars `Estimate.errors`.
@@ -7,11 +7,11 @@ Xiaomeng Yan. For a row's probability read `core/sampling/posp.py`, and for erro
 from collections.abc import Callable
 from dataclasses import replace
 
-from spark_enet.pipeline.exact import exact_scan, keep_digits, whole_table
-from spark_enet.pipeline.findings import Findings
+from spark_enet.pipeline.exact import by_qr_if_needed, exact_scan, whole_table
+from spark_enet.pipeline.findings import Findings, PilotRecord
 from spark_enet.pipeline.prepare.survey import survey
 from spark_enet.pipeline.report.fits import report
-from spark_enet.pipeline.sample.broadcast import optimal_broadcast, uniform_broadcast
+from spark_enet.pipeline.sample.broadcast import optimal_scan, uniform_scan
 from spark_enet.pipeline.sample.drawing import score_and_sample
 from spark_enet.pipeline.sample.pilot import Pilot, draw_pilot, known_rows, second_pilot, surveyed_pilot
 from spark_enet.pipeline.sample.pilot_check import is_typical, is_within_tol
@@ -26,19 +26,20 @@ from spark_enet.sources.base import Source
 def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
     """A fit for each penalty that the grid chooses, all from the same scans."""
     scanner = Scanner(source, grid.folds, settings.objective.family)
-    findings = draw_sketch(scanner, settings, grid)
-    return solve(scanner, keep_digits(scanner, findings, grid), grid)
+    findings = scan_table(scanner, settings, grid)
+    return solve(scanner, by_qr_if_needed(scanner, findings, grid), grid)
 
 
 def solve(scanner: Scanner, findings: Findings, grid: Grid) -> list[Fit]:
+    """Choose the penalties, fit them to what was found, and report."""
     choice = grid.choose(scanner, findings.problem)
     with scanner.stage("fit"):  # the end of step 2: Newton on the weighted sketch
         estimates = findings.problem.estimates(choice.strengths, findings.strategy.passes)
     return report(scanner, findings, estimates, choice)
 
 
-def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
-    """Or sum every row, where that is the strategy or the table is small."""
+def scan_table(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
+    """Learn what the fit needs: a sketch, or every row's sums if the method is exact or the table is small."""
     strategy = strategy_for(scanner.source, settings)
     surveyed = survey(scanner, strategy)
     strategy = strategy_for(scanner.source, settings)  # now that the features are known
@@ -50,7 +51,7 @@ def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
     if rows is not None and rows <= strategy.sketch_size:
         return whole_table(scanner, strategy)
     if rows and strategy.settings.method == "uniform":
-        return score_and_sample(scanner, strategy, uniform_broadcast(strategy, scanner.width, rows))
+        return score_and_sample(scanner, strategy, uniform_scan(scanner, strategy, rows), PilotRecord())
     first = two_steps(scanner, strategy, grid, lambda: draw_pilot(scanner, strategy, rows))
     if is_typical(scanner, first) or is_within_tol(scanner, first, grid):
         return first
@@ -59,13 +60,15 @@ def draw_sketch(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
 
 
 def two_steps(scanner: Scanner, strategy: Strategy, grid: Grid, draw: Callable[[], Pilot]) -> Findings:
-    """By default the paper's score is mixed with two others (`Settings.shares`), and `thinning.by_priority` turns the
-    mixture into each drawn row's weight.
+    """Fit a pilot, and draw the sketch by the scores that it gives.
+
+    By default the paper's score is mixed with two others: see `Settings.shares`.
     """
     pilot = draw()  # step 1: C0 rows, uniformly,
     if pilot.table_rows <= strategy.sketch_size and not pilot.parts:
         return whole_table(scanner, strategy, pilot.rows if pilot.complete else None)
     pilot_fit = fit_pilot(scanner, strategy, pilot, grid)  # their estimate b0,
-    broadcast = optimal_broadcast(scanner, strategy, pilot, pilot_fit)  # and the scores |x b0 - y| ||M^-1 x||
+    job = optimal_scan(scanner, strategy, pilot, pilot_fit)  # and the scores |x b0 - y| ||M^-1 x||
+    record = pilot_fit.record(pilot)
     del pilot, pilot_fit  # the sketch needs their memory
-    return score_and_sample(scanner, strategy, broadcast)  # step 2: C rows, by score over the normalizer
+    return score_and_sample(scanner, strategy, job, record)  # step 2: C rows, by score over the normalizer

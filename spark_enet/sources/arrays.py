@@ -18,9 +18,9 @@ from spark_enet.errors import InputError
 from spark_enet.results.encoding import Features
 from spark_enet.sources.base import (
     Parts,
+    Portion,
     Reading,
     RowCount,
-    Sample,
     Scan,
     ScanResult,
     T,
@@ -130,7 +130,7 @@ class BoundArrays:
     def count(self) -> RowCount:
         return RowCount(len(self.rows), scanned=False)
 
-    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> ScanResult[T]:
+    def scan(self, job: Scan[T], stage: str, sample: Portion | None = None) -> ScanResult[T]:
         def messages() -> Iterator[Any]:
             for partition, (start, stop) in enumerate(zip(self.bounds, self.bounds[1:], strict=False)):
                 if sample and not sample.chance(partition):

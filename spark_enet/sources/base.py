@@ -44,8 +44,11 @@ class Scan(Protocol[T]):
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Each row is read with the chance `fraction`; or else only `parts` are read, each with a chance for its rows."""
+class Portion:
+    """The rows that a scan is limited to.
+
+    Each is read with the chance `fraction`; or else only `parts` are read, each with a chance for its rows.
+    """
 
     fraction: float
     seed: int
@@ -130,7 +133,7 @@ class Source(Protocol):
 
     def count(self) -> RowCount: ...
 
-    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> ScanResult[T]: ...
+    def scan(self, job: Scan[T], stage: str, sample: Portion | None = None) -> ScanResult[T]: ...
 
 
 def run_task(job: Scan[Any], rows: TaskRows, columns: Columns) -> Iterator[Any]:

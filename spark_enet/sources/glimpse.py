@@ -6,7 +6,7 @@ import numpy as np
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import Array, dense
-from spark_enet.sources.base import Sample, Source
+from spark_enet.sources.base import Portion, Source
 
 ENOUGH_ROWS = 5000  # from each end of the table
 
@@ -32,5 +32,5 @@ def glimpse(source: Source) -> Array:
     no_rows, parts = np.zeros((0, source.columns.features.width + 1)), source.parts().count
     if not parts:
         return no_rows
-    ends = Sample(1.0, 0, dict.fromkeys([0, parts - 1], 1.0))
+    ends = Portion(1.0, 0, dict.fromkeys([0, parts - 1], 1.0))
     return np.vstack([no_rows, *source.scan(_FirstRows(), "first rows", ends).result])

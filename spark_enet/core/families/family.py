@@ -91,7 +91,7 @@ class Family(ABC):
         return predictor_unit**2 * float(self.irls_weight(self.link.inverse(eta), eta)[0])
 
     def flatness(self, standardized: Parameters) -> float:
-        """The inverse of that standardized curvature at these parameters, roughly."""
+        """One over a usual row's curvature, in the units of `loss_unit`. Only a fitted scale moves it far from 1."""
         return 1.0
 
     def for_labels(self, sample: LabelSample) -> Family:

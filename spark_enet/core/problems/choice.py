@@ -7,9 +7,10 @@ from spark_enet.core.families.huber import Huber
 from spark_enet.core.model.objective import Objective
 from spark_enet.core.problems.huber import HuberProblem
 from spark_enet.core.problems.least_squares.sketched import least_squares_of
-from spark_enet.core.problems.problem import Problem, Table
+from spark_enet.core.problems.problem import FullTable, Problem
 from spark_enet.core.problems.smooth.problem import SmoothProblem
 from spark_enet.core.problems.statistics import Statistics
+from spark_enet.errors import SparkEnetError
 
 LOSSES = ("squaredError", "huber")
 
@@ -23,7 +24,9 @@ def family_params(family: Family) -> dict[str, Any]:
     """The arguments for which `family_of` gives it."""
     if isinstance(family, Huber):
         return {"loss": "huber", "epsilon": family.epsilon}
-    return {"loss": "squaredError", "epsilon": Huber.epsilon}
+    if isinstance(family, Gaussian):
+        return {"loss": "squaredError", "epsilon": Huber.epsilon}
+    raise SparkEnetError(f"A fit under the {family.loss_name} cannot be saved: no param names its family.")
 
 
 def moments_suffice(objective: Objective) -> bool:
@@ -31,9 +34,9 @@ def moments_suffice(objective: Objective) -> bool:
     return objective.family.is_quadratic
 
 
-def problem_of(statistics: Statistics, objective: Objective, table: Table | None = None) -> Problem[Any]:
+def problem_of(statistics: Statistics, objective: Objective, full_table: FullTable | None = None) -> Problem[Any]:
     """Where the moments do not suffice, the loss is minimised by proximal Newton, which reads rows."""
     if moments_suffice(objective):
-        return least_squares_of(statistics, objective, table)
+        return least_squares_of(statistics, objective, full_table)
     kind = HuberProblem if isinstance(objective.family, Huber) else SmoothProblem
-    return kind(statistics, objective, table)
+    return kind(statistics, objective, full_table)

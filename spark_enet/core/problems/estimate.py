@@ -48,8 +48,9 @@ class Noise:
 class Estimate:
     """`parameters` and `mean_square`, that of the residuals, are in the data's units. The rest is standardized.
 
-    `excess` estimates the `objective` less the table's optimum. `history` has the objective at each further scan.
-    `duality_gap` and `gradient_norm` certify the fit, and need an exact gradient.
+    `excess` estimates the `objective` less the table's optimum: a difference, where the manual quotes a share.
+    `history` has the objective at each further scan. `duality_gap` and `gradient_norm` certify the fit, and need
+    an exact gradient.
     """
 
     strength: Strength

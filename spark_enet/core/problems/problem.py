@@ -32,7 +32,7 @@ P = TypeVar("P", bound="Problem[Any]")
 ENDLESS = 100.0  # a standardized L1 penalty that no gradient reaches
 
 
-class Table(Protocol):
+class FullTable(Protocol):
     """The rows themselves. Each method is one more scan, which must find the rows that gave the `expected` sums."""
 
     @property
@@ -73,7 +73,8 @@ class PilotEstimate:
 
     `strength` is that penalty as least squares would have it, against a curvature of 1. `products` is the pilot's mean
     of (x - origin) times the working residual, which `AtPilot` defines. For any loss but least squares, the scoring
-    scan is to answer the `request`; unless the loss `has_kinks` there.
+    scan is to answer the `request`; unless the loss `has_kinks` there, and so has no quadratic expansion. Of today's
+    losses only Huber's can have any, when its scale has fallen to zero.
     """
 
     coefficients: Sequence[Array]
@@ -102,19 +103,19 @@ class AtPilot:
 
 
 class Problem(ABC, Generic[M]):
-    """Without a `table`, all that the problem needs must be in its statistics."""
+    """Without a `full_table`, all that the problem needs must be in its statistics."""
 
     # How many penalties a pilot is fitted under, and how many without each fold. Each costs O(p) a row in the scan.
     pilot_fits: ClassVar[int] = 1
     pilot_fits_a_fold: ClassVar[int] = 1
 
-    def __init__(self, statistics: Statistics, objective: Objective, table: Table | None = None) -> None:
-        self.statistics, self.objective, self._table = statistics, objective, table
+    def __init__(self, statistics: Statistics, objective: Objective, full_table: FullTable | None = None) -> None:
+        self.statistics, self.objective, self._full_table = statistics, objective, full_table
 
     @property
-    def table(self) -> Table:
-        assert self._table is not None
-        return self._table
+    def full_table(self) -> FullTable:
+        assert self._full_table is not None
+        return self._full_table
 
     @cached_property
     def table_scaling(self) -> Scaling:
@@ -173,7 +174,7 @@ class Problem(ABC, Generic[M]):
         """The same problem on a subset of the table's rows."""
         part = self.statistics.of(subset)
         objective = self.objective.for_share(part.table.weight / self.statistics.table.weight)
-        return type(self)(part, objective, self._table)
+        return type(self)(part, objective, self._full_table)
 
     def validate(self, folds: Sequence[int], strengths: Sequence[Strength]) -> list[list[Validation]]:
         """For each fold: fit a path to the other folds, and judge it on this one."""

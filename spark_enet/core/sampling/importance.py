@@ -59,12 +59,12 @@ class Norms:
 class Importance:
     """The pilot's estimate and M^-1, as one p by (1 + k) `matrix`. They give each row its scores.
 
-    With t = (x - origin) @ matrix, a row's linear predictor is t[0] + the intercept of the `estimate`. Its two `Norms`
+    With t = (x - origin) @ matrix, a row's linear predictor is t[0] + the intercept in `pilot_loss`. Its two `Norms`
     are t[1:]^2 @ factors, plus `of_ones` for the intercept's column. The residual in its score is the family's
     gradient times `residual_unit`; for least squares that is the standardized residual itself.
     """
 
-    estimate: LossRequest
+    pilot_loss: LossRequest
     matrix: Array
     factors: Array
     of_ones: float
@@ -75,13 +75,13 @@ class Importance:
     def of(cls, scaling: Scaling, point: Parameters, norms: Norms) -> Importance:
         """At a standardized point."""
         family = scaling.objective.family
-        estimate = LossRequest.at(family, scaling, point)
-        matrix = np.column_stack([estimate.parameters.coefficients, norms.directions * scaling.inverse[:, None]])
+        pilot_loss = LossRequest.at(family, scaling, point)
+        matrix = np.column_stack([pilot_loss.parameters.coefficients, norms.directions * scaling.inverse[:, None]])
         residual_unit = family.flatness(point) / scaling.gradient_unit
-        return cls(estimate, matrix, norms.factors, float(scaling.objective.fit_intercept), residual_unit)
+        return cls(pilot_loss, matrix, norms.factors, float(scaling.objective.fit_intercept), residual_unit)
 
     def _centered(self, block: Block) -> AnyCentered:
-        return Centered.of(block, np.append(self.estimate.origin, self.estimate.predictor_origin))
+        return Centered.of(block, np.append(self.pilot_loss.origin, self.pilot_loss.predictor_origin))
 
     def with_unseen(self, columns: Array, values: Array, pilot: Block) -> Importance:
         """For a pilot in which these columns keep their `values`."""
@@ -99,7 +99,7 @@ class Importance:
 
     def _project(self, centered: AnyCentered, projected: Array | None = None) -> Array:
         projected = centered.project(without_label(self.matrix)) if projected is None else projected
-        if (shift := feature_center(centered) - self.estimate.origin).any():
+        if (shift := feature_center(centered) - self.pilot_loss.origin).any():
             projected += (shift @ self.matrix)[:, None]
         return projected
 
@@ -120,7 +120,7 @@ class Importance:
         if counts is not None:
             counts.rescore(block, squares)
         squared_norms, leverages = squares
-        residuals = self.residual_unit * self.estimate.row_gradients(block, projected[0])
+        residuals = self.residual_unit * self.pilot_loss.row_gradients(block, projected[0])
         scores = np.ones((3, len(block)))
         scores[RESIDUAL] = posp_score(residuals, squared_norms)
         scores[LEVERAGE] = leverages

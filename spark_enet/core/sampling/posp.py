@@ -1,4 +1,4 @@
-"""The paper's optimal subsampling probabilities (POSP). Its equation (27) is
+"""The paper's pseudo-optimal subsampling probabilities (POSP). Its equation (27) is
 
     pi_n = |r_n| ||M^-1 x_n|| / sum_m |r_m| ||M^-1 x_m||
 

@@ -1,7 +1,6 @@
-"""From the pilot's fit to what is broadcast: the scores, the rate at which to emit rows, and the probes."""
+"""From the pilot's fit to the scan that is broadcast, with its scores, its emission rates and its probes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,12 +20,11 @@ from spark_enet.core.sampling.importance import Importance, Norms, high_leverage
 from spark_enet.core.sampling.posp import LEVERAGE, RESIDUAL, UNIFORM
 from spark_enet.core.sampling.rates import EmissionRates
 from spark_enet.core.sampling.unseen import UNSEEN_ROWS
-from spark_enet.core.solvers.loss_sums import LossRequest
 from spark_enet.core.streams import stream
-from spark_enet.pipeline.findings import PilotRecord
 from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.sample.pilot_fit import PilotFit
 from spark_enet.pipeline.scanner import Scanner
+from spark_enet.pipeline.scans.candidates import DrawCandidates
 from spark_enet.pipeline.scans.covariances import Covariances
 from spark_enet.pipeline.settings import Strategy
 
@@ -37,19 +35,6 @@ NEAR_ZERO = 10.0  # standard deviations; uncentred, such a mean costs two digits
 SOFT_DIRECTIONS = 16  # each costs O(p) a row, and takes a dimension out of what the sketch must estimate
 SOFT_WIDTH = 400  # beyond this, 16 dimensions are too few to matter
 SOFT_EXCESS = 1e-5  # below this (p / C0) (p / C), the fit is close enough without them
-
-
-@dataclass(frozen=True)
-class Broadcast:
-    """Without an `importance` all rows score alike. If `from_parts`, the pilot may prove not to be typical."""
-
-    importance: Importance | None
-    rates: EmissionRates
-    probes: Probes
-    pilot: PilotRecord = field(default_factory=PilotRecord)
-    from_parts: bool = False
-    center: Array | None = None
-    requests: Sequence[LossRequest] = ()
 
 
 @dataclass(frozen=True)
@@ -65,16 +50,16 @@ class _Hessian:
     high_leverages: Array | None = None
 
 
-def uniform_broadcast(strategy: Strategy, width: int, counted: int) -> Broadcast:
+def uniform_scan(scanner: Scanner, strategy: Strategy, counted: int) -> DrawCandidates:
     settings = strategy.settings
     scores = np.eye(3)[:, [UNIFORM]]
     rates = EmissionRates.estimate(
         strategy.sketch_size, settings.replacement, settings.shares(label_free=True), scores, counted
     )
-    return Broadcast(None, rates, Probes(np.zeros((width, 0))))
+    return DrawCandidates(None, rates, Probes(np.zeros((scanner.width, 0))), settings.seed, scanner.folds)
 
 
-def optimal_broadcast(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: PilotFit) -> Broadcast:
+def optimal_scan(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: PilotFit) -> DrawCandidates:
     """Scores from M at the pilot's estimate. Tuning uses leverage alone: residuals would leak held-out labels."""
     settings, rng = strategy.settings, stream(strategy.settings.seed, "projection")
     estimate = fit.estimate if scanner.folds is None else None
@@ -94,12 +79,12 @@ def optimal_broadcast(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: P
             importance = importance.with_unseen(
                 np.flatnonzero(scaling.sd == 0), hessian.moments.feature_mean, pilot.rows
             )
-        return Broadcast(
+        return DrawCandidates(
             importance,
             _rates(strategy, pilot, importance, shares, hessian.high_leverages),
             _probes(strategy, pilot, fit, hessian, rng),
-            _record(pilot, fit.estimate),
-            from_parts=pilot.parts > 0,
+            settings.seed,
+            scanner.folds,
             center=_center(hessian.moments),
             requests=fit.requests,
         )
@@ -200,12 +185,6 @@ def _probes(strategy: Strategy, pilot: Pilot, fit: PilotFit, hessian: _Hessian, 
         soft = linalg.qr(hessian.factor.solve(rng.standard_normal(soft.shape)), mode="economic")[0]
     whole = () if fit.estimate is None else fit.estimate.coefficients
     return Probes(soft * hessian.scaling.inverse[:, None], whole, [each.coefficients for each in fit.by_fold])
-
-
-def _record(pilot: Pilot, estimate: PilotEstimate | None) -> PilotRecord:
-    if estimate is None:
-        return PilotRecord(pilot.size)
-    return PilotRecord(pilot.size, estimate.steps, estimate.products if pilot.parts else None, estimate.has_kinks)
 
 
 def _center(moments: Moments) -> Array:

@@ -1,5 +1,7 @@
 """The scan that scores every row and draws the sketch."""
 
+from dataclasses import replace
+
 from spark_enet.core.data.folds import WHOLE
 from spark_enet.core.gram.by_fold import fold_covariances
 from spark_enet.core.model.scaling import Scaling
@@ -10,8 +12,7 @@ from spark_enet.core.sampling.thinning import by_priority, revised_rates, thin
 from spark_enet.core.streams import stream
 from spark_enet.errors import SparkEnetError
 from spark_enet.pipeline.exact import whole_table
-from spark_enet.pipeline.findings import Findings, SketchRecord
-from spark_enet.pipeline.sample.broadcast import Broadcast
+from spark_enet.pipeline.findings import Findings, PilotRecord, SketchRecord
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.candidates import DrawCandidates, DrawnBatch
 from spark_enet.pipeline.settings import Strategy
@@ -19,42 +20,35 @@ from spark_enet.pipeline.settings import Strategy
 MOST_SCORING_SCANS = 4
 
 
-def score_and_sample(scanner: Scanner, strategy: Strategy, broadcast: Broadcast) -> Findings:
-    """Each scan stands alone, so the fit is one of the rows that the last scan saw, even if the table has changed."""
-    rates, seed = broadcast.rates, strategy.settings.seed
+def score_and_sample(scanner: Scanner, strategy: Strategy, job: DrawCandidates, pilot: PilotRecord) -> Findings:
+    """Run the scan, and thin its candidates to the sketch. If they are too few, run it again at better rates.
+
+    Each scan stands alone, so the fit is one of the rows that the last scan saw, even if the table has changed.
+    """
     for _ in range(MOST_SCORING_SCANS):
-        job = DrawCandidates(
-            importance=broadcast.importance,
-            rates=rates,
-            probes=broadcast.probes.matrix,
-            seed=seed,
-            stage=f"score {scanner.scans}",
-            folds=scanner.folds,
-            center=broadcast.center,
-            requests=broadcast.requests,
-        )
-        drawn = scanner.scan(job, "score and sample")
+        rates = job.rates
+        drawn = scanner.scan(replace(job, stage=f"score {scanner.scans}"), "score and sample")
         table, candidates = scanner.checked(drawn.totals.moments.total()), drawn.candidates
         if table.rows <= strategy.sketch_size:
             return whole_table(scanner, strategy)
         with scanner.stage("fit"):
-            draws = thin(candidates, rates, stream(seed, "thin", scanner.scans))
-            is_short = draws is None and broadcast.from_parts
+            draws = thin(candidates, rates, stream(job.seed, "thin", scanner.scans))
+            is_short = draws is None and pilot.from_parts
             if is_short:
                 draws = by_priority(candidates, rates)
             if draws is not None:
-                statistics = _sampled_statistics(scanner, strategy, broadcast, drawn, draws)
+                statistics = _sampled_statistics(scanner, strategy, job, pilot, drawn, draws)
                 sampling = SketchRecord(
                     draws,
                     table,
                     statistics.proximal_weight if statistics.corrected else None,
-                    broadcast.pilot,
+                    pilot,
                     candidates=len(candidates.marks),
                     normalizer=float(candidates.normalizers[rates.main_score]),
                     is_short=is_short,
                 )
                 return Findings.of(scanner, strategy, statistics, sampling)
-        rates = revised_rates(candidates, rates)
+        job = replace(job, rates=revised_rates(candidates, rates))
     raise SparkEnetError(
         f"{MOST_SCORING_SCANS} scans in a row found a different table from the one before, so no sample could be "
         "drawn. Write the input to a table, or checkpoint it, and fit that; or use method='exact', which scans once."
@@ -62,10 +56,10 @@ def score_and_sample(scanner: Scanner, strategy: Strategy, broadcast: Broadcast)
 
 
 def _sampled_statistics(
-    scanner: Scanner, strategy: Strategy, broadcast: Broadcast, drawn: DrawnBatch, draws: Draws
+    scanner: Scanner, strategy: Strategy, job: DrawCandidates, pilot: PilotRecord, drawn: DrawnBatch, draws: Draws
 ) -> SampledStatistics:
     table = scanner.checked(drawn.totals.moments.total())
-    asked = [(request, subset) for request in broadcast.requests for subset in request.subsets]
+    asked = [(request, subset) for request in job.requests for subset in request.subsets]
     answers = zip(asked, drawn.totals.losses or (), strict=True)
     expansions = {subset: request.expansion(sums) for (request, subset), sums in answers}
     return SampledStatistics(
@@ -76,9 +70,9 @@ def _sampled_statistics(
         draws=draws,
         drawn_by_fold=fold_covariances(draws.rows, scanner.folds),
         corrected=strategy.settings.corrects,
-        proximal_weight=proximal_weight(Scaling.of(table, strategy.settings.objective), draws, broadcast.pilot.size),
-        probes=broadcast.probes,
+        proximal_weight=proximal_weight(Scaling.of(table, strategy.settings.objective), draws, pilot.size),
+        probes=job.probes,
         expansions=expansions if strategy.settings.corrects else {},
         at_pilot=expansions.get(WHOLE),
-        pilot_has_kinks=broadcast.pilot.has_kinks,
+        pilot_has_kinks=pilot.has_kinks,
     )

@@ -16,7 +16,7 @@ from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect, Kept, Reservoir
 from spark_enet.pipeline.settings import Strategy
-from spark_enet.sources.base import Sample
+from spark_enet.sources.base import Portion
 from spark_enet.sources.columns.validation import Tally
 
 RESERVOIR_BYTES = 32 << 20  # partitions of unknown lengths send this much, if their even shares come to less
@@ -31,9 +31,9 @@ class Pilot:
 
     The `sampling_weights` are Horvitz and Thompson's, and `rows.w` is those times the rows' own weights.
 
-    If they come from some `parts` only, that is their number, and `partition_rows` is set if the table's size was
-    guessed from those. If `complete` they are the table. If they are the sketch of an `earlier` scan, that is its
-    problem.
+    `parts` is the number of the table's parts that were read, or 0 if all were. Where the table's size was guessed from
+    those, `partition_rows` is the guess for one partition. A `complete` pilot is the whole table. A pilot that was an
+    earlier scan's sketch has that scan's problem as `earlier`.
     """
 
     rows: Block
@@ -92,7 +92,7 @@ def _from_known_sizes(scanner: Scanner, strategy: Strategy, counted: int, *, by_
     size, seed = strategy.pilot_size, strategy.settings.seed
     fraction, sizes = with_margin(size) / counted, scanner.parts.rows if by_parts else None
     while True:
-        sample = Sample(fraction, seed) if fraction < 1 else None
+        sample = Portion(fraction, seed) if fraction < 1 else None
         if sample and sizes:
             parts = clusters.by_size(sizes, fraction * counted, stream(seed, "parts"))
             sample = replace(sample, parts=parts) if len(parts) < np.count_nonzero(sizes) else sample
@@ -149,13 +149,13 @@ def _read_enough(scanner: Scanner, strategy: Strategy) -> tuple[list[Kept], floa
     """A few parts, then more until they hold enough rows; or all, if that would be most. Also the share read."""
     size, seed, parts = strategy.pilot_size, strategy.settings.seed, scanner.parts
 
-    def read(sample: Sample | None, partitions: int) -> list[Kept]:
+    def read(sample: Portion | None, partitions: int) -> list[Kept]:
         return scanner.scan(reservoir_for(scanner, strategy, size, partitions, f"pilot {start}"), "pilot", sample)
 
     order = clusters.in_turn(max(parts.count, 1), stream(seed, "parts"))
     start, stop, kept = 0, clusters.how_many(parts.count), list[Kept]()
     while stop <= parts.count / 2:
-        kept += read(Sample(1.0, seed, dict.fromkeys(sorted(order[start:stop]), 1.0)), stop - start)
+        kept += read(Portion(1.0, seed, dict.fromkeys(sorted(order[start:stop]), 1.0)), stop - start)
         found, seen = sum(len(each.keys) for each in kept), sum(len(each.keys) / each.bound for each in kept)
         if found >= size and seen * parts.count / stop > strategy.sketch_size:
             return kept, stop / parts.count

@@ -14,6 +14,7 @@ from spark_enet.core.problems.choice import problem_of
 from spark_enet.core.problems.problem import PilotEstimate, Problem
 from spark_enet.core.problems.statistics import ExactStatistics, SampledStatistics
 from spark_enet.core.solvers.loss_sums import LossRequest
+from spark_enet.pipeline.findings import PilotRecord
 from spark_enet.pipeline.sample.pilot import Pilot
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.settings import Strategy
@@ -31,6 +32,14 @@ class PilotFit:
     problem: Problem[Any]
     estimate: PilotEstimate | None = None
     by_fold: Sequence[PilotEstimate] = ()
+
+    def record(self, pilot: Pilot) -> PilotRecord:
+        """What must be remembered of the pilot, once its rows are gone."""
+        from_parts, estimate = pilot.parts > 0, self.estimate
+        if estimate is None:
+            return PilotRecord(pilot.size, from_parts)
+        products = estimate.products if from_parts else None
+        return PilotRecord(pilot.size, from_parts, estimate.steps, products, estimate.has_kinks)
 
     @property
     def requests(self) -> list[LossRequest]:

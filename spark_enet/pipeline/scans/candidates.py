@@ -10,6 +10,7 @@ from spark_enet.core.data.folds import Folds
 from spark_enet.core.data.joint import without_label
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.by_fold import FoldAccumulator
+from spark_enet.core.problems.probes import Probes
 from spark_enet.core.sampling.candidates import Candidates, Emitter
 from spark_enet.core.sampling.importance import Importance, uniform_scores
 from spark_enet.core.sampling.rates import EmissionRates
@@ -30,23 +31,27 @@ class DrawnBatch:
 
 @dataclass(frozen=True)
 class DrawCandidates:
-    """Score every row, emit candidates, and add up the O(p) totals that the final fit needs."""
+    """Score every row, emit candidates, and add up the O(p) totals that the final fit needs.
+
+    This is what a sampled fit broadcasts. Without an `importance`, all rows score alike.
+    """
 
     importance: Importance | None
     rates: EmissionRates
-    probes: Array
+    probes: Probes
     seed: int
-    stage: str
     folds: Folds | None = None
     center: Array | None = None
     requests: Sequence[LossRequest] = ()
+    stage: str = "score"  # with the seed, it names the random streams
     task_bytes = 0
 
     def run(self, rows: TaskRows) -> Iterator[DrawnBatch]:
         """The draws are each partition's own. The totals are the whole task's, so that the driver receives few."""
-        sums, importance, center = FoldAccumulator(self.probes, self.folds), self.importance, self.center
+        probes, importance, center = self.probes.matrix, self.importance, self.center
+        sums = FoldAccumulator(probes, self.folds)
         losses = [LossAccumulator(request) for request in self.requests]
-        probes = self.probes[:, : 0 if self.folds else None]  # each fold has a center of its own
+        probes = probes[:, : 0 if self.folds else None]  # each fold has a center of its own
         vectors = (
             probes if importance is None else np.hstack([probes, without_label(importance.matrix)])
         )  # one product serves both

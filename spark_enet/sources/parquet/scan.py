@@ -12,7 +12,7 @@ from spark_enet.core.data.matrices import Density
 from spark_enet.errors import Damaged, Unreadable
 from spark_enet.runtime.handles import classic_context
 from spark_enet.runtime.session import cores, names_its_jobs, runs_on_this_machine
-from spark_enet.sources.base import Parts, Reading, RowCount, Sample, Scan, ScanResult, T, merge_messages, run_task
+from spark_enet.sources.base import Parts, Portion, Reading, RowCount, Scan, ScanResult, T, merge_messages, run_task
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.query_reader import QueryReader
 from spark_enet.sources.parquet.reader import CountRows, ParquetReader
@@ -67,7 +67,7 @@ class BoundParquet:
         counting = replace(self, reader=replace(self.reader, count_only=True))
         return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
 
-    def scan(self, job: Scan[T], stage: str, sample: Sample | None = None) -> ScanResult[T]:
+    def scan(self, job: Scan[T], stage: str, sample: Portion | None = None) -> ScanResult[T]:
         """A sample of some parts only guides later scans, so the files are not looked at again after it."""
         try:
             scanned = self._scan(job, stage, sample)
@@ -79,7 +79,7 @@ class BoundParquet:
             self._require_unchanged(all_read=True)
         return scanned
 
-    def _scan(self, job: Scan[T], stage: str, sample: Sample | None) -> ScanResult[T]:
+    def _scan(self, job: Scan[T], stage: str, sample: Portion | None) -> ScanResult[T]:
         if sample is None:
             return self._nearby(self.reader, job, stage) if self.prefers_driver else self._run(self.reader, job, stage)
         if sample.parts is None:

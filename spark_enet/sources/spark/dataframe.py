@@ -115,7 +115,7 @@ class DataFrameSource:
     def reader(self) -> Reader:
         return PackedReader(self.columns)
 
-    def scan(self, job: base.Scan[base.T], stage: str, sample: base.Sample | None = None) -> base.ScanResult[base.T]:
+    def scan(self, job: base.Scan[base.T], stage: str, sample: base.Portion | None = None) -> base.ScanResult[base.T]:
         # With the number of tasks known, a few Gram matrices need no stage to merge them.
         tasks = self.parts().count if job.task_bytes and classic_context(self.spark) else None
         over_rows = partial(self._over_rows, sample)
@@ -131,7 +131,7 @@ class DataFrameSource:
             stored = max(2 * stored, width / 8 if width <= DENSE_FEATURES else 0)
         return batches_sized_for(self.spark, 8 * int(stored + 1))
 
-    def _over_rows(self, sample: base.Sample | None, step: Step) -> DataFrame:
+    def _over_rows(self, sample: base.Portion | None, step: Step) -> DataFrame:
         packed = self.packed
         if sample is None:
             return step(packed.rows if packed.partitions is None else packed.partitions.whole)

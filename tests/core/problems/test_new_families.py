@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import xlogy
 
-from spark_enet import ArraySource, InputError
+from spark_enet import ArraySource, InputError, SparkEnetError
 from spark_enet.core.families.family import Family
 from spark_enet.core.families.links import Log
 from spark_enet.core.model.objective import Objective, Strength
@@ -212,9 +212,11 @@ def test_a_sample_is_as_close_as_its_error_bars_say(table):
     assert 0.6 < np.mean(np.square(ratios)) < 1.5  # chi-squared over its 108 degrees of freedom has an sd of 0.14
 
 
-def test_its_sketch_refits(table):
+def test_its_sketch_refits_but_is_not_saved_as_another_familys(table, tmp_path):
     fit, found = fitted(table, **SAMPLED)
     np.testing.assert_allclose(fit.sketch.refit().coefficients, found[:-1], atol=1e-4)
+    with pytest.raises(SparkEnetError, match="pseudo-Huber loss cannot be saved"):
+        fit.sketch.save(tmp_path / "sketch.npz")
 
 
 def test_tuning_chooses_the_weaker_of_two_strong_ridges(table):

@@ -14,7 +14,7 @@ from spark_enet.core.data import copies
 from spark_enet.core.data.folds import Folds
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.collect import Collect
-from spark_enet.sources.base import Sample
+from spark_enet.sources.base import Portion
 from spark_enet.sources.binding import bind
 from spark_enet.sources.columns.roles import Roles
 from tests.support import assert_close, beta, write_parquet
@@ -111,7 +111,7 @@ def test_every_scan_agrees(session, tmp_path, route):
 
     last, whole = scanner.parts.count - 1, rows()
     assert whole == rows() and whole.total() == 4000
-    for sample in (Sample(0.3, 1), Sample(1.0, 1, {last: 1.0})):
+    for sample in (Portion(0.3, 1), Portion(1.0, 1, {last: 1.0})):
         assert (some := rows(sample)) and some <= whole
 
 

@@ -17,7 +17,7 @@ from spark_enet.core.problems.least_squares.exact import LeastSquares
 from spark_enet.core.problems.least_squares.linearization import SquaresLinearization, Step
 from spark_enet.core.problems.least_squares.refinement import Refinement
 from spark_enet.core.problems.least_squares.surrogate import MISSED, Surrogate
-from spark_enet.core.problems.problem import Passes, Table
+from spark_enet.core.problems.problem import FullTable, Passes
 from spark_enet.core.problems.sandwich import Sandwich
 from spark_enet.core.problems.statistics import SampledStatistics, Statistics
 
@@ -102,7 +102,7 @@ class SketchedLeastSquares(LeastSquares):
             if not (active := [each for each in refinements if not each.is_done]):
                 break
             probes = np.column_stack([residual_vector(self.scaling.coefficients(each.proposal)) for each in active])
-            moments = self.table.covariance_times(probes, self.statistics)
+            moments = self.full_table.covariance_times(probes, self.statistics)
             for probe, refinement in enumerate(active):
                 refinement.advance(moments, probe)
         return [
@@ -119,6 +119,6 @@ class SketchedLeastSquares(LeastSquares):
         return self.surrogate.columns_below(MISSED)
 
 
-def least_squares_of(statistics: Statistics, objective: Objective, table: Table | None = None) -> LeastSquares:
+def least_squares_of(statistics: Statistics, objective: Objective, full_table: FullTable | None = None) -> LeastSquares:
     kind = SketchedLeastSquares if isinstance(statistics, SampledStatistics) else LeastSquares
-    return kind(statistics, objective, table)
+    return kind(statistics, objective, full_table)

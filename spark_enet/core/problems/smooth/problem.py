@@ -112,7 +112,7 @@ class SmoothProblem(Problem[SmoothMinimum]):
         """One scan for all the trials. Each belongs to a problem: this one, or one on some of its rows."""
         if not trials:
             return []
-        return self.table.loss_sums([problem._request(trial) for problem, trial in trials], self.statistics)
+        return self.full_table.loss_sums([problem._request(trial) for problem, trial in trials], self.statistics)
 
     def _by_scan(self, trials: Sequence[tuple[SmoothProblem, Trial]]) -> list[QuadraticModel]:
         pairs = zip(trials, self._scan(trials), strict=True)
@@ -139,7 +139,7 @@ class SmoothProblem(Problem[SmoothMinimum]):
         def answer(trials: Mapping[int, Trial]) -> list[QuadraticModel]:
             return self._by_scan([(runs[at][0], trial) for at, trial in trials.items()])
 
-        return run_together([run for _, run in runs], answer, self.table.hessians_a_scan) if runs else []
+        return run_together([run for _, run in runs], answer, self.full_table.hessians_a_scan) if runs else []
 
     def solve(self, strength: Strength, start: Parameters | None) -> SmoothMinimum:
         if self._sample is None:
