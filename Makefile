@@ -2,30 +2,32 @@ PYTHON ?= python3
 BIN = .venv/bin
 FLOOR = .venv-floor
 PARALLEL = -n 2 --dist loadgroup
-DEPLOY = tests/deploy tests/test_limits.py
-CLAIMS = tests/pipeline/test_accuracy.py tests/pipeline/test_calibration.py tests/pipeline/sample tests/test_jobs.py
-NEWEST_ONLY = $(CLAIMS) tests/test_limits.py tests/deploy/test_packaging.py
+NEWEST_ONLY = tests/test_limits.py tests/deploy/test_packaging.py tests/deploy/test_sessions.py
 
-.PHONY: demo test test-claims test-deploy test-floor lint benchmark accuracy reproduce java
+.PHONY: demo test test-claims test-deploy test-rest test-floor lint benchmark accuracy reproduce java
 
 demo: java .venv/demo
 	$(BIN)/spark-enet demo
 
 test: java .venv/dev
-	$(BIN)/pytest $(PARALLEL) $(addprefix --ignore ,$(DEPLOY) $(CLAIMS))
+	$(BIN)/pytest $(PARALLEL) -m "not (slow or deploy)"
 
-# The accuracy that the manual claims, over many repeats, and the jobs that measure its figures.
+# The accuracy that the manual claims, the jobs that measure its figures, and every further case of the sweeps.
 test-claims: java .venv/dev
-	$(BIN)/pytest $(PARALLEL) $(CLAIMS)
+	$(BIN)/pytest $(PARALLEL) -m slow
 
 # Tests that start a cluster, install the package or fill the memory.
 test-deploy: java .venv/dev
-	$(BIN)/pytest $(PARALLEL) $(DEPLOY)
+	$(BIN)/pytest $(PARALLEL) -m deploy
+
+# Those two in one run, which is quicker.
+test-rest: java .venv/dev
+	$(BIN)/pytest $(PARALLEL) -m "slow or deploy"
 
 # What touches Spark or Arrow, on the oldest versions that we support. Those are Databricks 15.4 LTS's, and need
 # Python 3.10 or 3.11.
 test-floor: java $(FLOOR)/ready
-	$(FLOOR)/bin/pytest $(PARALLEL) -m "not mathematics" $(addprefix --ignore ,$(NEWEST_ONLY))
+	$(FLOOR)/bin/pytest $(PARALLEL) -m "not (slow or mathematics)" $(addprefix --ignore ,$(NEWEST_ONLY))
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 
 # The tests run two at a time, and their matrices are small.
@@ -20,10 +21,20 @@ from jobs.bench.store import free_port, s3_server
 from tests.processes import DAEMON_FOLDER, QUICK_JVM, QUICK_WORKERS, SPARK_BIN, server
 from tests.stores import with_connector
 
+# The accuracy that the manual claims, over many repeats, and the jobs that measure its figures.
+CLAIMS = (
+    "tests/pipeline/test_accuracy",
+    "tests/pipeline/test_calibration",
+    "tests/pipeline/sample/",
+    "tests/test_jobs",
+)
+DEPLOYMENTS = ("tests/deploy/", "tests/test_limits")
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A module's or a class's tests share a process. So do all those on Connect, which then need only one server."""
+    """Set the marks that the Makefile chooses tests by. pyproject.toml says what each means."""
+    cases = Counter()
     for item in items:
         params = getattr(getattr(item, "callspec", None), "params", {})
         uses_table = params.get("table", "arrays") != "arrays"
@@ -31,6 +42,15 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.spark)
         elif item.nodeid.startswith(("tests/core/", "tests/pipeline/")):
             item.add_marker(pytest.mark.mathematics)
+
+        cases[item.function] += 1
+        sweep = item.get_closest_marker("sweep")
+        if item.nodeid.startswith(CLAIMS) or (sweep and cases[item.function] > sweep.kwargs["quick"]):
+            item.add_marker(pytest.mark.slow)
+        if item.nodeid.startswith(DEPLOYMENTS):
+            item.add_marker(pytest.mark.deploy)
+
+        # A module's or a class's tests share a process. So do all those on Connect, which then need only one server.
         is_connect = "connect_url" in item.fixturenames or "connect" in map(str, params.values())
         item.add_marker(pytest.mark.xdist_group("connect" if is_connect else item.parent.name))
 

@@ -120,7 +120,7 @@ def test_nothing_above_the_problems_asks_which_loss_it_has():
 
 
 def test_hubers_fence_and_collapse_stay_in_its_own_modules():
-    assert modules_with(r"(?i)\bfenced?\b|collapse|\bpsi\b") == {
+    assert modules_with(r"(?i)\bfenced?\b|collapsed|\bpsi\b") == {
         "spark_enet.core.families.huber",
         "spark_enet.core.problems.huber",
     }

@@ -323,6 +323,7 @@ NIST = {"Norris": 1, "Pontius": 2, "NoInt1": 1, "NoInt2": 1, "Filip": 10, "Longl
 NIST |= {f"Wampler{number}": 5 for number in range(1, 6)}
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("name", NIST)
 def test_nist_sets_get_at_least_sparks_digits(spark, data_file, name):
     path, intercept = data_file(f"nist_strd/{name}.dat"), not name.startswith("NoInt")

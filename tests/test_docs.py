@@ -26,6 +26,7 @@ def examples(page):
     return [(kind, text) for kind, text in blocks if kind != "bash" or text.startswith("spark-enet")]
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda p: p.name)
 def test_examples_run(spark, page, tmp_path):
     """Each page starts from the simulated table."""
@@ -51,6 +52,7 @@ def is_shown_by(shown, printed):
     return theirs[: len(ours)] == pytest.approx(ours, rel=0.01, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows(spark, tmp_path, monkeypatch, capsys):
     shutil.copy(flights_file().with_name("weather.csv"), tmp_path)
     monkeypatch.chdir(tmp_path)

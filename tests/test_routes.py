@@ -30,6 +30,7 @@ KINDS = {
 }
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("kind", KINDS)
 @settings(ON_SPARK, max_examples=2)
 @given(data=st.data())

@@ -26,6 +26,7 @@ def assert_as_clean(spark, fit, file):
     return check
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("options", [{}, {"quoting": 1}])
 def test_the_advised_decimal_mark_suits_every_column(cli, fit, file, assert_as_clean, options):
     written = {"price": german(PRICE, 0), "change": [f"{each}%" for each in german(CHANGE)], "label": german(LABEL)}
@@ -63,6 +64,7 @@ def test_an_unnamed_last_column_of_its_own_is_fitted(spark, fit, file):
     assert "_c3" in fit(file(CLEAN.assign(**{"": RNG.integers(9, size=N)})), "--json").json["coefficients"]
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet", "t.orc"])
 def test_a_column_that_is_nearly_an_id(spark, cli, fit, file, assert_as_clean, tmp_path, name):
     table = CLEAN.assign(order=[f"k{row % 296}x" for row in range(N)])
@@ -76,6 +78,7 @@ def test_a_column_that_is_nearly_an_id(spark, cli, fit, file, assert_as_clean, t
     assert fit(path, "--categorical", "order", "--overwrite", "--reg-param", 0.1).status == 0
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize(
     ("odd", "warns"), [("York.", True), ("new-york", True), ("York?", True), ("York+", False), ("Yorks", False)]
 )

@@ -29,6 +29,7 @@ def found(result):
     return [*result.json["coefficients"].values(), result.json["intercept"]]
 
 
+@pytest.mark.sweep(quick=3)
 @pytest.mark.parametrize("kind", ["parquet", "orc", "json", "libsvm", "table", "csv", "european csv"])
 def test_every_format_gives_one_fit(fit, spark, parquet, tmp_path, kind):
     source, table = tmp_path / "input", spark.read.parquet(parquet)
@@ -190,6 +191,7 @@ def test_tuning_the_report_and_the_sketch(fit, tmp_path):
     assert len(Sketch.load(tmp_path / "s.npz")) == 1000
 
 
+@pytest.mark.slow
 def test_the_demo(cli):
     result = cli("demo", "--json").json
     assert result["coefficients"]["dep_delay"] == pytest.approx(1.02, abs=0.02)

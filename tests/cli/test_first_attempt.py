@@ -22,6 +22,7 @@ def warnings(result):
     return " ".join(result.json["warnings"])
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("index", ["", "Unnamed: 0", "__index_level_0__"])
 def test_row_labels_are_left_out_unless_named(fit, file, index):
     path = file({index: np.arange(N), **LINE}, "t.parquet" if "level" in index else "t.csv")
@@ -43,6 +44,7 @@ def test_columns_that_count_the_rows_are_named(fit, file, name):
     assert [each for each in (*counters, *others, "x") if f"{each!r} only counts the rows" in said] == list(counters)
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet", "t.jsonl"])
 def test_amounts_in_a_feature_and_in_the_label(fit, predict, file, name):
     table = {"rate": [f"{x:.2f}%" for x in X], "label": [f"${1000 * x + 5000:,.2f}" for x in X]}

@@ -57,6 +57,7 @@ def test_partitions_and_a_filter(spark, aws, cli, tmp_path):
     assert_saved(X[year > 2020], Y[year > 2020])
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("path", ["csv/1.csv", "csv", "c*/[0-9].csv"])
 def test_text_files_pass_through_this_machines_disk(spark, aws, cli, tmp_path, path):
     (tmp_path / "csv").mkdir()

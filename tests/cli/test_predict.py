@@ -90,6 +90,7 @@ def test_weights_and_filled_values_in_the_figures(fit, predict, file, monkeypatc
     assert "On the 5 rows with a label: RMSE" in predict(path).out
 
 
+@pytest.mark.sweep(quick=1)
 def test_one_csv_file_in_which_text_stays_text(cli, fit, file, tmp_path, session):
     assert fit(file("x,label\n1,2\n2,4\n")).status == 0
     texts = ["=1+1", "+cmd", "-2+3", "@SUM(A1)", " =1", "-3.5", 'a "b", c', "two\nlines", "Zürich", None]

@@ -57,6 +57,7 @@ def test_a_machine_without_java_gets_the_refusal(file, tmp_path):
     assert done.returncode == 2 and shlex.split(done.stderr.splitlines()[-1])[:2] == ["spark-enet", "fit"]
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("name", ["t.csv", "t.jsonl"])
 def test_ids_dates_and_odd_cells_take_one_refusal(spark, cli, refused_early, predict, file, tmp_path, name):
     table = messy().astype({"sold": str})

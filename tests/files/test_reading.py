@@ -81,6 +81,7 @@ def test_the_note_says_what_was_settled(spark, write):
     assert "encoding utf-16-le, separator semicolon, decimal comma, header on line 2; 'id': codes" in note
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("name", ["utf16be.csv", "packed.csv.gz", "a [1] (é%20).csv"])
 def test_a_remote_file_is_sampled_through_spark(write, read, remote, tmp_path, name):
     assert rows(read(f"{remote(tmp_path)}/{write(SAVED[name], name).name}").frame()) == ROWS

@@ -112,6 +112,7 @@ def slid(conditions, rng):
     return [(name, op, starts.get(name, value)) for name, op, value in conditions]
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize(("kind", "seed"), [(Files, 0), (Files, 1), (Files, 2), (Frames, 3), (Delta, 4), (Delta, 5)])
 def test_a_refit_is_the_fit_from_nothing(spark, tmp_path, kind, seed):
     rng, session, store = random.Random(seed), spark.newSession(), tmp_path / "store"

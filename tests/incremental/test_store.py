@@ -37,6 +37,7 @@ DAMAGES = {
 }
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("damage", DAMAGES)
 def test_damage_costs_a_reread(stored, tmp_path, damage):
     store, read = tmp_path / "store", 0

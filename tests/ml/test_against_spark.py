@@ -25,6 +25,7 @@ def both(table, **params):
     return SubsampledElasticNet(method="exact", **params).fit(table), peer
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("weights", [{}, {"weightCol": "w"}], ids=["plain", "weighted"])
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("standardization", [True, False])
@@ -35,6 +36,7 @@ def test_exact_is_sparks_fit(table, weights, intercept, standardization):
         np.testing.assert_allclose(estimate(ours), estimate(peer), rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("params", [{}, {"weightCol": "w", "regParam": 0.2}, {"fitIntercept": False}])
 def test_the_summary_is_sparks(table, params):
     ours, peer = both(table, **params)

@@ -56,6 +56,7 @@ def test_sparks_solver_params_are_accepted_and_change_nothing(kind):
     assert all("no effect" in kind().explainParam(name) for name in solver)
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("params", [{}, PENALTY, {"fitIntercept": False}, {"method": "posp"}])
 def test_an_intercept_only_fit(spark, tmp_path, params):
     rows = [(Vectors.dense([]) if i % 2 else Vectors.sparse(0, []), float(y), 1.0 + i % 3) for i, y in enumerate(Y)]
@@ -78,6 +79,7 @@ def test_the_objective_history_is_on_sparks_scale(spark, intercept):
     np.testing.assert_allclose([mine[0], mine[-1]], [peer[0], peer[-1]], rtol=1e-8)
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("loss", ["squaredError", "huber"])
 def test_a_model_that_spark_saved_opens_and_can_be_saved_again(spark, tmp_path, loss):
     data = vectors(spark).withColumnRenamed("features", "v")

@@ -65,6 +65,7 @@ def test_help_shows_each_param_with_its_type_and_text():
     assert "setRegParam(self, value: 'float | None') -> 'Self'" in text and "Set regParam: the strength" in text
 
 
+@pytest.mark.slow
 def test_mypy_knows_the_params_and_refuses_wrong_ones(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "script.py").write_text(

@@ -50,6 +50,7 @@ def test_feature_names_come_from_upstream(table, upstream):
     assert_close(estimate(ours), estimate(peer), 1e-9)
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize(("validator", "splits"), [(CrossValidator, 3), (TrainValidationSplit, 1)])
 def test_validators_agree_with_sparks_and_share_scans(table, validator, splits, monkeypatch):
     table = VectorAssembler(inputCols=names(X), outputCol="features").transform(table)

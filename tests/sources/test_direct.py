@@ -110,6 +110,7 @@ CHANGES = {  # to the folder, after Spark has listed it
 }
 
 
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize("seed", range(len(STEPS) + 4))
 def test_random_plans_give_one_fit(spark, tmp_path, seed):
     rng, frame = random.Random(seed), spark.read.parquet(written(tmp_path))
@@ -133,6 +134,7 @@ def test_random_plans_give_one_fit(spark, tmp_path, seed):
         assert (summary.reader == "direct") == all(STEPS[name][1] for name in steps), (steps, summary.readerReason)
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize(
     ("mode", "ours", "fitted"),
     [("error", "skip", None), ("skip", "error", (178, 0)), ("keep", "skip", (178, 2)), ("keep", "error", None)],

@@ -104,6 +104,7 @@ def add_partition(spark, name, folder):
     state.createPartitions(table, jvm.PythonUtils.toSeq([new]), False)
 
 
+@pytest.mark.sweep(quick=4)
 @pytest.mark.parametrize("view", VIEWS)
 def test_another_job_adds_a_partition_and_a_file(spark, catalog, tmp_path, view):
     frame = VIEWS[view](spark, catalog, str(tmp_path / "t"))

@@ -35,6 +35,7 @@ def value(x, y, model, w=None):
     return huber_objective(x, y, estimate(model), model.scale, *params)
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize(
     ("noise", "weighted", "params"),
     [
@@ -91,6 +92,7 @@ def test_l1_factors_and_bounds_against_a_general_solver(bounded):
     assert ((beta(model) == 0) == (best.x[:6] + best.x[6:12] == 0)).all() and (bounded or beta(model)[2] == 0)
 
 
+@pytest.mark.sweep(quick=1)
 @each_noise
 def test_the_default_is_close_and_its_intervals_cover(noise):
     x, y = with_outliers(noise, 60_000, 10)
@@ -131,6 +133,7 @@ def test_refinement_auto_and_sorted_rows():
     assert np.mean([value(x, y, model) / best - 1 for model in models]) < 2 * expected
 
 
+@pytest.mark.slow
 def test_blog_feedback(data_file):
     data_file("BlogFeedback.zip")
     table = data.blog_feedback()
@@ -250,6 +253,7 @@ def test_an_intercept_only_fit_is_a_robust_mean(spark):
     assert model.intercept == pytest.approx(3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_after_refinement():
     x, y = with_outliers("heavy tails", 20_000, 20)
     full, covered = beta(fit(x, y, tol=1e-9, **EXACT)), []

@@ -129,6 +129,7 @@ def test_at_a_scale_of_zero_the_fit_is_each_levels_median(method, l1):
     assert not l1 or np.flatnonzero(beta(model)).tolist() == [0, 1, 2]
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seed=st.integers(0, 1000), levels=st.integers(15, 40), l1=st.sampled_from([0, 0.003, 0.02]), slope=st.booleans())
 def test_a_collapsed_fit_is_the_linear_programs(seed, levels, l1, slope):

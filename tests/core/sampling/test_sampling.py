@@ -43,6 +43,7 @@ SETTINGS = [{}, {"error": 0.05}, {"error": 50, "cap_per_row": 0.0}]
 IDS = ["estimated well", "too few candidates", "capped"]
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("settings", SETTINGS, ids=IDS)
 def test_draws_with_replacement_follow_pi(settings):
     rates, counts = design_for(True, **settings), np.zeros(ROWS)
@@ -55,6 +56,7 @@ def test_draws_with_replacement_follow_pi(settings):
     assert stats.chisquare(counts, counts.sum() * PI).pvalue > 1e-3
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("settings", SETTINGS, ids=IDS)
 def test_priority_weights_are_unbiased(settings):
     rates, weights = design_for(False, **settings), np.zeros((1000, ROWS))

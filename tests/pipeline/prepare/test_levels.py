@@ -208,6 +208,7 @@ def test_many_levels_are_looked_up_by_every_route(spark, tmp_path, stray):
         np.testing.assert_allclose(np.ravel(np.array(found, dtype=float)), right, atol=1e-8)
 
 
+@pytest.mark.sweep(quick=1)
 def test_linear_regression_hands_hashed_text_to_spark(session, tmp_path):
     rng, width = np.random.default_rng(0), limits.MAX_FEATURES + 1
     words = [sorted(rng.choice(30, 3, replace=False).tolist()) for _ in range(200)]

@@ -102,6 +102,7 @@ def training_error(model, x, y):
     return np.mean((model.toLocal().predict(x) - y) ** 2)
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("method", ["posp", "exact"])
 @pytest.mark.parametrize(("rest", "scale"), [(0, 1), (1e6 + 0.1, 1), (0.3, 1e-12)], ids=["ones", "offset", "tiny"])
 def test_a_column_that_is_constant_in_the_training_folds_is_no_feature(method, rest, scale):

@@ -65,6 +65,7 @@ def test_a_full_counter_still_counts_what_it_holds():
         assert [counter.earlier_copies(keys).tolist() for _ in range(2)] == [[n] * 8 + [0] * 32 for n in (1, 2)]
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize(("method", "partitions"), [("exact", 1), ("posp", 1), ("exact", 2000)])
 def test_categories_with_a_label_of_zeros_and_ones(method, partitions):
     table = cells()

@@ -72,6 +72,7 @@ def in_spark(name, op, value):
     return among if op == "in" else ~among
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("kind", TYPES)
 def test_generated_folders_types_and_filters(spark, tmp_path, kind):
     """Each type is a stored column, and a partition of the same table; a second stored column is drawn."""
@@ -147,6 +148,7 @@ def test_a_column_that_a_file_lacks_is_null_to_a_filter(spark, tmp_path):
     assert rows_fitted(ParquetSource(spark, tmp_path, filter=[("k", "not in", [1])])) == [1]
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("checker", ["pyarrow's, if it has one", "ours"])
 def test_no_flipped_bit_in_a_page_gives_other_rows(spark, tmp_path, monkeypatch, checker):
     if checker == "ours":

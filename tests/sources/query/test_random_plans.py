@@ -138,6 +138,7 @@ def own_session(spark):
     spark.catalog.clearCache()
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("seed", range(4))
 def test_our_rows_are_sparks(own_session, path, seed):
     spark, outcomes = own_session, Counter()

@@ -131,6 +131,7 @@ def test_a_partition_that_would_not_fit_goes_through_spark(spark, path, monkeypa
     assert summary.reader == "spark" and "maxPartitionBytes" in summary.readerReason
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("formula", ["l + l", "u / n", "int(x)", "abs(l)"])
 def test_where_spark_raises_so_do_we(spark, path, formula):
     """The column is no feature, but a split computes it."""
@@ -159,6 +160,7 @@ def test_a_sampled_fit_draws_only_training_rows(assembled, pilot):
     assert set(summary.sketch.to_arrow()["label"].to_pylist()) <= labels
 
 
+@pytest.mark.slow
 def test_sparks_cross_validator_scores_as_with_its_own_estimator(assembled):
     def tuned(estimator):
         grid = [{estimator.regParam: value} for value in (0.01, 0.5)]

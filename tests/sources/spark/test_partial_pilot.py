@@ -111,6 +111,7 @@ class Stream(io.StringIO):
         self.isatty = lambda: terminal
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_is_drawn_on_a_terminal_only(session, monkeypatch, terminal):
     def slow(batches):

@@ -80,6 +80,7 @@ PIPELINES = {
 }
 
 
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("name", PIPELINES)
 def test_stages_above_a_join(spark, path, name):
     """They are fitted without a city and some shops, and then meet those."""
@@ -128,6 +129,7 @@ def test_a_sampled_fit_counts_the_rows_that_the_stages_leave(spark, path, pilot)
     assert summary.readerReason.endswith(BUILT) and summary.numInstances == frame.count()
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize(
     "params", [{"sketchSize": 400, "pilotSize": 400, "refinePasses": 6}, {"loss": "huber"}, {"handleInvalid": "impute"}]
 )
