@@ -116,7 +116,7 @@ def test_a_refusal_before_spark_waits_for_no_slow_import():
 
 def test_nothing_above_the_problems_asks_which_loss_it_has():
     asking = modules_with(r"\b(Huber|is_quadratic)\b(?![ '])|isinstance\([\w.]*family|== '(huber|squaredError)'")
-    assert {module for module in asking if package(module) != "core"} == {"spark_enet.ml.declarations"}  # a default
+    assert {module for module in asking if package(module) != "core"} == set()
 
 
 def test_hubers_fence_and_collapse_stay_in_its_own_modules():

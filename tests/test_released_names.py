@@ -55,6 +55,7 @@ def test_every_public_attribute_is_still_there(release, tmp_path):
 def test_the_deprecated_aliases_warn_and_work(tmp_path):
     model = fit(*regression(), loss="huber", pilotSize=300, sketchSize=600)
     sketch, old = model.summary.sketch, Sketch.load(next(FIXTURES.glob("format-1/*.npz")))
+    assert (sketch.objective.loss, sketch.objective.epsilon, old.objective.loss) == ("huber", 1.35, "squaredError")
     scaling = Scaling.of(sketch.table, sketch.objective)
     with pytest.deprecated_call(match="proximal_everywhere"):
         assert old.guard_everywhere and not sketch.guard_everywhere

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from spark_enet.core.families.huber import Huber
+from spark_enet.core.families.family import DEFAULT_EPSILON
 from spark_enet.core.model.objective import CONVENTIONS, Objective
 from spark_enet.core.problems.choice import LOSSES
 from spark_enet.errors import InputError
@@ -99,7 +99,7 @@ FITTING = (
     _D("regParam", number(0), 0.0, "the strength of the penalty"),
     _D("elasticNetParam", number(0, 1), 0.0, "the penalty's mix, from 0 (ridge) to 1 (lasso)"),
     _D("loss", one_of(*LOSSES), "squaredError", "squaredError, or huber, which resists outliers"),
-    _D("epsilon", number(1, above=True), Huber.epsilon, "where the Huber loss turns linear, in units of its scale"),
+    _D("epsilon", number(1, above=True), DEFAULT_EPSILON, "where the Huber loss turns linear, in units of its scale"),
     _D("penaltyFactors", per_feature(), None, "a factor on each feature's penalty, as a list or by name; 0 is none"),
     _D("lowerBoundsOnCoefficients", per_feature(-math.inf), None, "one lower bound for all, a list, or by name"),
     _D("upperBoundsOnCoefficients", per_feature(math.inf), None, "one upper bound for all, a list, or by name"),

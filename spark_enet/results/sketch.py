@@ -24,7 +24,7 @@ from spark_enet.core.gram.by_fold import fold_covariances
 from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Constraints
-from spark_enet.core.problems.choice import family_of, family_params, problem_of
+from spark_enet.core.problems.choice import family_of, problem_of
 from spark_enet.core.problems.least_squares.sketched import SketchedLeastSquares
 from spark_enet.core.problems.least_squares.surrogate import SHORT, Surrogate
 from spark_enet.core.problems.problem import Problem
@@ -144,7 +144,7 @@ class Sketch(SketchAliases):
             "class": document.SKETCH,
             "features": document.features_to(self.features),
             "label": self.label,
-            "objective": objective | family_params(self.objective.family),
+            "objective": objective | self.objective.family.params(),
             "strength": asdict(self.strength),
             "damping": self.damping,
             "guardEverywhere": self.proximal_everywhere,

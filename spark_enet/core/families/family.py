@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.families.links import Identity, Link
 from spark_enet.core.model.parameters import Parameters
+from spark_enet.errors import SparkEnetError
 
 TINY = 1e-300
+DEFAULT_EPSILON = 1.35  # of the param, which is saved whether or not the family has a use for it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +96,10 @@ class Family(ABC):
         """One over a usual row's curvature, in the units of `loss_unit`. Only a fitted scale moves it far from 1."""
         return 1.0
 
+    def params(self) -> dict[str, Any]:
+        """Those that name this family, as `problems.choice.family_of` takes them and a sketch saves them."""
+        raise SparkEnetError(f"A fit under the {self.loss_name} cannot be saved: no param names its family.")
+
     def for_labels(self, sample: LabelSample) -> Family:
         """The same family, made ready for labels like these."""
         return self
@@ -124,6 +130,9 @@ class Gaussian(Family):
     is_quadratic = True
     spark_standardizes_label = True
     spark_fits_l1 = True
+
+    def params(self) -> dict[str, Any]:
+        return {"loss": "squaredError", "epsilon": DEFAULT_EPSILON}
 
     def loss(self, y: Array, eta: Array) -> Array:
         return (y - eta) ** 2 / 2

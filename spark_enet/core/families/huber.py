@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.families.family import Family, RowTerms
+from spark_enet.core.families.family import DEFAULT_EPSILON, Family, RowTerms
 from spark_enet.core.model.parameters import Parameters
 
 FAR = 1000.0  # spreads from the median. Sums that such labels dominate have lost three digits of the others.
@@ -55,13 +56,16 @@ class Huber(Family):
     Its derivative is psi(u) = clip(u, -epsilon, epsilon). The methods that take no scale are for s = 1.
     """
 
-    epsilon: float = 1.35
+    epsilon: float = DEFAULT_EPSILON
     labels: TypicalLabels = TypicalLabels()
 
     loss_name = "Huber loss"
     has_scale = True
     largest_label = 1e120  # its square can still be added up
     needs_label_sample = True
+
+    def params(self) -> dict[str, Any]:
+        return {"loss": "huber", "epsilon": self.epsilon}
 
     def psi(self, u: Array) -> Array:
         return np.clip(u, -self.epsilon, self.epsilon)

@@ -47,6 +47,15 @@ class Objective:
     spread: float = 1.0
     one_hot: tuple[range, ...] = ()
 
+    @property
+    def loss(self) -> str:
+        """Released programs read this param, and the next, from `Sketch.objective`."""
+        return str(self.family.params()["loss"])
+
+    @property
+    def epsilon(self) -> float:
+        return float(self.family.params()["epsilon"])
+
     def for_effective_rows(self, rows: float) -> Objective:
         """For a table whose weights are worth W^2 / sum(w^2) even ones.
 
