@@ -13,12 +13,11 @@ from pyspark.sql import DataFrame, SparkSession
 from spark_enet.errors import InputError, explained, first_line, logger, nearest
 from spark_enet.files.formats import detect_format, format_by_name, head, suffix
 from spark_enet.files.options import InputOptions
-from spark_enet.files.schemas.readable import REFUSAL, readable_schema
-from spark_enet.files.schemas.typed import TypedTable
 from spark_enet.files.table import Table
 from spark_enet.files.text.delimited import open_delimited
 from spark_enet.files.text.json_lines import open_json_lines
 from spark_enet.files.text.libsvm import LibsvmTable
+from spark_enet.files.typed import REFUSAL, TypedTable, readable_schema
 from spark_enet.runtime.private import spark_type
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns.schema import Field

@@ -9,9 +9,8 @@ import pyarrow as pa
 from spark_enet.files.formats import COMPRESSED, detect_format, head
 from spark_enet.files.opening import TEXT_READERS
 from spark_enet.files.options import InputOptions
-from spark_enet.files.schemas.readable import readable_schema
-from spark_enet.files.schemas.typed import EXAMINED_CHARACTERS, EXAMINED_ROWS, WithSchema
 from spark_enet.files.table import ENOUGH_LEVELS, Start, Table
+from spark_enet.files.typed import EXAMINED_CHARACTERS, EXAMINED_ROWS, WithSchema, readable_schema
 from spark_enet.results.levels import as_text
 from spark_enet.sources.columns.arrow import floats
 from spark_enet.sources.parquet.row_groups import opened

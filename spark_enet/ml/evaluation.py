@@ -1,7 +1,7 @@
 """A model's metrics on a table, with the names and definitions of Spark's LinearRegressionSummary."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -12,8 +12,8 @@ from spark_enet.core.model.parameters import Parameters
 from spark_enet.errors import SparkEnetError
 from spark_enet.ml.prediction import Predictor, with_predictions
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.losses import SumMetric
-from spark_enet.sources.base import Source
+from spark_enet.pipeline.scans.losses import sum_metric
+from spark_enet.sources.base import Source, Summed
 from spark_enet.sources.binding import with_source
 from spark_enet.sources.columns.validation import Tally
 
@@ -36,7 +36,7 @@ class Evaluation:
         def work(source: Source) -> tuple[RegressionErrors, Tally]:
             scanner = Scanner(source)
             parameters = Parameters(self._model.coefficients, self._model.intercept)
-            found = scanner.scan(SumMetric(RegressionErrors, parameters), "evaluate")
+            found = scanner.scan(Summed(partial(sum_metric, RegressionErrors, parameters)), "evaluate")
             if found is None:
                 raise scanner.no_rows()
             return found, scanner.tally

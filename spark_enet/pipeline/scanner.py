@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from spark_enet.core.solvers.loss_sums import LossRequest, LossSums
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import ColumnFault, InputError, by_column, logger
 from spark_enet.pipeline.scans.covariances import Covariances
-from spark_enet.pipeline.scans.losses import SumLosses, SumProducts
-from spark_enet.sources.base import Parts, Portion, Scan, Source, T
+from spark_enet.pipeline.scans.losses import NO_TOTALS, sum_losses, sum_products
+from spark_enet.sources.base import Parts, Portion, Scan, Source, Summed, T
 from spark_enet.sources.columns.validation import Tally
 
 HESSIANS_BYTES = 128 << 20  # in one scan. A task holds them about three times over, and has 1 GB.
@@ -99,7 +99,7 @@ class Scanner:
         return scanned.result
 
     def covariance_times(self, vectors: Array, expected: Statistics) -> Moments:
-        moments = self.checked(self.scan(SumProducts(vectors), "refine"))
+        moments = self.checked(self.scan(Summed(partial(sum_products, vectors)), "refine"))
         _require_same(expected.table, moments, "refinePasses", "set refinePasses=0")
         return moments
 
@@ -115,7 +115,8 @@ class Scanner:
         subsets = {subset for request in requests for subset in request.subsets}
         folds = None if subsets == {WHOLE} else self.folds
         task_bytes = self._hessian_bytes * sum(request.damping is not None for request in requests)
-        totals = self.scan(SumLosses(requests, expected.table.mean, folds, task_bytes), "refine")
+        job = Summed(partial(sum_losses, requests, expected.table.mean, folds), task_bytes)
+        totals = self.scan(job, "refine") or NO_TOTALS
         who, way_out = f"the {self.family.loss_name}", "use method='posp' with refinePasses=0"
         for subset in subsets:
             _require_same(self.checked(expected.by_fold.of(subset)), totals.moments.of(subset), who, way_out)

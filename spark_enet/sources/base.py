@@ -1,7 +1,7 @@
 """The one operation that the pipeline asks of a table: run a scan over every block, and merge the results."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, Generic, Protocol, TypeVar
@@ -10,6 +10,7 @@ import numpy as np
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import HEAVY, Density
+from spark_enet.core.data.moments import combine
 from spark_enet.errors import InputError
 from spark_enet.sources.columns.validation import Columns, Tally
 
@@ -41,6 +42,20 @@ class Scan(Protocol[T]):
     def run(self, rows: TaskRows, /) -> Iterator[T]: ...
 
     def merge(self, parts: Iterable[T]) -> T: ...
+
+
+@dataclass(frozen=True)
+class Summed(Generic[T]):
+    """The scan that adds up what `of_task` gives for each task's blocks. None stands for no rows."""
+
+    of_task: Callable[[Iterable[Block]], T | None]
+    task_bytes: int = 0
+
+    def run(self, blocks: Iterable[Block]) -> Iterator[T | None]:
+        yield self.of_task(blocks)
+
+    def merge(self, parts: Iterable[T | None]) -> T | None:
+        return combine(parts)
 
 
 @dataclass(frozen=True)

@@ -1,30 +1,24 @@
 """A few of a table's rows, for a look at its values. They are no random sample."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import Array, dense
-from spark_enet.sources.base import Portion, Source
+from spark_enet.sources.base import Portion, Source, Summed
 
 ENOUGH_ROWS = 5000  # from each end of the table
 
 
-class _FirstRows:
-    """The scan of each task's first blocks, as matrices (x, y)."""
-
-    task_bytes = 0
-
-    def run(self, blocks: Iterable[Block]) -> Iterator[list[Array]]:
-        rows = 0
-        for block in blocks:
-            yield [np.column_stack([dense(block.x), block.y])]
-            if (rows := rows + len(block)) >= ENOUGH_ROWS:
-                return
-
-    def merge(self, parts: Iterable[list[Array]]) -> list[Array]:
-        return [matrix for part in parts for matrix in part]
+def _first_rows(blocks: Iterable[Block]) -> list[Array]:
+    """A task's first blocks, as matrices (x, y)."""
+    matrices: list[Array] = []
+    for block in blocks:
+        matrices.append(np.column_stack([dense(block.x), block.y]))
+        if sum(map(len, matrices)) >= ENOUGH_ROWS:
+            break
+    return matrices
 
 
 def glimpse(source: Source) -> Array:
@@ -33,4 +27,5 @@ def glimpse(source: Source) -> Array:
     if not parts:
         return no_rows
     ends = Portion(1.0, 0, dict.fromkeys([0, parts - 1], 1.0))
-    return np.vstack([no_rows, *source.scan(_FirstRows(), "first rows", ends).result])
+    matrices = source.scan(Summed(_first_rows), "first rows", ends).result
+    return np.vstack([no_rows, *(matrices or ())])

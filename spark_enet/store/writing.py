@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
+import re
 import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pyspark.sql import DataFrame, DataFrameWriter
+from pyspark.sql import DataFrame, DataFrameWriter, types
 from pyspark.sql import functions as F
 
-from spark_enet.errors import InputError, SparkEnetError, explained
+from spark_enet import sql
+from spark_enet.errors import InputError, SparkEnetError, explained, logger
 from spark_enet.runtime.handles import hadoop_path
 from spark_enet.runtime.session import named_stage
 from spark_enet.store import documents, local, staging
-from spark_enet.store.checks import check_file, check_model, check_table, exists_error
+from spark_enet.store.checks import check_csv, check_file, check_model, check_table, exists_error
 from spark_enet.store.paths import Place
 
 if TYPE_CHECKING:
     from pyspark.ml.util import MLWriter
 
 TELLING_START = 9  # characters that tell a run record or a report from any other text
+# Java and Python read it alike. A signed number is left as it is.
+_FORMULA = r"^(?![-+][0-9.,]*[0-9](?:[eE][-+]?[0-9]+)?%?$)(?:[\t\r]|\s*[-=+@\uff0b\uff0d\uff1d\uff20])"
+_CSV_OPTIONS: dict[str, str | bool] = {
+    "header": True,
+    "escape": '"',
+    "emptyValue": "",
+    "compression": "none",
+    "lineSep": "\n",
+}
+_CSV_OPTIONS |= {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
 
 
 def write_table(frame: DataFrame, output: Place, overwrite: bool | None) -> None:
@@ -120,3 +132,23 @@ def export_model(place: Place, writer: MLWriter, *, overwrite: bool) -> None:
         raise InputError(f"{place} holds a table, not an exported model. Move it, or write elsewhere.")
     with explained(f"Cannot write {place}"):
         (writer.overwrite() if overwrite else writer).save(place.uri)
+
+
+def write_csv(frame: DataFrame, output: Place, overwrite: bool | None) -> None:
+    """As one CSV file, in which no text passes for a spreadsheet's formula. `frame` has one partition."""
+    check_csv(output, overwrite)
+    fields = frame.schema.fields
+    cells = [_csv_cell(f"_{at}", field.dataType) for at, field in enumerate(fields)]
+    names = ["'" * bool(re.search(_FORMULA, field.name)) + field.name for field in fields]
+    safe = frame.toDF(*(f"_{at}" for at in range(len(fields)))).selectExpr(*cells).toDF(*names)
+    if not write_whole(safe.write.format("csv").options(**_CSV_OPTIONS), output, overwrite, one_file=True):
+        logger.warning("warning: Spark Connect cannot rename, so %s is a folder that holds the one CSV file.", output)
+
+
+def _csv_cell(value: str, kind: types.DataType) -> str:
+    if isinstance(kind, types.NumericType | types.BooleanType):
+        return value
+    if isinstance(kind, types.ArrayType | types.MapType | types.StructType | types.UserDefinedType):
+        return f"string({value})" if isinstance(kind, types.UserDefinedType) else f"to_json({value})"
+    text = f"hex({value})" if isinstance(kind, types.BinaryType) else f"string({value})"
+    return f"IF({text} RLIKE {sql.text(_FORMULA)}, concat({sql.text(chr(39))}, {text}), {text})"

@@ -13,9 +13,10 @@ from pyspark.ml.regression import LinearRegression as SparkLinearRegression
 
 from spark_enet import InputError, LinearRegression, ParquetSource
 from spark_enet.errors import Damaged
+from spark_enet.sources.base import Summed
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.direct import bind_directly
-from spark_enet.sources.parquet.reader import CountRows
+from spark_enet.sources.parquet.reader import count_rows
 from tests.support import assert_close, columns, estimate, names, regression, write_parquet
 
 X, Y = regression(6000, 3)
@@ -138,7 +139,7 @@ def test_a_file_that_is_replaced_during_the_fit(spark, folder):
     source = bind_directly(spark.read.parquet(str(folder)), Roles(tuple(names(X)), False, "label"), None)
     pq.write_table(rows(0, 6000), folder / "part-00001.parquet")
     with pytest.raises(Damaged, match=r"part-00001\.parquet was written again during the fit"):
-        source.scan(CountRows(), "count")
+        source.scan(Summed(count_rows), "count")
 
 
 @pytest.mark.parametrize("direct", [True, False])

@@ -12,9 +12,10 @@ from pyarrow import fs
 
 from jobs.bench.store import SECRET_KEY
 from spark_enet import DeltaSource, InputError, LinearRegression, ParquetSource, SubsampledElasticNet
+from spark_enet.sources.base import Summed
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet import footers, read_ahead, reader, row_groups
-from spark_enet.sources.parquet.reader import CountRows
+from spark_enet.sources.parquet.reader import count_rows
 from spark_enet.store.stamps import stamps_of
 from spark_enet.store.storage import S3, Storage
 from tests.incremental.days import assert_fits, counts, day, refit
@@ -185,7 +186,7 @@ class TestRefusals:
         else:
             pq.write_table(pa.table(columns(X[:700], Y[:700])), path, filesystem=aws.unseen)
         with pytest.raises(InputError, match=f"s3://{path} was {change} during the fit"):
-            bound.scan(CountRows(), "count")
+            bound.scan(Summed(count_rows), "count")
 
     def test_a_file_that_is_no_parquet(self, aws, table):
         with aws.unseen.open_output_stream("bucket/table/part-00009.parquet") as file:

@@ -16,7 +16,7 @@ from spark_enet.files.census import bad_values_in
 from spark_enet.files.opening import open_table
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
-from spark_enet.store import checks, spreadsheet, writing
+from spark_enet.store import checks, writing
 from spark_enet.store.paths import Place
 
 
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> str:
         scored = model.transform(_rows(table, model))
         card = Scorecard(scored.coalesce(1) if as_csv else scored, table, model)
         logger.info("predict ...")
-        (spreadsheet.write_csv if as_csv else writing.write_table)(card.frame, output, args.overwrite)
+        (writing.write_csv if as_csv else writing.write_table)(card.frame, output, args.overwrite)
         found, bad = card.result(), {}
         if table.options.bad_is_missing:  # it takes another scan
             bad = bad_values_in(table, _rows(table.marking_bad_values(), model), _numbers(model))

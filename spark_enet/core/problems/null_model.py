@@ -11,7 +11,7 @@ from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import UNPENALISED, Objective, Strength
 from spark_enet.core.model.scaling import Scaling
-from spark_enet.core.problems.probes import LABEL
+from spark_enet.core.problems.statistics import LABEL
 
 
 @dataclass(frozen=True)

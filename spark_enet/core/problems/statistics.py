@@ -3,19 +3,48 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.folds import WHOLE, FoldMoments, Folds, Subset
+from spark_enet.core.data.joint import residual_vector, without_label
 from spark_enet.core.data.label_sample import LabelSample
+from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.gram.by_fold import fold_covariances
-from spark_enet.core.problems.probes import NO_PROBES, Probes
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.loss_sums import ExpansionPoint
+
+LABEL, PILOT_RESIDUAL = 0, 1  # columns of `Probes.matrix`; the second only if the pilot was fitted
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The vectors whose exact products with the table's covariance the scoring scan returns.
+
+    They are in the data's units. `pilot` holds the pilot's coefficients, and `by_fold` those fitted without each fold.
+    """
+
+    soft_directions: Array
+    pilot: Sequence[Array] = ()
+    by_fold: Sequence[Sequence[Array]] = ()
+
+    @property
+    def matrix(self) -> Array:
+        no_effects = np.zeros(len(self.soft_directions))
+        fits = [no_effects, *self.pilot, *(beta for fold in self.by_fold for beta in fold)]
+        return np.column_stack([*map(residual_vector, fits), without_label(self.soft_directions)])
+
+    def without(self, fold: int) -> Array:
+        """The columns in which that fold's labels have no part."""
+        start = PILOT_RESIDUAL + len(self.pilot) + sum(map(len, self.by_fold[:fold]))
+        return np.array([LABEL, *range(start, start + len(self.by_fold[fold]))])
+
+
+NO_PROBES = Probes(np.zeros((0, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)

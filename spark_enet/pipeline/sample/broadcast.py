@@ -14,8 +14,8 @@ from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
-from spark_enet.core.problems.probes import Probes
 from spark_enet.core.problems.problem import PilotEstimate, Problem
+from spark_enet.core.problems.statistics import Probes
 from spark_enet.core.sampling.importance import Importance, Norms, high_leverages, pilot_hessian
 from spark_enet.core.sampling.posp import LEVERAGE, RESIDUAL, UNIFORM
 from spark_enet.core.sampling.rates import EmissionRates

@@ -10,7 +10,7 @@ from spark_enet.core.data.folds import Folds
 from spark_enet.core.data.joint import without_label
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.by_fold import FoldAccumulator
-from spark_enet.core.problems.probes import Probes
+from spark_enet.core.problems.statistics import Probes
 from spark_enet.core.sampling.candidates import Candidates, Emitter
 from spark_enet.core.sampling.importance import Importance, uniform_scores
 from spark_enet.core.sampling.rates import EmissionRates

@@ -1,10 +1,9 @@
-"""Scans that measure fits on every row. One reading of a block serves them all."""
+"""What a task sums to measure fits on every row, in a `Summed` scan. One reading of a block serves all the fits."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Generic
 
 import numpy as np
 
@@ -38,57 +37,26 @@ class Totals:
 NO_TOTALS = Totals(FoldMoments())
 
 
-@dataclass(frozen=True)
-class SumLosses:
-    """Answers the requests. The rows' means come too, to show whether they are still the same rows."""
-
-    requests: Sequence[LossRequest]
-    center: Array
-    folds: Folds | None
-    task_bytes: int
-
-    def run(self, blocks: Iterable[Block]) -> Iterator[Totals]:
-        losses = [LossAccumulator(request) for request in self.requests]
-        means = FoldAccumulator(np.zeros((len(self.center), 0)), self.folds)
-        for block in blocks:
-            centered = Centered.of(block, self.center)
-            means.add(block, centered)
-            for loss in losses:
-                loss.add(block, centered)
-        yield Totals.of(means, losses)
-
-    def merge(self, parts: Iterable[Totals]) -> Totals:
-        return sum(parts, NO_TOTALS)
+def sum_losses(requests: Sequence[LossRequest], center: Array, folds: Folds | None, blocks: Iterable[Block]) -> Totals:
+    """Answer the requests. The rows' means come too, to show whether they are still the same rows."""
+    losses = [LossAccumulator(request) for request in requests]
+    means = FoldAccumulator(np.zeros((len(center), 0)), folds)
+    for block in blocks:
+        centered = Centered.of(block, center)
+        means.add(block, centered)
+        for loss in losses:
+            loss.add(block, centered)
+    return Totals.of(means, losses)
 
 
-@dataclass(frozen=True)
-class SumProducts:
-    """The table's covariance times a few vectors: exact least-squares losses and gradients, in O(p) a row."""
-
-    probes: Array
-    task_bytes = 0
-
-    def run(self, blocks: Iterable[Block]) -> Iterator[Moments | None]:
-        sums = FoldAccumulator(self.probes, None)
-        for block in blocks:
-            sums.add(block)
-        yield sums.finish().total()
-
-    def merge(self, parts: Iterable[Moments | None]) -> Moments | None:
-        return combine(parts)
+def sum_products(vectors: Array, blocks: Iterable[Block]) -> Moments | None:
+    """The rows' covariance times a few vectors: exact least-squares losses and gradients, in O(p) a row."""
+    sums = FoldAccumulator(vectors, None)
+    for block in blocks:
+        sums.add(block)
+    return sums.finish().total()
 
 
-@dataclass(frozen=True)
-class SumMetric(Generic[M]):
-    """A `metric` of the predictions x @ coefficients + intercept. The result is None if there are no rows."""
-
-    metric: type[M]
-    parameters: Parameters
-    task_bytes = 0
-
-    def run(self, blocks: Iterable[Block]) -> Iterator[M | None]:
-        coefficients, intercept = self.parameters.coefficients, self.parameters.intercept
-        yield self.merge(self.metric.of(block, block.x @ coefficients + intercept) for block in blocks)
-
-    def merge(self, parts: Iterable[M | None]) -> M | None:
-        return combine(parts)
+def sum_metric(metric: type[M], model: Parameters, blocks: Iterable[Block]) -> M | None:
+    """Of the predictions x @ coefficients + intercept."""
+    return combine(metric.of(block, block.x @ model.coefficients + model.intercept) for block in blocks)

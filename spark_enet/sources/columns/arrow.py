@@ -1,7 +1,6 @@
 """From Arrow batches to float64 blocks, with no Python per row. A null becomes NaN, for validation to find."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -97,29 +96,22 @@ def matrix_of(values: pa.Array, columns: Columns) -> Matrix:
     return list_matrix(values.cast(pa.list_(pa.float64()), safe=False), columns.features)
 
 
-@dataclass(frozen=True)
-class PackedReader:
-    """Reads the batches that `PackedFrame` makes."""
+def packed_blocks(columns: Columns, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+    """Read the batches that `PackedFrame` makes."""
+    batches = (batch for batch in batches if batch.num_rows)
+    if columns.roles.categorical:
+        return columns.coded(Raw(list(_packed(batch).T), batch.columns[1:]) for batch in batches)
+    if columns.features.vector:
+        return resized(_block_of_vectors(columns, batch) for batch in batches)
+    return resized(columns.packed(_packed(batch)) for batch in batches)
 
-    columns: Columns
 
-    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
-        batches = (batch for batch in batches if batch.num_rows)
-        if self.columns.roles.categorical:
-            return self.columns.coded(Raw(list(_packed(batch).T), batch.columns[1:]) for batch in batches)
-        return resized(map(self._vectors if self.columns.features.vector else self._columns, batches))
-
-    def _vectors(self, batch: pa.RecordBatch) -> Block:
-        features, count = self.columns.features, len(self.columns.roles.scalars)
-        scalars = column_matrix([floats(column) for column in batch.columns[:count]], slice(None))
-        if "size" in batch.schema.names:
-            return self.columns.block(
-                vector_matrix(batch["size"], None, batch["values"], features, self.columns.fills), scalars
-            )
-        return self.columns.block(list_matrix(batch["values"], features), scalars)
-
-    def _columns(self, batch: pa.RecordBatch) -> Block:
-        return self.columns.packed(_packed(batch))
+def _block_of_vectors(columns: Columns, batch: pa.RecordBatch) -> Block:
+    features, count = columns.features, len(columns.roles.scalars)
+    scalars = column_matrix([floats(column) for column in batch.columns[:count]], slice(None))
+    if "size" in batch.schema.names:
+        return columns.block(vector_matrix(batch["size"], None, batch["values"], features, columns.fills), scalars)
+    return columns.block(list_matrix(batch["values"], features), scalars)
 
 
 def _packed(batch: pa.RecordBatch) -> Array:

@@ -180,13 +180,5 @@ def only_counted(rows: int) -> Block:
     return Block(np.zeros((rows, 0)), np.zeros(rows))
 
 
-class CountRows:
-    """The scan that counts rows."""
-
-    task_bytes = 0
-
-    def run(self, blocks: Iterable[Block]) -> Iterator[int]:
-        yield sum(map(len, blocks))
-
-    def merge(self, parts: Iterable[int]) -> int:
-        return sum(parts)
+def count_rows(blocks: Iterable[Block]) -> int:
+    return sum(map(len, blocks))

@@ -12,10 +12,21 @@ from spark_enet.core.data.matrices import Density
 from spark_enet.errors import Damaged, Unreadable
 from spark_enet.runtime.handles import classic_context
 from spark_enet.runtime.session import cores, names_its_jobs, runs_on_this_machine
-from spark_enet.sources.base import Parts, Portion, Reading, RowCount, Scan, ScanResult, T, merge_messages, run_task
+from spark_enet.sources.base import (
+    Parts,
+    Portion,
+    Reading,
+    RowCount,
+    Scan,
+    ScanResult,
+    Summed,
+    T,
+    merge_messages,
+    run_task,
+)
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.query_reader import QueryReader
-from spark_enet.sources.parquet.reader import CountRows, ParquetReader
+from spark_enet.sources.parquet.reader import ParquetReader, count_rows
 from spark_enet.sources.parquet.row_groups import Piece
 from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, bytes_in, rows_in, shares, task_count
 from spark_enet.sources.spark.runner import run_splits
@@ -65,7 +76,7 @@ class BoundParquet:
         if not self.reader.filters:
             return RowCount(sum(sum(footer.rows) for footer in self.footers), scanned=False)
         counting = replace(self, reader=replace(self.reader, count_only=True))
-        return RowCount(counting.scan(CountRows(), "count").result, scanned=True)
+        return RowCount(counting.scan(Summed(count_rows), "count").result or 0, scanned=True)
 
     def scan(self, job: Scan[T], stage: str, sample: Portion | None = None) -> ScanResult[T]:
         """A sample of some parts only guides later scans, so the files are not looked at again after it."""

@@ -21,7 +21,7 @@ from spark_enet.runtime.private import plan_nodes
 from spark_enet.runtime.session import batches_sized_for, cores, named_stage
 from spark_enet.sources import base
 from spark_enet.sources.columns import schema
-from spark_enet.sources.columns.arrow import PackedReader
+from spark_enet.sources.columns.arrow import packed_blocks
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.spark.packed_frame import PackedFrame
@@ -113,7 +113,7 @@ class DataFrameSource:
 
     @property
     def reader(self) -> Reader:
-        return PackedReader(self.columns)
+        return partial(packed_blocks, self.columns)
 
     def scan(self, job: base.Scan[base.T], stage: str, sample: base.Portion | None = None) -> base.ScanResult[base.T]:
         # With the number of tasks known, a few Gram matrices need no stage to merge them.

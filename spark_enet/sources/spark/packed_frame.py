@@ -13,7 +13,7 @@ from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.spark.partitions import Partitions, partitions
 
-_ROW_BY_ROW = re.compile(r"== Physical Plan|(AdaptiveSparkPlan|Project|Filter|Portion|Generate|ColumnarToRow)\b")
+_ROW_BY_ROW = re.compile(r"== Physical Plan|(AdaptiveSparkPlan|Project|Filter|Sample|Generate|ColumnarToRow)\b")
 _STORED = re.compile(r"(FileScan|InMemoryTableScan|Scan In-memory|Range|LocalTableScan)\b")
 _PYTHON = re.compile(r"!?\w*(Python|Pandas|Arrow)|.*\.\.\. \d+ more characters")  # a plan's text may be cut short
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -47,7 +48,7 @@ def run_scan(
         results = over_rows(lambda rows: mapped(rows, task))
         for mergers in _merge_levels(job.task_bytes, tasks):  # a shuffle of results, never of the table
             ordered = results.repartition(mergers, "task").sortWithinPartitions("task", "message", "chunk")
-            results = mapped(ordered, worker.MergeTask(job))
+            results = mapped(ordered, partial(worker.merge_task, job))
         rows = list(_collect(results))
     return _merged(job, rows)
 

@@ -121,17 +121,12 @@ def numbers_in(batches: Iterable[pa.RecordBatch]) -> list[int]:
     return [number for batch in batches for number in batch.column(0).to_pylist()]
 
 
-@dataclass(frozen=True)
-class MergeTask:
+def merge_task(job: Scan[Any], task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Merge other tasks' results, so that the driver receives fewer."""
-
-    job: Scan[Any]
-
-    def __call__(self, task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        with blas_threads(cores):
-            try:
-                merged = merge_messages(self.job, decode(rows_of(batches)))
-                messages = [merged.result, merged.tally]
-            except InputError as error:
-                messages = [error]
-        yield from encode(task, messages)
+    with blas_threads(cores):
+        try:
+            merged = merge_messages(job, decode(rows_of(batches)))
+            messages = [merged.result, merged.tally]
+        except InputError as error:
+            messages = [error]
+    yield from encode(task, messages)

@@ -136,6 +136,16 @@ def test_a_poisson_sample_is_as_close_to_glums_fit_as_its_error_bars_say(claims)
     assert 0.55 < np.mean(np.square(ratios)) < 1.45  # chi-squared over about 120 degrees of freedom has an sd of 0.13
 
 
+def test_a_refining_step_that_overshoots_is_halved(claims):
+    """Samples this small give such steps. Each costs a scan beside the pilot's, the scoring's and the six passes."""
+    tiny, halvings = {"pilot_size": 100, "sketch_size": 60, "pilot_from": "rows", "refine_passes": 6}, 0
+    for seed in range(6):
+        found = fit_family(Poisson(), source_of(*claims), Strength(0.0, 0.0), seed=seed, **tiny)[0].diagnostics
+        history, halvings = found.solver.objective_history, halvings + found.reading.scans - 8
+        assert (np.diff(history) <= 0).all() and history[-1] < history[0]
+    assert halvings > 0
+
+
 def test_poissons_standard_errors_and_rmse_are_the_textbooks(claims):
     x, y, w, offset = claims
     fit, found = fit_family(Poisson(), source_of(*claims), Strength(0.0, 0.0), method="exact")

@@ -8,7 +8,9 @@ from spark_enet import InputError, SubsampledElasticNet
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.results.encoding import Features
 from spark_enet.runtime.private import plan_nodes
+from spark_enet.sources.binding import bind
 from spark_enet.sources.columns.arrow import vector_matrix
+from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.spark import runner
 from tests.support import assert_close, beta, estimate, fit, frame, names, reference, regression
 
@@ -109,3 +111,12 @@ def test_a_name_that_spark_would_substitute_is_refused(spark):
     table = spark.createDataFrame([(1.0, 2.0, 3.0)], ["x", "x${y}", "label"])
     with pytest.raises(InputError, match="variable"):
         SubsampledElasticNet(featuresCols=["x${y}"]).fit(table)
+
+
+def test_columns_are_pruned_only_where_the_rows_cannot_depend_on_them(spark):
+    table = spark.range(100).selectExpr("id AS x", "id AS label")
+
+    def can_prune(frame):
+        return bind(frame, Roles(("x",), False, "label")).can_prune_columns
+
+    assert can_prune(table.where("x > 3").sample(0.5, 1)) and not can_prune(table.repartition(3).sample(0.5, 1))

@@ -17,8 +17,8 @@ from spark_enet.core.model.parameters import Minimum, Parameters
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.estimate import Estimate, Noise
 from spark_enet.core.problems.null_model import NullModel
-from spark_enet.core.problems.probes import PILOT_RESIDUAL
 from spark_enet.core.problems.problem import AtPilot, Passes, PilotEstimate, Problem, Validation
+from spark_enet.core.problems.statistics import PILOT_RESIDUAL
 from spark_enet.core.solvers.certificate import Point, duality_gap, stationarity
 from spark_enet.core.solvers.solve import minimize
 

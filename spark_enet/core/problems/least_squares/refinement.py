@@ -18,8 +18,8 @@ from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.least_squares.correction import SecantPairs
 from spark_enet.core.problems.least_squares.linearization import SquaresLinearization, Step
 from spark_enet.core.problems.least_squares.surrogate import Surrogate
-from spark_enet.core.problems.probes import LABEL, PILOT_RESIDUAL
 from spark_enet.core.problems.sandwich import Sandwich
+from spark_enet.core.problems.statistics import LABEL, PILOT_RESIDUAL
 from spark_enet.core.solvers.certificate import Point, duality_gap
 from spark_enet.core.solvers.newton import line_search
 from spark_enet.core.solvers.solve import minimize

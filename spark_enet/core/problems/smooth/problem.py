@@ -1,184 +1,48 @@
-"""A loss that is not quadratic, minimised by proximal Newton: on the rows in hand, or else by scans."""
+"""Any family but least squares, as a problem: its final fits, its tuning and its pilot."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.families.family import Family, Gaussian
-from spark_enet.core.gram.base import Gram
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.problems.estimate import Estimate, Noise
-from spark_enet.core.problems.least_squares.exact import LeastSquares
-from spark_enet.core.problems.least_squares.sketched import SketchedLeastSquares, least_squares_of
 from spark_enet.core.problems.null_model import NullModel
 from spark_enet.core.problems.problem import AtPilot, Passes, PilotEstimate, Problem, Validation
 from spark_enet.core.problems.smooth.fit import SmoothFit
+from spark_enet.core.problems.smooth.path import SmoothPath
 from spark_enet.core.problems.smooth.refinement import finished
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.problems.statistics import SampledStatistics
-from spark_enet.core.sampling.draws import Draws
-from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossRequest, LossSums, QuadraticModel
+from spark_enet.core.solvers.loss_sums import LossRequest, QuadraticModel
 from spark_enet.core.solvers.proximal_newton import (
-    COLD_DAMPING,
-    WARM_DAMPING,
-    Run,
     Trial,
-    proximal_newton,
-    run_together,
 )
-from spark_enet.core.solvers.subproblem import SmoothMinimum, Subproblem
-from spark_enet.errors import InputError
+from spark_enet.core.solvers.subproblem import SmoothMinimum
 
 PILOT_TOL = 1e-3  # small beside the pilot's own error
 
 
-class SmoothProblem(Problem[SmoothMinimum]):
-    """Minimises the family's mean loss plus the penalty.
-
-    On rows in hand, the fits of a path follow each other, each started from the last. By scans they all advance
-    together, so that a path, or all the folds of tuning, take as many scans as their slowest fit.
-    """
-
-    subproblem: ClassVar[type[Subproblem]] = Subproblem
-
-    @property
-    def table_family(self) -> Family:
-        """The family as the whole table's scans compute it."""
-        return self.objective.family
-
-    @property
-    def family(self) -> Family:
-        """The same for this problem's own rows."""
-        return self.table_family
-
-    @cached_property
-    def _squares(self) -> LeastSquares:
-        """Least squares on the same rows, which knows the directions that a sketch holds too little of."""
-        return least_squares_of(self.statistics, replace(self.objective, family=Gaussian()))
-
-    @property
-    def gram(self) -> Gram:
-        return self._squares.gram
-
-    def missed_columns(self) -> Array:
-        """The label's variance does not matter to these losses."""
-        missed = self._squares.missed_columns()
-        return missed[missed < self.statistics.table.width]
-
-    # The loss, from rows in hand or by a scan
-
-    @property
-    def _is_sampled(self) -> bool:
-        return isinstance(self.statistics, SampledStatistics)
-
-    @cached_property
-    def _rows(self) -> Draws | None:
-        rows = self.statistics.rows_in_hand()
-        if rows is not None and not len(rows):
-            raise InputError("A fold has no drawn row to fit or validate on. Raise sketchSize, or use fewer folds.")
-        return rows
-
-    @cached_property
-    def _sample(self) -> SampleLoss | None:
-        """The loss of the rows in hand, or None if only a scan can give it."""
-        statistics = self.statistics
-        if isinstance(statistics, SampledStatistics) and statistics.subset in statistics.expansions:
-            return self._corrected_at(statistics.expansions[statistics.subset])
-        return None if self._rows is None else SampleLoss(self._rows, self.scaling, self.family)
-
-    def _corrected_at(self, expansion: ExpansionPoint) -> CorrectedLoss:
-        """The proximal directions are those of least squares, and the columns that the sample has missed."""
-        assert self._rows is not None and isinstance(self._squares, SketchedLeastSquares)
-        surrogate, table = self._squares.surrogate, self.statistics.table
-        short = surrogate.columns_below(surrogate.short_share)
-        short = short[short < table.width]
-        columns = np.zeros((table.width, len(short)))
-        columns[short, np.arange(len(short))] = np.sqrt(surrogate.scaling.joint.diagonal(table)[short])
-        return CorrectedLoss(self._rows, self.scaling, expansion, np.hstack([surrogate.proximal_directions, columns]))
-
-    def _request(self, trial: Trial) -> LossRequest:
-        family = self.family if self._sample is None else self._sample.family
-        return LossRequest.at(family, self.scaling, trial.point, trial.damping, self.statistics.subset)
-
-    def _scan(self, trials: Sequence[tuple[SmoothProblem, Trial]]) -> list[LossSums]:
-        """One scan for all the trials. Each belongs to a problem: this one, or one on some of its rows."""
-        if not trials:
-            return []
-        return self.full_table.loss_sums([problem._request(trial) for problem, trial in trials], self.statistics)
-
-    def _by_scan(self, trials: Sequence[tuple[SmoothProblem, Trial]]) -> list[QuadraticModel]:
-        pairs = zip(trials, self._scan(trials), strict=True)
-        return [sums.standardized(problem.scaling) for (problem, _), sums in pairs]
-
-    # A path of fits
-
-    def _cold_start(self, strength: Strength) -> Parameters:
-        """The null model."""
-        return Parameters(np.zeros(self.statistics.table.width))
-
-    def _run(self, strength: Strength, start: Parameters | None) -> Run:
-        if start is None:
-            return proximal_newton(self.scaling, strength, self._cold_start(strength), COLD_DAMPING, self.subproblem)
-        return proximal_newton(self.scaling, strength, start, WARM_DAMPING, self.subproblem)
-
-    def minimize_sample(self, sample: SampleLoss, strength: Strength, start: Parameters | None) -> SmoothMinimum:
-        if start is None and isinstance(sample, CorrectedLoss):
-            start = sample.center
-        [minimum] = run_together([self._run(strength, start)], lambda trials: map(sample, trials.values()))
-        return minimum
-
-    def _minimize_by_scans(self, runs: Sequence[tuple[SmoothProblem, Run]]) -> list[SmoothMinimum]:
-        def answer(trials: Mapping[int, Trial]) -> list[QuadraticModel]:
-            return self._by_scan([(runs[at][0], trial) for at, trial in trials.items()])
-
-        return run_together([run for _, run in runs], answer, self.full_table.hessians_a_scan) if runs else []
-
-    def solve(self, strength: Strength, start: Parameters | None) -> SmoothMinimum:
-        if self._sample is None:
-            return self._minimize_by_scans([(self, self._run(strength, start))])[0]
-        return self.minimize_sample(self._sample, strength, start)
-
-    @cached_property
-    def _scanned_minima(self) -> dict[Strength, SmoothMinimum]:
-        """Kept, so that the path and the chosen fit cost tuning no further scans."""
-        return {}
-
-    def _solve_by_scans(self, problems: Sequence[SmoothProblem], strengths: Sequence[Strength]) -> None:
-        """Fill in the `_scanned_minima` that those problems lack."""
-        fits = [(each, new) for each in problems for new in dict.fromkeys(strengths) if new not in each._scanned_minima]
-        minima = self._minimize_by_scans([(problem, problem._run(strength, None)) for problem, strength in fits])
-        for (problem, strength), minimum in zip(fits, minima, strict=True):
-            problem._scanned_minima[strength] = minimum
-
-    def path(self, strengths: Sequence[Strength], start: Parameters | None = None) -> list[SmoothMinimum]:
-        if self._sample is not None:
-            return super().path(strengths, start)
-        self._solve_by_scans([self], strengths)
-        return [self._scanned_minima[strength] for strength in strengths]
-
-    def in_data_units(self, minimum: SmoothMinimum) -> Parameters:
-        return self.scaling.in_data_units(minimum.parameters)
+class SmoothProblem(SmoothPath):
+    """A sampled fit is finished by `refinement`, and gets its error bars from `SmoothFit`."""
 
     # The final fits
 
     def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
         fits, statistics = self._first_fits(strengths), self.statistics
         if isinstance(statistics, SampledStatistics):
-            fits = finished(self, fits, passes, self.objective.tol, can_refine=not statistics.pilot_has_kinks)
+            fits = finished(self, fits, passes, self._is_within, can_refine=not statistics.pilot_has_kinks)
         return [self._estimate(fit, passes) for fit in fits]
 
     def is_within_tol(self, strengths: Sequence[Strength]) -> bool:
-        return all(self.is_within(fit, self.objective.tol) for fit in self._first_fits(strengths))
+        return all(self._is_within(fit, self.objective.tol) for fit in self._first_fits(strengths))
 
-    def is_within(self, fit: SmoothFit, tol: float) -> bool:
+    def _is_within(self, fit: SmoothFit, tol: float) -> bool:
         return not fit.minimum.has_kinks and fit.excess <= tol * self._objective_size(fit)
 
     def _objective_size(self, fit: SmoothFit) -> float:
@@ -189,16 +53,6 @@ class SmoothProblem(Problem[SmoothMinimum]):
         sample = self._sample if self._is_sampled else None
         pairs = zip(strengths, self.path(strengths), strict=True)
         return [SmoothFit(strength, self.scaling.penalty(strength), minimum, sample, []) for strength, minimum in pairs]
-
-    def corrected_samples(self, points: Sequence[Parameters]) -> list[CorrectedLoss]:
-        """Measure the points on every row, and correct the sample at each."""
-        trials = [(self, Trial(point)) for point in points]
-        pairs = zip(trials, self._scan(trials), strict=True)
-        return [self._corrected_at(self._request(trial).expansion(sums)) for (_, trial), sums in pairs]
-
-    def on_every_row(self, fits: Sequence[SmoothFit]) -> list[SmoothMinimum]:
-        """The table's own minima, from those fits as starts."""
-        return self._minimize_by_scans([(self, self._run(fit.strength, fit.minimum.warm_start)) for fit in fits])
 
     def _estimate(self, fit: SmoothFit, passes: Passes) -> Estimate:
         minimum, parameters, last_sample = fit.minimum, self.in_data_units(fit.minimum), fit.sample or self._sample

@@ -1,8 +1,12 @@
 """Inputs that carry their own schema: Parquet, ORC, table formats and catalog tables."""
 
+import json
+import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, types
 
 from spark_enet.errors import InputError, logger
@@ -12,12 +16,19 @@ from spark_enet.files.table import Table, filtered, remarks
 from spark_enet.files.text.records import trim_sql
 from spark_enet.files.written import cells
 from spark_enet.files.written.values import Column, describe_columns
+from spark_enet.runtime.private import spark_type
 from spark_enet.runtime.session import named_stage
 from spark_enet.sources.columns.schema import ARRAY, VECTOR
+from spark_enet.sources.parquet.file_table import SPARK_SCHEMA
+from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.spark.dataframe import kind_of
 from spark_enet.sql import PADDING
+from spark_enet.store.storage import in_parallel
 
 EXAMINED_ROWS, EXAMINED_CHARACTERS = 1000, 80
+REFUSAL = re.compile("PARQUET_TYPE_|Illegal Parquet type|Parquet type not|UNSUPPORTED_TIME_TYPE|DECIMAL_PRECISION_EXC")
+_UNREADABLE = re.compile(r"Time\(|Timestamp.*nano|UUID|Interval|Float16|Decimal\(precision=(39|[4-9]\d)")
+_SIGNED = {pa.uint8(): pa.int16(), pa.uint16(): pa.int32(), pa.uint32(): pa.int64(), pa.uint64(): pa.decimal128(20, 0)}
 
 
 def _is_amounts(column: Column) -> bool:
@@ -108,3 +119,52 @@ class TypedTable(WithSchema):
         if as_text or (self.is_written_as_text(name) and options.markers):
             return cells.as_text(trim_sql(f"string({cell})"), name, self.missing_texts(name))
         return cells.unless_marked(cell, options) if isinstance(self._types[name], types.NumericType) else cell
+
+
+def readable_schema(store: StoredFiles, paths: Sequence[str]) -> tuple[types.StructType, dict[str, str]]:
+    """Of Parquet files, less the columns that Spark cannot read, such as pandas' nanoseconds; and those columns' types.
+
+    It is merged over the files.
+    """
+    store.stamps(paths if store.storage.is_remote else ())  # by one listing, and not file by file
+    found = in_parallel(lambda path: _columns(store, path), paths)
+    readable: dict[str, types.DataType] = {}
+    unreadable: dict[str, str] = {}
+    for fields, left_out in found:
+        readable |= {name: type_ for name, type_ in fields.items() if name not in readable}
+        unreadable |= left_out
+    kept = [types.StructField(name, type_) for name, type_ in readable.items() if name not in unreadable]
+    return types.StructType(kept), unreadable
+
+
+def _columns(store: StoredFiles, path: str) -> tuple[dict[str, types.DataType], dict[str, str]]:
+    with store.opened(path) as parquet:
+        stored, leaves = parquet.schema_arrow, list(parquet.schema)
+    plain = {leaf.path: [leaf] for leaf in leaves}
+    written = json.loads((stored.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", [])
+    vectors = {each["name"]: each for each in written if "VectorUDT" in str(each["type"])}
+    fields, unreadable = {}, {}
+    for field in stored:
+        own = plain.get(field.name) or [leaf for leaf in leaves if leaf.path.startswith(f"{field.name}.")]
+        if any(_UNREADABLE.match(str(leaf.logical_type)) for leaf in own):
+            unreadable[field.name] = str(field.type)
+            continue
+        if field.name in vectors:
+            fields[field.name] = types.StructField.fromJson(vectors[field.name]).dataType
+            continue
+        try:
+            fields[field.name] = spark_type(_as_stored(field.type, own[0]))
+        except TypeError:
+            unreadable[field.name] = str(field.type)
+    return fields, unreadable
+
+
+def _as_stored(kind: pa.DataType, leaf: pq.ColumnSchema) -> pa.DataType:
+    """The type that Spark takes it for."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return _as_stored(kind.storage_type, leaf)
+    if pa.types.is_list(kind):
+        return pa.list_(_as_stored(kind.value_type, leaf))
+    if leaf.physical_type == "INT96" and pa.types.is_timestamp(kind):
+        return pa.timestamp("us", "UTC")
+    return pa.int32() if pa.types.is_null(kind) else _SIGNED.get(kind, kind)
