@@ -16,6 +16,7 @@ from spark_enet.sources.query.expressions import COMPARISONS
 from spark_enet.sources.query.tree import AS_STORED, Call, Column, Expression, Literal
 
 _FUNCTIONS = {op: name for name, op in COMPARISONS.items()} | {"==": "EqualTo"}
+_NULL = Literal("boolean", value=None)
 _PLAIN_CONSTANTS = {"long": int, "string": str, "timestamp": int, "double": float}
 
 
@@ -71,6 +72,11 @@ def _call(name: str, *operands: Expression, option: Any = None) -> Expression:
     if name in ("And", "Or") and len(operands) == 1:
         return operands[0]
     return Call("boolean", operands, name=name, option=option)
+
+
+def _comparison(op: str, column: Expression, constant: Literal) -> Expression:
+    """With a null it is null, whatever the column's type."""
+    return _NULL if constant.value is None else _call(_FUNCTIONS[op], column, constant)
 
 
 def _kind_of(stored: pa.DataType) -> str:
@@ -133,7 +139,7 @@ class _Translator:
         field = self._field(name)
         if op == "in":
             return self._is_in(field, value)
-        return _call(_FUNCTIONS[op], *self._operands(field, value))
+        return _comparison(op, *self._operands(field, value))
 
     def _is_in(self, field: pa.Field, values: Sequence[Any]) -> Expression:
         """A list that needs no cast is looked up at once. Any other is tried a value at a time."""
@@ -141,8 +147,8 @@ class _Translator:
         if column.kind in _PLAIN_CONSTANTS and all(constant.kind == column.kind for _, constant in pairs):
             return _call("In", column, option=[constant.value for _, constant in pairs])
         if not pairs:
-            return _call("And", _call("IsNull", column), Literal("boolean", value=None))  # false, or null for a null
-        return _call("Or", *(_call("EqualTo", *pair) for pair in pairs))
+            return _call("And", _call("IsNull", column), _NULL)  # false, or null for a null
+        return _call("Or", *(_comparison("=", *pair) for pair in pairs))
 
     def _operands(self, field: pa.Field, value: Any) -> tuple[Expression, Literal]:
         """The column and the constant, in the types in which they are compared."""

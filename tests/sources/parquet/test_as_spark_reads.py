@@ -72,7 +72,6 @@ def in_spark(name, op, value):
     return among if op == "in" else ~among
 
 
-@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("kind", TYPES)
 def test_generated_folders_types_and_filters(spark, tmp_path, kind):
     """Each type is a stored column, and a partition of the same table; a second stored column is drawn."""
