@@ -72,9 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 if command == "fit":
                     precheck.check_flags(args)
                     precheck.check_local_file(args)
-            print(
-                import_module(f"spark_enet.cli.commands.{command}").run(args)
-            )  # a refusal need not wait for this import
+            module = import_module(f"spark_enet.cli.commands.{command}")  # a refusal need not wait for this import
+            print(module.run(args))
     except KeyboardInterrupt:
         print("spark-enet: interrupted", file=sys.stderr)
         return 1

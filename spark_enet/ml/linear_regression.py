@@ -22,20 +22,15 @@ class LinearRegressionTrainingSummary(TrainingSummary):
     @property
     def objectiveHistory(self) -> list[float]:
         """As Spark's, in units of the label's variance: with no coefficients, then after the fit or each pass."""
-        found, paper = self._fit.diagnostics, self._predictor.convention == "paper"
+        table, history = self._fit.diagnostics.table, self._fit.diagnostics.solver.objective_history
+        mean, sd = table.label_mean, table.label_sd
         # A model of format 1, or from Spark's solver, does not know the label's variance.
-        if (
-            not self._predictor.family.spark_standardizes_label
-            or found.table.label_mean is None
-            or found.table.label_sd is None
-        ):
-            return found.solver.objective_history
-        unit = (found.table.label_sd or abs(found.table.label_mean) or 1.0) ** 2
-        start = (found.table.label_sd**2 + (not self._predictor.fit_intercept) * found.table.label_mean**2) / 2
-        return [
-            start / unit,
-            *(value / unit / (found.table.weight_sum if paper else 1.0) for value in found.solver.objective_history),
-        ]
+        if not self._predictor.family.spark_standardizes_label or mean is None or sd is None:
+            return history
+        unit = (sd or abs(mean) or 1.0) ** 2
+        start = (sd**2 + (not self._predictor.fit_intercept) * mean**2) / 2
+        weight = table.weight_sum if self._predictor.convention == "paper" else 1.0
+        return [start / unit, *(value / unit / weight for value in history)]
 
 
 class LinearRegressionModel(SubsampledElasticNetModel):

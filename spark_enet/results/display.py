@@ -8,7 +8,7 @@ import numpy as np
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.families.family import Family
 from spark_enet.errors import by_column
-from spark_enet.results.diagnostics import Diagnostics
+from spark_enet.results.diagnostics import Diagnostics, ReadingRecord, SamplingRecord, SolverRecord
 from spark_enet.results.encoding import Features
 from spark_enet.results.fit import Fit
 
@@ -19,7 +19,8 @@ MOST_ROWS, MOST_LISTED = 100, 20
 def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
     """Labelled lines: how good the model is, and what went into it. A line that has nothing to say is left out."""
     found, features = fit.diagnostics, fit.model.features
-    skipped = f" ({found.table.skipped_rows:,} more skipped)" if found.table.skipped_rows else ""
+    table = found.table
+    skipped = f" ({table.skipped_rows:,} more skipped)" if table.skipped_rows else ""
     numbers = [
         name for name in (features.names if features.vector else features.columns) if name not in features.levels
     ]
@@ -29,14 +30,13 @@ def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
         "Predicts": label,
         "Held out": found.held_out and f"{found.held_out}, by cross-validation",
         "Fit": found.quality and f"{found.quality}, on the training rows",
-        "Rows": f"{found.table.rows:,}{skipped}",
+        "Rows": f"{table.rows:,}{skipped}",
         "Numbers": _listed(numbers),
         "Category": _listed(categories),
         "Reference": _listed([f"{name}={level}" for name, level in features.reference.items()]),
-        "Left out": _listed(found.table.left_out),
-        "Bad cells": found.table.bad_values and f"taken for missing, in {by_column(found.table.bad_values)}",
-        "Filled": found.table.filled
-        and f"{sum(found.table.filled.values()):,} missing values, in {by_column(found.table.filled)}",
+        "Left out": _listed(table.left_out),
+        "Bad cells": table.bad_values and f"taken for missing, in {by_column(table.bad_values)}",
+        "Filled": table.filled and f"{sum(table.filled.values()):,} missing values, in {by_column(table.filled)}",
         "Penalty": _penalty(fit, family),
     }
     return [(name, str(line)) for name, line in lines.items() if line]
@@ -45,15 +45,14 @@ def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
 def details(found: Diagnostics, *, verbose: bool = True) -> list[tuple[str, str]]:
     """The same about how it was fitted."""
     lines = {
-        "Method": _method(found),
-        "Closeness": None if found.sampling.exact else _closeness(found),
-        "Files": _files(found),
+        "Method": _method(found.sampling),
+        "Closeness": None if found.sampling.exact else _closeness(found.solver),
+        "Files": _files(found.reading),
     }
     if verbose:
-        lines["Solver"] = (
-            f"{found.solver.newton_steps} Newton steps, {'converged' if found.solver.converged else 'NOT converged'}"
-        )
-        lines |= {"Cost": _cost(found), "Reader": _reader(found)}
+        outcome = "converged" if found.solver.converged else "NOT converged"
+        lines["Solver"] = f"{found.solver.newton_steps} Newton steps, {outcome}"
+        lines |= {"Cost": _cost(found.reading), "Reader": _reader(found.reading)}
     return [(name, line) for name, line in lines.items() if line]
 
 
@@ -62,10 +61,10 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:MOST_LISTED]) + f" and {more:,} more" * (more > 0)
 
 
-def _files(found: Diagnostics) -> str | None:
-    if not found.reading.files_reused:
+def _files(reading: ReadingRecord) -> str | None:
+    if not reading.files_reused:
         return None
-    return f"{found.reading.files_read:,} read, and {found.reading.files_reused:,} taken from stored statistics"
+    return f"{reading.files_read:,} read, and {reading.files_reused:,} taken from stored statistics"
 
 
 def _penalty(fit: Fit, family: Family) -> str:
@@ -77,49 +76,40 @@ def _penalty(fit: Fit, family: Family) -> str:
     return text
 
 
-def _method(found: Diagnostics) -> str:
-    if found.sampling.method == "spark":
+def _method(sampling: SamplingRecord) -> str:
+    if sampling.method == "spark":
         return "Spark's own solver"
-    if found.sampling.exact:
+    if sampling.exact:
         return "every row fitted"
-    corrected = "corrected, " if found.sampling.corrected else ""
-    pilot = f"pilot {found.sampling.pilot_size:,}, " if found.sampling.pilot_size else ""
-    return f"{found.sampling.method}, {corrected}{pilot}sketch {found.sampling.sketch_size:,}"
+    corrected = "corrected, " if sampling.corrected else ""
+    pilot = f"pilot {sampling.pilot_size:,}, " if sampling.pilot_size else ""
+    return f"{sampling.method}, {corrected}{pilot}sketch {sampling.sketch_size:,}"
 
 
-def _closeness(found: Diagnostics) -> str:
-    text = f"objective about {found.solver.relative_excess_loss:.1e} above the full fit's, relatively"
-    if found.solver.duality_gap is not None and found.solver.objective:
-        text += f"; certified at most {found.solver.duality_gap / found.solver.objective:.1e}"
+def _closeness(solver: SolverRecord) -> str:
+    text = f"objective about {solver.relative_excess_loss:.1e} above the full fit's, relatively"
+    if solver.duality_gap is not None and solver.objective:
+        text += f"; certified at most {solver.duality_gap / solver.objective:.1e}"
     return text
 
 
-def _cost(found: Diagnostics) -> str:
-    passes = "1 pass" if found.reading.passes == 1 else f"{found.reading.passes:.3g} passes"
-    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in found.reading.seconds.items())
-    return f"{passes} over the table, {sum(found.reading.seconds.values()):.1f} s ({stages})"
+def _cost(reading: ReadingRecord) -> str:
+    passes = "1 pass" if reading.passes == 1 else f"{reading.passes:.3g} passes"
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in reading.seconds.items())
+    return f"{passes} over the table, {sum(reading.seconds.values()):.1f} s ({stages})"
 
 
-def _reader(found: Diagnostics) -> str | None:
-    if found.reading.reader not in ("direct", "spark"):
+def _reader(reading: ReadingRecord) -> str | None:
+    if reading.reader not in ("direct", "spark"):
         return None
-    text = (
-        "the files, directly"
-        if found.reading.reader == "direct"
-        else f"Spark, not the direct one: {found.reading.reader_reason}"
-    )
-    return (
-        text
-        if found.reading.table_version is None
-        else f"{text}, at version {found.reading.table_version} of the Delta table"
-    )
+    text = f"Spark, not the direct one: {reading.reader_reason}" if reading.reader == "spark" else "the files, directly"
+    return text if reading.table_version is None else f"{text}, at version {reading.table_version} of the Delta table"
 
 
 def largest(fit: Fit, most: int, *, by_size: bool = False) -> list[int]:
     """The features with the largest effect per standard deviation, in their own order unless `by_size`."""
-    effects = np.abs(fit.model.coefficients) * np.resize(
-        fit.diagnostics.table.feature_sds or 1.0, fit.model.features.width
-    )
+    sds = np.resize(fit.diagnostics.table.feature_sds or 1.0, fit.model.features.width)
+    effects = np.abs(fit.model.coefficients) * sds
     found = np.argsort(-effects, kind="stable")[:most].tolist()
     return found if by_size else sorted(found)
 

@@ -13,7 +13,8 @@ SAMPLE_SIZE = 256
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period that the rows may have
 
 
-def _quantiles(values: Array, weights: Array, shares: Array | float) -> Array:
+def weighted_quantiles(values: Array, weights: Array, shares: Array | float) -> Array:
+    """For each share, the least value that has that share of the weight at or below it."""
     order = np.argsort(values)
     below = np.cumsum(weights[order])
     return values[order[np.searchsorted(below, shares * below[-1])]]
@@ -44,7 +45,8 @@ class LabelSample:
         if len(labels) <= 4 * SAMPLE_SIZE:
             return LabelSample(labels, weights)
         shares = (np.arange(SAMPLE_SIZE) + 0.5) / SAMPLE_SIZE
-        return LabelSample(_quantiles(labels, weights, shares), np.full(SAMPLE_SIZE, weights.sum() / SAMPLE_SIZE))
+        quantiles = weighted_quantiles(labels, weights, shares)
+        return LabelSample(quantiles, np.full(SAMPLE_SIZE, weights.sum() / SAMPLE_SIZE))
 
     def quantile(self, share: float) -> float:
-        return float(_quantiles(self.labels, self.weights, share))
+        return float(weighted_quantiles(self.labels, self.weights, share))

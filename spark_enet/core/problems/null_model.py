@@ -29,9 +29,8 @@ class NullModel:
         if moments.probes is None:
             moments = moments.probed(residual_vector(np.zeros(moments.width))[:, None])
         products = scaling.joint.feature_products(moments, LABEL) / scaling.predictor_unit
-        return cls(
-            scaling, np.abs(products) / objective.family.link.inverse_derivative(np.array(scaling.predictor_origin))
-        )
+        mean_slope = objective.family.link.inverse_derivative(np.array(scaling.predictor_origin))
+        return cls(scaling, np.abs(products) / mean_slope)
 
     @classmethod
     def at(cls, scaling: Scaling, theta: Array, gradient: Array, curvature: float = 1.0) -> NullModel:

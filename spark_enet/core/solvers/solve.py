@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spark_enet.core.data.label_sample import weighted_quantiles
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.gram.dense import DenseGram
@@ -41,9 +42,7 @@ def _with_ties_broken(theta: Array, penalty: Penalty, scaling: Scaling) -> Array
         if not own.has_l1 or own.l2.any() or np.isfinite([own.lower, own.upper]).any():
             continue
         beta = theta[levels] * unit
-        order = np.argsort(beta)
-        weight_below = np.cumsum((own.l1 / unit)[order])
-        median = beta[order[np.searchsorted(weight_below, (0.5 - TIE) * weight_below[-1])]]
+        median = weighted_quantiles(beta, own.l1 / unit, 0.5 - TIE)
         if median:
             theta[levels] = (beta - median) / unit
     return theta

@@ -13,6 +13,7 @@ from spark_enet.core.gram.forms import dense_gram_of, gram_of
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Minimum, Parameters
 from spark_enet.core.model.scaling import Scaling
+from spark_enet.core.solvers.certificate import Point, stationarity
 from spark_enet.core.solvers.loss_sums import QuadraticModel
 from spark_enet.core.solvers.solve import minimize
 
@@ -85,8 +86,9 @@ class Subproblem:
 
     def is_optimal(self) -> bool:
         """Whether each entry of the objective's least-norm subgradient at `point` is within the tolerance."""
-        theta, gradient, penalty = self.point.coefficients, self.model.gradient, self.penalty
-        subgradient = penalty.least_norm_subgradient(theta, gradient.coefficients + penalty.l2 * theta)
+        gradient = self.model.gradient
+        point = Point(self.point.coefficients, self.model.value, gradient.coefficients)
+        subgradient = stationarity(point, self.penalty)
         return bool(np.abs(subgradient).max(initial=abs(gradient.intercept)) <= self.tolerance)
 
     def has_converged(self, end: Parameters) -> bool:

@@ -18,7 +18,7 @@ from spark_enet.core.problems.statistics import ExactStatistics
 from spark_enet.core.streams import stream
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, by_column
 from spark_enet.pipeline.findings import Findings
-from spark_enet.results.diagnostics import Diagnostics
+from spark_enet.results.diagnostics import Diagnostics, TableRecord
 from spark_enet.results.encoding import Features
 from spark_enet.sources.base import Source
 from spark_enet.sources.columns.validation import Tally
@@ -40,7 +40,7 @@ def warnings(found: Diagnostics, features: Features, problem: Problem[Any], esti
     """Whatever may make the model, or its error bars, other than the user expects."""
     objective = problem.objective
     free = estimate.penalty.free(estimate.theta) & estimate.scaling.used
-    yield from _many_skipped(found, features)
+    yield from _many_skipped(found.table, features)
     if not found.solver.converged:
         yield ConvergenceWarning(
             f"The solver had not converged to tol={objective.tol:g} after maxIter={objective.max_iter} steps. "
@@ -54,15 +54,15 @@ def warnings(found: Diagnostics, features: Features, problem: Problem[Any], esti
     yield from _constant_column(features, problem)
 
 
-def _many_skipped(found: Diagnostics, features: Features) -> Iterator[Warning]:
-    share = found.table.skipped_rows / (found.table.skipped_rows + found.table.rows)
+def _many_skipped(table: TableRecord, features: Features) -> Iterator[Warning]:
+    share = table.skipped_rows / (table.skipped_rows + table.rows)
     if share < MANY_SKIPPED:
         return
     message = (
-        f"{found.table.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
-        f"missing or infinite values are in {by_column(found.table.skipped_by)}."
+        f"{table.skipped_rows:,} rows were skipped, which is {share:.0%}, and the rest may not be typical. The "
+        f"missing or infinite values are in {by_column(table.skipped_by)}."
     )
-    if not features.fills and not found.table.skipped_by.keys().isdisjoint(features.columns):
+    if not features.fills and not table.skipped_by.keys().isdisjoint(features.columns):
         message += " Leave those columns out (--exclude), or set handleInvalid='impute' (--handle-invalid impute)."
     yield AccuracyWarning(message)
 
@@ -144,24 +144,22 @@ def _ill_posed(hessian: Factor, by_qr: bool, categories: int) -> Iterator[Warnin
 
 def _sketch_too_small(found: Diagnostics, coefficients: int) -> Iterator[Warning]:
     """With the sizes that should bring the excess down to ADVISED_EXCESS."""
-    too_few = not found.solver.refine_passes and found.sampling.sketch_size < LEAST_ROWS_A_COEFFICIENT * coefficients
-    if found.solver.relative_excess_loss <= TRUSTED_EXCESS and not too_few:
+    sampling, excess = found.sampling, found.solver.relative_excess_loss
+    too_few = not found.solver.refine_passes and sampling.sketch_size < LEAST_ROWS_A_COEFFICIENT * coefficients
+    if excess <= TRUSTED_EXCESS and not too_few:
         return
-    growth = found.solver.relative_excess_loss / ADVISED_EXCESS
-    if found.sampling.corrected:  # the excess falls as 1 / (C0 C)
-        size = max(
-            (growth * found.sampling.pilot_size * found.sampling.sketch_size) ** 0.5,
-            found.sampling.sketch_size,
-            25 * coefficients,
-        )
+    growth = excess / ADVISED_EXCESS
+    if sampling.corrected:  # the excess falls as 1 / (C0 C)
+        size_of_each = (growth * sampling.pilot_size * sampling.sketch_size) ** 0.5
+        size = max(size_of_each, sampling.sketch_size, 25 * coefficients)
     else:
-        size = max(growth * found.sampling.sketch_size, 500 * coefficients if too_few else 0)
+        size = max(growth * sampling.sketch_size, 500 * coefficients if too_few else 0)
     rows = _round_up(min(size, found.table.rows))
-    estimate = f"its objective is about {found.solver.relative_excess_loss:.1%} above the full fit's"
+    estimate = f"its objective is about {excess:.1%} above the full fit's"
     yield (BlindSketchWarning if too_few else AccuracyWarning)(
-        f"The sketch of {found.sampling.sketch_size:,} rows is too small to trust: "
+        f"The sketch of {sampling.sketch_size:,} rows is too small to trust: "
         f"{f'there are {coefficients:,} coefficients to fit' if too_few else estimate}. "
-        f"{f'pilotSize={rows} and ' if found.sampling.corrected else ''}sketchSize={rows} should do; so would "
+        f"{f'pilotSize={rows} and ' if sampling.corrected else ''}sketchSize={rows} should do; so would "
         "more refinePasses, or method='exact'."
     )
 
@@ -224,7 +222,5 @@ def overfitting(found: Diagnostics, estimate: Estimate) -> Iterator[str]:
 def _exact_is_cheaper(found: Diagnostics, source: Source) -> bool:
     """Whether the Gram matrix costs little more than scoring does, or the samples are much of the table."""
     gram_cost = min(gram_nanoseconds(source.columns.features.width, source.density))
-    return (
-        gram_cost <= CHEAP_GRAM_NANOSECONDS
-        or found.sampling.pilot_size + found.sampling.sketch_size >= LARGE_SAMPLES * found.table.rows
-    )
+    sampled_rows = found.sampling.pilot_size + found.sampling.sketch_size
+    return gram_cost <= CHEAP_GRAM_NANOSECONDS or sampled_rows >= LARGE_SAMPLES * found.table.rows

@@ -64,11 +64,8 @@ def surveyed_pilot(scanner: Scanner, strategy: Strategy, kept: list[Kept]) -> Pi
     columns = scanner.source.columns
     complete = sum(len(each.keys) for each in kept) == scanner.tally.used <= strategy.sketch_size
     keys = np.concatenate([each.keys for each in kept])
-    last = (
-        1.0
-        if complete or len(keys) <= strategy.pilot_size
-        else np.partition(keys, strategy.pilot_size)[strategy.pilot_size]
-    )
+    takes_all = complete or len(keys) <= strategy.pilot_size
+    last = 1.0 if takes_all else np.partition(keys, strategy.pilot_size)[strategy.pilot_size]
     prepared = []
     while kept:
         each = kept.pop(0)

@@ -52,9 +52,8 @@ class DrawCandidates:
         sums = FoldAccumulator(probes, self.folds)
         losses = [LossAccumulator(request) for request in self.requests]
         probes = probes[:, : 0 if self.folds else None]  # each fold has a center of its own
-        vectors = (
-            probes if importance is None else np.hstack([probes, without_label(importance.matrix)])
-        )  # one product serves both
+        # One product serves both the sums and the scores.
+        vectors = probes if importance is None else np.hstack([probes, without_label(importance.matrix)])
         for partition, blocks in rows.partitions:
             score = uniform_scores if importance is None else importance.for_partition()
             emitter = Emitter(self.rates, stream(self.seed, self.stage, partition))

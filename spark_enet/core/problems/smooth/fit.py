@@ -151,11 +151,11 @@ class SmoothLinearization(Linearization):
     def row_gradients(self, directions: Array, roots: Array) -> Iterator[RowGradients]:
         """A row's leverage leaves out its part in the scale, which all the rows share."""
         sample, count = self.sample, directions.shape[1]
-        on_predictor, on_scale = sample.sampled_gradients(self.point)
-        curvature = sample.row_terms(self.point).curvature
+        terms = sample.row_terms(self.point)
+        on_predictor, on_scale = sample.sampled_gradients(terms)
         start = 0
         for products in sample.times(np.hstack([directions, roots])[:-1]):
             rows = slice(start, start + len(products))
             along = np.outer(on_scale[rows], directions[-1]) + on_predictor[rows, None] * products[:, :count]
-            yield RowGradients(along, curvature[rows] * np.sum(products[:, count:] ** 2, axis=1))
+            yield RowGradients(along, terms.curvature[rows] * np.sum(products[:, count:] ** 2, axis=1))
             start = rows.stop

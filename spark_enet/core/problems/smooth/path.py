@@ -101,21 +101,20 @@ class SmoothPath(Problem[SmoothMinimum]):
         family = self.family if self._sample is None else self._sample.family
         return LossRequest.at(family, self.scaling, trial.point, trial.damping, self.statistics.subset)
 
-    def _scan(self, trials: Sequence[tuple[SmoothPath, Trial]]) -> list[LossSums]:
-        """One scan for all the trials. Each belongs to a problem: this one, or one on some of its rows."""
-        if not trials:
-            return []
-        return self.full_table.loss_sums([problem._request(trial) for problem, trial in trials], self.statistics)
+    def _scan(self, requests: Sequence[LossRequest]) -> list[LossSums]:
+        return self.full_table.loss_sums(requests, self.statistics) if requests else []
 
     def _by_scan(self, trials: Sequence[tuple[SmoothPath, Trial]]) -> list[QuadraticModel]:
-        pairs = zip(trials, self._scan(trials), strict=True)
+        """One scan for all the trials. Each belongs to a problem: this one, or one on some of its rows."""
+        requests = [problem._request(trial) for problem, trial in trials]
+        pairs = zip(trials, self._scan(requests), strict=True)
         return [sums.standardized(problem.scaling) for (problem, _), sums in pairs]
 
     def corrected_samples(self, points: Sequence[Parameters]) -> list[CorrectedLoss]:
         """Measure the points on every row, and correct the sample at each."""
-        trials = [(self, Trial(point)) for point in points]
-        pairs = zip(trials, self._scan(trials), strict=True)
-        return [self._corrected_at(self._request(trial).expansion(sums)) for (_, trial), sums in pairs]
+        requests = [self._request(Trial(point)) for point in points]
+        pairs = zip(requests, self._scan(requests), strict=True)
+        return [self._corrected_at(request.expansion(sums)) for request, sums in pairs]
 
     # A path of fits
 

@@ -20,9 +20,7 @@ from spark_enet.core.problems.smooth.refinement import finished
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.problems.statistics import SampledStatistics
 from spark_enet.core.solvers.loss_sums import LossRequest, QuadraticModel
-from spark_enet.core.solvers.proximal_newton import (
-    Trial,
-)
+from spark_enet.core.solvers.proximal_newton import Trial
 from spark_enet.core.solvers.subproblem import SmoothMinimum
 
 PILOT_TOL = 1e-3  # small beside the pilot's own error

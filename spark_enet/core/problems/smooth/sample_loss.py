@@ -70,9 +70,8 @@ class SampleLoss:
             irls_weight=terms.irls_weight / scaling.curvature_unit,
         )
 
-    def sampled_gradients(self, point: Parameters) -> tuple[Array, Array]:
-        """Each row's derivative by its linear predictor, and that by the scale."""
-        terms = self.row_terms(point)
+    def sampled_gradients(self, terms: RowTerms) -> tuple[Array, Array]:
+        """Each row's derivative by its linear predictor, and that by the scale, from its `row_terms`."""
         return terms.gradient, np.zeros(len(self.draws)) if terms.scale_gradient is None else terms.scale_gradient
 
     def times(self, directions: Array) -> Iterator[Array]:
@@ -135,10 +134,10 @@ class CorrectedLoss(SampleLoss):
             squared_error=model.squared_error + (table.squared_error - sample.squared_error),
         )
 
-    def sampled_gradients(self, point: Parameters) -> tuple[Array, Array]:
+    def sampled_gradients(self, terms: RowTerms) -> tuple[Array, Array]:
         """The table's gradient at the expansion point is exact, so only a row's change from there is sampled."""
-        on_predictor, on_scale = super().sampled_gradients(point)
-        center_on_predictor, center_on_scale = super().sampled_gradients(self.center)
+        on_predictor, on_scale = super().sampled_gradients(terms)
+        center_on_predictor, center_on_scale = super().sampled_gradients(self.row_terms(self.center))
         return on_predictor - center_on_predictor, on_scale - center_on_scale
 
     @cached_property
