@@ -12,7 +12,11 @@ from spark_enet.version import __version__
 if TYPE_CHECKING:
     from spark_enet.files.opening import read_table
     from spark_enet.ml.estimator import SubsampledElasticNet
+    from spark_enet.ml.generalized.estimator import GeneralizedLinearRegression
+    from spark_enet.ml.generalized.model import GeneralizedLinearRegressionModel
     from spark_enet.ml.linear_regression import LinearRegression, LinearRegressionModel
+    from spark_enet.ml.logistic.estimator import LogisticRegression
+    from spark_enet.ml.logistic.model import LogisticRegressionModel
     from spark_enet.ml.model import SubsampledElasticNetModel
     from spark_enet.ml.statistics import SufficientStatistics
     from spark_enet.ml.tuning import SubsampledElasticNetCV
@@ -26,9 +30,13 @@ if TYPE_CHECKING:
 _HOMES = {
     "ArraySource": "sources.arrays",
     "DeltaSource": "sources.delta.source",
+    "GeneralizedLinearRegression": "ml.generalized.estimator",
+    "GeneralizedLinearRegressionModel": "ml.generalized.model",
     "LinearRegression": "ml.linear_regression",
     "LinearRegressionModel": "ml.linear_regression",
     "LocalModel": "results.local_model",
+    "LogisticRegression": "ml.logistic.estimator",
+    "LogisticRegressionModel": "ml.logistic.model",
     "ParquetSource": "sources.parquet.source",
     "Sketch": "results.sketch",
     "SubsampledElasticNet": "ml.estimator",
@@ -43,10 +51,14 @@ __all__ = [
     "ArraySource",
     "ConvergenceWarning",
     "DeltaSource",
+    "GeneralizedLinearRegression",
+    "GeneralizedLinearRegressionModel",
     "InputError",
     "LinearRegression",
     "LinearRegressionModel",
     "LocalModel",
+    "LogisticRegression",
+    "LogisticRegressionModel",
     "ParquetSource",
     "Sketch",
     "SparkEnetError",

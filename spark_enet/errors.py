@@ -76,6 +76,21 @@ class InvalidValue(ColumnFault):
     """A scan met a null, NaN or infinity that handleInvalid does not allow."""
 
 
+class InvalidLabel(InputError):
+    """A scan met a `label` that the family does not take."""
+
+    def __init__(self, message: str, label: float) -> None:
+        super().__init__(message, label)
+        self.label = label
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class InputChanged(InputError):
+    """Two scans of one fit did not see the same rows."""
+
+
 class Undecided(InputError):
     """A file can be read in several ways. Each of the `choices` has the input options that would settle it."""
 

@@ -1,6 +1,7 @@
 """Quoting for Spark SQL. Expressions are built as text, which takes one call to the JVM however wide they are."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from spark_enet.errors import MARK_CLOSE, MARK_OPEN, InputError
 
 FEW_KEYS, FEW_ANSI_KEYS, TABLE_KEYS = 16, 100, 120
 PADDING = " \t\r\n\x00\xa0\ufeff"  # what is trimmed from a name or a value: exports pad with more than spaces
+ENDLESS_PREDICTOR = 600.0  # stands for an infinite intercept, since standard SQL has no infinity
 _STRAY_BYTE = "[\udc80-\udcff]"  # as Python holds a byte that is not UTF-8
 
 
@@ -37,7 +39,7 @@ def _ansi_text(value: str) -> str:
 
 
 def number(value: float) -> str:
-    return f"{float(value)!r}D"
+    return f"{float(value)!r}D" if math.isfinite(value) else f"double('{value}')"
 
 
 def fail(*parts: str) -> str:
@@ -77,6 +79,7 @@ class Dialect:
     trim: Callable[[str], str]
     trim_end: Callable[[str, str], str]
     filled: Callable[[str, str], str]  # a double, with another in place of a null or NaN
+    inverse_links: Mapping[str, Callable[[str], str]]  # by the link's name: the mean, from the linear predictor
     has_few_spellings: Callable[[str], str] | None = None  # whether a column is of numbers or booleans, if SQL can tell
 
 
@@ -129,12 +132,13 @@ SPARK = Dialect(
     trim=lambda value: f"btrim({value}, CAST({_as_bytes(PADDING)} AS STRING))",
     trim_end="trim(TRAILING '{1}' FROM {0})".format,
     filled="coalesce(nanvl({0}, {1}), {1})".format,
+    inverse_links={"identity": str, "log": "exp({})".format, "logit": "(1 / (1 + exp(-{})))".format},
     has_few_spellings="typeof({}) RLIKE '^([a-z]*int|float|double|boolean)$'".format,
 )
 ANSI = Dialect(
     name=lambda identifier: '"' + identifier.replace('"', '""') + '"',
     text=_ansi_text,
-    number=lambda value: f"{value:.16e}",
+    number=lambda value: f"{math.copysign(ENDLESS_PREDICTOR, value) if math.isinf(value) else value:.16e}",
     as_double="CAST({} AS DOUBLE PRECISION)".format,
     as_text="CAST({} AS VARCHAR)".format,
     look_up=_in_cases,
@@ -142,4 +146,6 @@ ANSI = Dialect(
     trim=lambda value: f"trim({value}, {_ansi_text(PADDING.replace(chr(0), ''))})",  # a statement cannot hold a NUL
     trim_end="rtrim({0}, '{1}')".format,
     filled="CASE WHEN 1 / (abs({0}) + 1) <= 1 THEN {0} ELSE {1} END".format,  # there is no standard test for NaN
+    # PostgreSQL's exp fails where it overflows, and tanh never does.
+    inverse_links={"identity": str, "log": "exp({})".format, "logit": "((1 + tanh({} / 2)) / 2)".format},
 )

@@ -48,6 +48,7 @@ class Table(ABC):
         self.source: DeltaSource | ParquetSource | None = None  # the same rows, where no connector reads them
         self.parsed_from_text = format in ("csv", "json", "libsvm")
         self.unnamed_first = False
+        self.worded_label: str | None = None  # a label whose two values are read as text
         self.has_frames = True
         self.unreadable: dict[str, str] = {}
         self.bad_value = "NULL" if options.bad_is_missing else None  # for a cell that is no number, as SQL

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -73,6 +74,16 @@ def one_of(*choices: str) -> Converter:
     return Converter(convert, "str", "str")
 
 
+def in_any_case(*choices: str) -> Converter:
+    """As Spark takes the name of a family or a link. It is kept as it was written."""
+
+    def convert(value: Any) -> str:
+        one_of(*choices).convert(value.lower() if isinstance(value, str) else value)
+        return str(value)
+
+    return Converter(convert, "str", "str")
+
+
 def list_of(item: Converter, *, may_be_empty: bool = False) -> Converter:
     def convert(values: Any) -> list[Any]:
         if isinstance(values, str | bytes | dict) or not isinstance(values, Iterable):
@@ -125,6 +136,29 @@ def per_feature(unbounded: float | None = None) -> Converter:
     )
 
 
+def _numbers(value: Any, dimensions: int, wanted: str) -> Any:
+    with suppress(TypeError, ValueError):
+        numbers = np.array(value.toArray() if hasattr(value, "toArray") else value, dtype=float)
+        if numbers.ndim == dimensions and not np.isnan(numbers).any():
+            return numbers
+    raise ValueError(wanted)
+
+
+def _matrix(value: Any) -> Any:
+    from pyspark.ml.linalg import DenseMatrix  # the command line does not wait for this import
+
+    numbers = _numbers(value, 2, "a Matrix")
+    return DenseMatrix(numbers.shape[0], numbers.shape[1], numbers.ravel(order="F"))
+
+
+def _vector(value: Any) -> Any:
+    from pyspark.ml.linalg import DenseVector
+
+    return DenseVector(_numbers(value, 1, "a Vector"))
+
+
+matrix = Converter(_matrix, "Matrix", "Matrix")
+vector = Converter(_vector, "Vector", "Vector | Iterable[float]")
 flag = Converter(_flag, "bool", "bool")
 text = Converter(_text, "str", "str")
 path = Converter(_path, "str", "str | PathLike[str]")

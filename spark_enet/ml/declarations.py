@@ -6,23 +6,26 @@ After a change, run `python -m tests.ml.write_stub`, so that editors and type ch
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from spark_enet.core.families.family import DEFAULT_EPSILON
+from spark_enet.core.families.family import DEFAULT_EPSILON, DEFAULT_POWER
 from spark_enet.core.model.objective import CONVENTIONS, Objective
-from spark_enet.core.problems.choice import LOSSES
+from spark_enet.core.problems.choice import FAMILIES, LOSSES
 from spark_enet.errors import InputError
 from spark_enet.ml.converters import (
     Converter,
     flag,
+    in_any_case,
     list_of,
+    matrix,
     number,
     one_of,
     path,
     per_feature,
     reference_levels,
     text,
+    vector,
     whole,
 )
 from spark_enet.pipeline.settings import METHODS, PILOTS, Settings
@@ -92,12 +95,21 @@ COLUMNS = (
     _D("categoricalCols", list_of(text, may_be_empty=True), None, "which of featuresCols to one-hot encode"),
     _D("labelCol", text, "label", "the label column"),
     _D("weightCol", text, None, "the column of row weights"),
+    _D("offsetCol", text, None, "a column that is added to the linear predictor"),
+    _D("exposureCol", text, None, "a column whose logarithm is the offset"),
     _D("predictionCol", text, "prediction", "the column that transform adds"),
 )
 FITTING = (
     _D("referenceLevels", reference_levels, None, "each categorical column's level to leave out, or 'most frequent'"),
     _D("regParam", number(0), 0.0, "the strength of the penalty"),
     _D("elasticNetParam", number(0, 1), 0.0, "the penalty's mix, from 0 (ridge) to 1 (lasso)"),
+    _D(
+        "family",
+        one_of(*FAMILIES),
+        "gaussian",
+        "gaussian, binomial (for two classes), poisson, gamma or tweedie",
+    ),
+    _D("variancePower", number(1), DEFAULT_POWER, "the power of the mean that a tweedie label's variance grows with"),
     _D("loss", one_of(*LOSSES), "squaredError", "squaredError, or huber, which resists outliers"),
     _D("epsilon", number(1, above=True), DEFAULT_EPSILON, "where the Huber loss turns linear, in units of its scale"),
     _D("penaltyFactors", per_feature(), None, "a factor on each feature's penalty, as a list or by name; 0 is none"),
@@ -179,6 +191,49 @@ TUNING = (
     _D("selectionRule", one_of(*RULES), Search.rule, "min, or 1se for the one-standard-error rule"),
 )
 
+
+def _picked(*names: str) -> tuple[Declaration, ...]:
+    by_name = {each.name: each for each in COLUMNS + FITTING + SPARK}
+    return tuple(by_name[name] for name in names)
+
+
+def with_defaults(declared: tuple[Declaration, ...], **defaults: Any) -> tuple[Declaration, ...]:
+    return tuple(replace(each, default=defaults.get(each.name, each.default)) for each in declared)
+
+
+# Those that every estimator has.
+SHARED = (
+    *_picked("featuresCol", "featuresCols", "categoricalCols", "referenceLevels", "handleInvalid"),
+    *_picked("labelCol", "weightCol", "predictionCol", "regParam", "fitIntercept", "maxIter", "tol"),
+    *_picked("method", "pilotSize", "sketchSize", "sampleMemoryMB", "directRead", "seed", "aggregationDepth"),
+)
+LOGISTIC = (
+    *_picked("elasticNetParam", "standardization", "maxBlockSizeInMB"),
+    _D("family", in_any_case("auto", "binomial", "multinomial"), "auto", "auto, binomial or multinomial"),
+    _D("threshold", number(0, 1), 0.5, "the probability above which 1 is predicted"),
+    _D("thresholds", list_of(number(0)), None, "a divisor of each class's probability, in place of threshold"),
+    _D("probabilityCol", text, "probability", "the column of the classes' probabilities that transform adds"),
+    _D("rawPredictionCol", text, "rawPrediction", "the column of the classes' log odds that transform adds"),
+    _D("lowerBoundsOnCoefficients", matrix, None, "a matrix of lower bounds, with one row for two classes"),
+    _D("upperBoundsOnCoefficients", matrix, None, "a matrix of upper bounds, with one row for two classes"),
+    _D("lowerBoundsOnIntercepts", vector, None, "a vector of lower bounds, with which Spark's solver fits"),
+    _D("upperBoundsOnIntercepts", vector, None, "a vector of upper bounds, with which Spark's solver fits"),
+)
+_LINKS = ("identity", "log", "inverse", "logit", "probit", "cloglog", "sqrt")
+GENERALIZED = (
+    *_picked("offsetCol", "exposureCol"),
+    _D("family", in_any_case(*FAMILIES), "gaussian", "gaussian, binomial, poisson, gamma or tweedie"),
+    _D("link", in_any_case(*_LINKS), None, "the link of any family but tweedie (by default its canonical one)"),
+    _D("variancePower", number(0), 0.0, "the power of the mean that a tweedie label's variance grows with"),
+    _D(
+        "linkPower",
+        number(-math.inf),
+        None,
+        "tweedie's link, with 0 for the log (default: 1 - variancePower)",
+    ),
+    _D("linkPredictionCol", text, None, "a column of the linear predictor for transform to add"),
+    _D("solver", one_of("irls"), "irls", f"Spark's solver: {_NO_EFFECT}"),
+)
 AS_PUBLISHED = {
     "pilotFrom": "rows",
     "replacement": True,

@@ -30,8 +30,10 @@ class DeclaredParams(Params):
         self._setDefault(**{each.name: each.default for each in self._declared if each.default is not None})
         self.setParams(**params)
 
-    def setParams(self: P, **params: Any) -> P:
+    def setParams(self: P, *misplaced: Any, **params: Any) -> P:
         """Set params by name. None clears one."""
+        if misplaced:
+            raise TypeError("Method setParams forces keyword arguments.")
         known = [each.name for each in self._declared]
         for name, value in params.items():
             if name not in known:
@@ -45,7 +47,12 @@ class DeclaredParams(Params):
         return self
 
     def _value(self, name: str) -> Any:
-        return self.getOrDefault(name) if self.isDefined(name) else None
+        """None if it is unset, or if this class has no such param."""
+        return self.getOrDefault(name) if self.hasParam(name) and self.isDefined(name) else None
+
+    def _given(self) -> dict[str, Any]:
+        """The params that were set, by name."""
+        return {param.name: value for param, value in self._paramMap.items()}
 
 
 def _keyword(declared: Declaration) -> Parameter:

@@ -1,22 +1,17 @@
 """The estimator."""
 
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import Any, TypeVar
 
-from pyspark.ml import Estimator
-
-from spark_enet.core.model.objective import Strength
 from spark_enet.errors import InputError
 from spark_enet.incremental.refit import refit
 from spark_enet.ml.declarations import AS_PUBLISHED
+from spark_enet.ml.linear_estimator import GridEstimator, LinearEstimator
 from spark_enet.ml.model import SubsampledElasticNetModel
 from spark_enet.ml.params import ElasticNetParams
-from spark_enet.ml.persistence import Saveable
 from spark_enet.ml.statistics import SufficientStatistics
 from spark_enet.ml.statistics_fit import fit_statistics, suited_to
-from spark_enet.pipeline import two_step
 from spark_enet.pipeline.report.fits import with_remarks
 from spark_enet.pipeline.sums.fitting import GridOf, NeedsRows, require_sums_suffice, summed
 from spark_enet.pipeline.tuning.grid import Grid
@@ -25,27 +20,14 @@ from spark_enet.sources.arrays import ArraySource
 from spark_enet.sources.base import Source
 from spark_enet.sources.binding import with_source
 
-if TYPE_CHECKING:
-    from pyspark.ml._typing import ParamMap
-
 E = TypeVar("E", bound="BaseEstimator")
 
 
-class BaseEstimator(ElasticNetParams, Saveable, Estimator[SubsampledElasticNetModel]):
+class BaseEstimator(ElasticNetParams, LinearEstimator[SubsampledElasticNetModel]):
     @classmethod
     def as_published(cls: type[E], **params: Any) -> E:
         """The paper's estimator: its objective, smooth, sampled with replacement, with none of our additions."""
         return cls(**{**AS_PUBLISHED, **params})
-
-    if TYPE_CHECKING:  # pyspark's annotation admits DataFrames only
-
-        @overload
-        def fit(self, dataset: Any, params: "ParamMap | None" = None) -> SubsampledElasticNetModel: ...
-
-        @overload
-        def fit(self, dataset: Any, params: Sequence["ParamMap"]) -> list[SubsampledElasticNetModel]: ...
-
-        def fit(self, dataset: Any, params: Any = None) -> Any: ...
 
     def summarize(self, dataset: Any) -> SufficientStatistics:
         """One scan gives the sums that any least-squares fit of these columns needs. A tuner's are kept by fold."""
@@ -74,10 +56,7 @@ class BaseEstimator(ElasticNetParams, Saveable, Estimator[SubsampledElasticNetMo
                 return refit(dataset, path, roles, settings, grid_of, direct=direct)
             except NeedsRows as reason:
                 notes = [f"Stored statistics (statisticsPath) did not serve this fit, since {reason}."]
-        fits = with_source(
-            lambda source: two_step.fit(source, settings, grid_of(source)), dataset, roles, direct=direct
-        )
-        return [with_remarks(fit, notes) for fit in fits]
+        return [with_remarks(fit, notes) for fit in super()._fit_table(dataset, grid_of)]
 
 
 @contextmanager
@@ -88,7 +67,7 @@ def _sums_suffice(action: str) -> Iterator[None]:
         raise InputError(f"{action}, since {reason}. Fit the table itself.") from None
 
 
-class SubsampledElasticNet(BaseEstimator):
+class SubsampledElasticNet(BaseEstimator, GridEstimator[SubsampledElasticNetModel]):
     """Elastic-net regression from an optimal subsample, in place of pyspark.ml's LinearRegression.
 
     Params are keyword arguments, and `explainParams()` lists them. `fit` takes a DataFrame, a ParquetSource, a
@@ -97,41 +76,5 @@ class SubsampledElasticNet(BaseEstimator):
 
     _model_class = SubsampledElasticNetModel
 
-    def _fit(self, dataset: Any) -> SubsampledElasticNetModel:
-        return _fit_together([suited_to(dataset, self)], dataset)[0]
-
-    def _fits(self, strengths: Sequence[Strength], dataset: Any) -> list[Fit]:
-        return self._fit_table(dataset, lambda source: Grid(strengths))
-
-    def fitMultiple(self, dataset: Any, paramMaps: Sequence[Any]) -> Iterator[tuple[int, SubsampledElasticNetModel]]:
-        """Param maps that differ only in regParam and elasticNetParam share their scans."""
-        return _SharedFits([suited_to(dataset, self.copy(paramMap)) for paramMap in paramMaps], dataset)
-
-
-def _fit_together(estimators: Sequence[SubsampledElasticNet], dataset: Any) -> list[SubsampledElasticNetModel]:
-    first = estimators[0]
-    fits = first._fits([estimator._strength() for estimator in estimators], dataset)
-    return [first._model_class._of(*pair, dataset) for pair in zip(estimators, fits, strict=True)]
-
-
-class _SharedFits(Iterator[tuple[int, SubsampledElasticNetModel]]):
-    """CrossValidator draws from this in several threads."""
-
-    def __init__(self, estimators: Sequence[SubsampledElasticNet], dataset: Any) -> None:
-        self.estimators, self.dataset, self.lock = estimators, dataset, threading.Lock()
-        groups: dict[Any, list[int]] = {}
-        for index, estimator in enumerate(estimators):
-            reading = (estimator._roles(dataset), estimator.getDirectRead(), estimator.getStatisticsPath())
-            groups.setdefault((estimator._settings(), reading), []).append(index)
-        self.waiting = list(groups.values())
-        self.ready: list[tuple[int, SubsampledElasticNetModel]] = []
-
-    def __next__(self) -> tuple[int, SubsampledElasticNetModel]:
-        with self.lock:
-            if not self.ready and self.waiting:
-                # A group leaves the queue only once fitted, so that after a failure every thread sees the cause.
-                models = _fit_together([self.estimators[index] for index in self.waiting[0]], self.dataset)
-                self.ready = list(zip(self.waiting.pop(0), models, strict=True))
-            if not self.ready:
-                raise StopIteration
-            return self.ready.pop(0)
+    def _suited_to(self, dataset: Any) -> "SubsampledElasticNet":
+        return suited_to(dataset, self)

@@ -1,4 +1,4 @@
-"""A model's metrics on a table, with the names and definitions of Spark's LinearRegressionSummary."""
+"""A model's metrics on a table."""
 
 import math
 from functools import cached_property, partial
@@ -7,19 +7,21 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from spark_enet import sql
-from spark_enet.core.metrics import RegressionErrors
+from spark_enet.core.families.family import Family, Gaussian
+from spark_enet.core.metrics.classification import ScoreHistogram
+from spark_enet.core.metrics.regression import Deviances, RegressionErrors
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.errors import SparkEnetError
-from spark_enet.ml.prediction import Predictor, with_predictions
+from spark_enet.ml.prediction import Predictor, with_outputs
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.losses import sum_metric
-from spark_enet.sources.base import Source, Summed
+from spark_enet.pipeline.scans.losses import Measure, sum_metric
+from spark_enet.sources.base import Source, Summed, T
 from spark_enet.sources.binding import with_source
 from spark_enet.sources.columns.validation import Tally
 
 
-class Evaluation:
-    """The first metric that is read costs one scan, which serves them all. Metrics are weighted by weightCol."""
+class Measurement:
+    """A model on a table. A metric costs a scan when it is first read, and is weighted by weightCol."""
 
     def __init__(self, predictor: Predictor, dataset: Any) -> None:
         self._predictor, self._model, self._dataset = predictor, predictor.model, dataset
@@ -31,18 +33,70 @@ class Evaluation:
             )
         return self._dataset
 
-    @cached_property
-    def _measured(self) -> tuple[RegressionErrors, Tally]:
-        def work(source: Source) -> tuple[RegressionErrors, Tally]:
-            scanner = Scanner(source)
-            parameters = Parameters(self._model.coefficients, self._model.intercept)
-            found = scanner.scan(Summed(partial(sum_metric, RegressionErrors, parameters)), "evaluate")
+    @property
+    def _family(self) -> Family:
+        """Under the identity link a model is measured by its squared errors, whichever loss it was fitted by."""
+        return Gaussian() if self._model.link == "identity" else self._predictor.objective.family
+
+    def _scan(self, measure: Measure[T], at: Parameters | None = None) -> tuple[T, Tally]:
+        """Of the model, or `at` other parameters."""
+        predictor, parameters = self._predictor, at or Parameters(self._model.coefficients, self._model.intercept)
+
+        def work(source: Source) -> tuple[T, Tally]:
+            scanner = Scanner(source, family=self._family)
+            found = scanner.scan(Summed(partial(sum_metric, measure, self._family, parameters)), "evaluate")
             if found is None:
                 raise scanner.no_rows()
             return found, scanner.tally
 
-        predictor = self._predictor
-        return with_source(work, self._data(), predictor.roles, self._model.features, direct=predictor.direct_read)
+        direct = predictor.params["directRead"]
+        return with_source(work, self._data(), predictor.roles, self._model.features, direct=direct)
+
+    @cached_property
+    def _deviances(self) -> tuple[Deviances, Tally]:
+        return self._scan(Deviances.of)
+
+    @property
+    def deviance(self) -> float:
+        """The weighted sum of the unit deviances, which under the identity link are the squared errors."""
+        return self._deviances[0].deviance
+
+    @property
+    def numInstances(self) -> int:
+        return self._deviances[0].rows
+
+    @property
+    def degreesOfFreedom(self) -> int:
+        return self.numInstances - self._model.features.width - self._predictor.objective.fit_intercept
+
+    @property
+    def predictions(self) -> DataFrame:
+        return with_outputs(self._data(), self._model, self._predictor.outputs)
+
+    @property
+    def featuresCol(self) -> str:
+        return self._predictor.params["featuresCol"]
+
+    @property
+    def labelCol(self) -> str:
+        return self._predictor.roles.label
+
+    @property
+    def predictionCol(self) -> str:
+        return self._predictor.params["predictionCol"]
+
+
+class Evaluation(Measurement):
+    """With the names and definitions of Spark's LinearRegressionSummary. One scan serves them all."""
+
+    @cached_property
+    def _measured(self) -> tuple[RegressionErrors, Tally]:
+        return self._scan(RegressionErrors.of)
+
+    @cached_property
+    def scoreHistogram(self) -> ScoreHistogram:
+        """The weights and labels by linear predictor, for a ROC curve or a chart by decile. It takes its own scan."""
+        return self._scan(ScoreHistogram.of)[0]
 
     @property
     def _errors(self) -> RegressionErrors:
@@ -73,40 +127,20 @@ class Evaluation:
         return [self._errors.lowest, self._errors.highest]
 
     @property
-    def degreesOfFreedom(self) -> int:
-        return self.numInstances - self._model.features.width - self._predictor.fit_intercept
-
-    @property
     def explainedVariance(self) -> float:
         return self._errors.explained_variance
 
     @property
     def r2(self) -> float:
         """Without an intercept, the label's squares are taken about zero."""
-        return self._errors.r2(through_origin=not self._predictor.fit_intercept)
+        return self._errors.r2(through_origin=not self._predictor.objective.fit_intercept)
 
     @property
     def r2adj(self) -> float:
-        rows, left = self.numInstances - self._predictor.fit_intercept, self.degreesOfFreedom
+        rows, left = self.numInstances - self._predictor.objective.fit_intercept, self.degreesOfFreedom
         return 1.0 - (1.0 - self.r2) * rows / left if left else math.nan
-
-    @property
-    def predictions(self) -> DataFrame:
-        return with_predictions(self._data(), self._model, self.predictionCol)
 
     @property
     def residuals(self) -> DataFrame:
         label = sql.SPARK.as_double(sql.name(self.labelCol))
         return self.predictions.selectExpr(f"{label} - {sql.name(self.predictionCol)} AS residuals")
-
-    @property
-    def featuresCol(self) -> str:
-        return self._predictor.features_col
-
-    @property
-    def labelCol(self) -> str:
-        return self._predictor.roles.label
-
-    @property
-    def predictionCol(self) -> str:
-        return self._predictor.prediction_col

@@ -9,7 +9,7 @@ from pyspark.ml.regression import LinearRegression
 from spark_enet import sql
 from spark_enet.core.problems.estimate import Errors
 from spark_enet.errors import TooWide, logger
-from spark_enet.ml.params import ElasticNetParams
+from spark_enet.ml.params import ElasticNetParams, LinearParams
 from spark_enet.results.diagnostics import (
     Diagnostics,
     Quality,
@@ -25,8 +25,12 @@ from spark_enet.sources.binding import is_dataframe
 from spark_enet.sources.columns.schema import VECTOR
 from spark_enet.sources.spark.dataframe import schema_of
 
+# Ours that change the answer. Spark's class may have a param of the same name.
 _CHANGE_THE_ANSWER = (
     "featuresCols",
+    "offsetCol",
+    "exposureCol",
+    "family",
     "convention",
     "exactL1",
     "handleInvalid",
@@ -36,14 +40,19 @@ _CHANGE_THE_ANSWER = (
 )
 
 
-def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) -> Fit:
-    field = schema_of(dataset).find(estimator.getFeaturesCol()) if is_dataframe(dataset) else None
-    if field is None or field.kind != VECTOR:
-        raise refusal
+def what_spark_lacks(kind: type, estimator: LinearParams, dataset: Any) -> str | None:
+    """A sentence that says why Spark's class of that kind cannot take the fit over; or None, if it can."""
     for name in _CHANGE_THE_ANSWER:
-        if estimator._value(name) != ElasticNetParams()._value(name):
-            raise TooWide(f"{refusal} That solver has no {name}, so leave it unset.") from None
-    if estimator.getElasticNetParam() > 0 and not (family := estimator._family()).spark_fits_l1:
+        if not hasattr(kind, name) and estimator._value(name) != type(estimator)()._value(name):
+            return f"That solver has no {name}, so leave it unset."
+    field = schema_of(dataset).find(estimator.getFeaturesCol()) if is_dataframe(dataset) else None
+    return "That solver needs a DataFrame with a vector column." if field is None or field.kind != VECTOR else None
+
+
+def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) -> Fit:
+    if lack := what_spark_lacks(LinearRegression, estimator, dataset):
+        raise TooWide(f"{refusal} {lack}") from None
+    if estimator.getElasticNetParam() > 0 and not (family := estimator._objective().family).spark_fits_l1:
         raise TooWide(
             f"{refusal} That solver's {family.loss_name} has no L1 penalty, so set elasticNetParam to 0."
         ) from None
@@ -53,6 +62,7 @@ def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) ->
     start = time.perf_counter()
     theirs = LinearRegression(**{name: params[name] for name in params if hasattr(LinearRegression, name)}).fit(dataset)
     coefficients, summary = theirs.coefficients.toArray(), theirs.summary
+    field = schema_of(dataset).require(estimator.getFeaturesCol(), "featuresCol", VECTOR)
     features = Features.packed(field.name, len(coefficients), field.attribute_names())
     rows, steps, history = summary.numInstances, summary.totalIterations, list(summary.objectiveHistory)
     weight = estimator.getWeightCol()

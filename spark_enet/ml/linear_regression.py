@@ -1,11 +1,11 @@
 """Spark's two classes by name, so that changing the import is the whole change."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from spark_enet.core.model.objective import Strength
 from spark_enet.errors import TooWide
+from spark_enet.ml.declarations import with_defaults
 from spark_enet.ml.estimator import SubsampledElasticNet
 from spark_enet.ml.handover import fit_by_spark
 from spark_enet.ml.model import SubsampledElasticNetModel
@@ -13,9 +13,7 @@ from spark_enet.ml.params import ElasticNetParams
 from spark_enet.ml.summary import TrainingSummary
 from spark_enet.results.fit import Fit
 
-_DECLARED = tuple(
-    replace(each, default="auto") if each.name == "method" else each for each in ElasticNetParams._declared
-)
+_DECLARED = with_defaults(ElasticNetParams._declared, method="auto")
 
 
 class LinearRegressionTrainingSummary(TrainingSummary):
@@ -25,11 +23,11 @@ class LinearRegressionTrainingSummary(TrainingSummary):
         table, history = self._fit.diagnostics.table, self._fit.diagnostics.solver.objective_history
         mean, sd = table.label_mean, table.label_sd
         # A model of format 1, or from Spark's solver, does not know the label's variance.
-        if not self._predictor.family.spark_standardizes_label or mean is None or sd is None:
+        if not self._predictor.objective.family.spark_standardizes_label or mean is None or sd is None:
             return history
         unit = (sd or abs(mean) or 1.0) ** 2
-        start = (sd**2 + (not self._predictor.fit_intercept) * mean**2) / 2
-        weight = table.weight_sum if self._predictor.convention == "paper" else 1.0
+        start = (sd**2 + (not self._predictor.objective.fit_intercept) * mean**2) / 2
+        weight = table.weight_sum if self._predictor.objective.convention == "paper" else 1.0
         return [start / unit, *(value / unit / weight for value in history)]
 
 

@@ -1,15 +1,15 @@
 """From an estimator's params to what the pipeline takes: the settings of a fit, and the roles of its columns."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from spark_enet.core.families.family import Family
 from spark_enet.core.model.objective import Objective, Strength
 from spark_enet.core.problems.choice import family_of
 from spark_enet.errors import InputError
-from spark_enet.ml.param_sets import FitParams
+from spark_enet.ml.param_sets import FitParams, SharedParams
 from spark_enet.pipeline.per_feature import PerFeature
 from spark_enet.pipeline.settings import Settings
 from spark_enet.sources.arrays import ArraySource
@@ -22,34 +22,14 @@ def _frozen(given: Any, missing: float) -> Any:
     return tuple(missing if each is None else each for each in given) if isinstance(given, list) else given
 
 
-class ElasticNetParams(FitParams):
+class LinearParams(SharedParams):
+    """Of any linear model, or of its estimator."""
+
     def _strength(self) -> Strength:
-        return Strength(self.getRegParam(), self.getElasticNetParam())
+        return Strength(self.getRegParam(), self._value("elasticNetParam") or 0.0)
 
-    def _family(self) -> Family:
-        return family_of(self.getLoss(), self.getEpsilon())
-
-    def _objective(self) -> Objective:
-        return Objective(
-            fit_intercept=self.getFitIntercept(),
-            standardization=self.getStandardization(),
-            convention=self.getConvention(),
-            smoothing=self.getSmoothing(),
-            exact_l1=self.getExactL1(),
-            max_iter=self.getMaxIter(),
-            tol=self.getTol(),
-            family=self._family(),
-        )
-
-    def _per_feature(self) -> PerFeature:
-        given = PerFeature(
-            factors=_frozen(self.getPenaltyFactors(), 1.0),
-            lower=_frozen(self.getLowerBoundsOnCoefficients(), -math.inf),
-            upper=_frozen(self.getUpperBoundsOnCoefficients(), math.inf),
-        )
-        if given.bounded and not self.getExactL1():
-            raise InputError("Bounds need exactL1=True: the smooth penalty is not minimised within them.")
-        return given
+    @abstractmethod
+    def _objective(self) -> Objective: ...
 
     def _settings(self) -> Settings:
         return Settings(
@@ -57,16 +37,8 @@ class ElasticNetParams(FitParams):
             method=self.getMethod(),
             pilot_size=self.getPilotSize(),
             sketch_size=self.getSketchSize(),
-            pilot_from=self.getPilotFrom(),
             sample_memory_mb=self.getSampleMemoryMB(),
-            replacement=self.getReplacement(),
-            uniform_mix=self.getUniformMix(),
-            hessian=self.getHessian(),
-            score_rank=self.getScoreRank(),
-            correction=self.getCorrection(),
-            refine_passes=self.getRefinePasses(),
             seed=self.getSeed(),
-            per_feature=self._per_feature(),
         )
 
     def _reference(self, categorical: Sequence[str]) -> tuple[tuple[str, str], ...]:
@@ -93,6 +65,8 @@ class ElasticNetParams(FitParams):
             raise InputError("featuresCol and featuresCols are both set. Keep one: a vector column, or plain columns.")
         if self.getCategoricalCols() and not plain:
             raise InputError("categoricalCols names some of featuresCols, which is not set. Set featuresCols.")
+        if self._value("offsetCol") and self._value("exposureCol"):
+            raise InputError("offsetCol and exposureCol are both set. Keep one: an exposure's logarithm is the offset.")
         return Roles(
             features=tuple(plain or [self.getFeaturesCol()]),
             vector=not plain,
@@ -101,4 +75,43 @@ class ElasticNetParams(FitParams):
             categorical=tuple(self.getCategoricalCols() or ()),
             skip_invalid=self.getHandleInvalid() == "skip",
             impute=self.getHandleInvalid() == "impute",
+            offset=self._value("offsetCol") or None,
+            exposure=self._value("exposureCol") or None,
+        )
+
+
+class ElasticNetParams(FitParams, LinearParams):
+    def _objective(self) -> Objective:
+        return Objective(
+            fit_intercept=self.getFitIntercept(),
+            standardization=self.getStandardization(),
+            convention=self.getConvention(),
+            smoothing=self.getSmoothing(),
+            exact_l1=self.getExactL1(),
+            max_iter=self.getMaxIter(),
+            tol=self.getTol(),
+            family=family_of(self.getLoss(), self.getEpsilon(), self.getFamily(), self.getVariancePower()),
+        )
+
+    def _per_feature(self) -> PerFeature:
+        given = PerFeature(
+            factors=_frozen(self.getPenaltyFactors(), 1.0),
+            lower=_frozen(self.getLowerBoundsOnCoefficients(), -math.inf),
+            upper=_frozen(self.getUpperBoundsOnCoefficients(), math.inf),
+        )
+        if given.bounded and not self.getExactL1():
+            raise InputError("Bounds need exactL1=True: the smooth penalty is not minimised within them.")
+        return given
+
+    def _settings(self) -> Settings:
+        return replace(
+            super()._settings(),
+            pilot_from=self.getPilotFrom(),
+            replacement=self.getReplacement(),
+            uniform_mix=self.getUniformMix(),
+            hessian=self.getHessian(),
+            score_rank=self.getScoreRank(),
+            correction=self.getCorrection(),
+            refine_passes=self.getRefinePasses(),
+            per_feature=self._per_feature(),
         )

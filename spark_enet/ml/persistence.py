@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import numpy as np
 import pyspark
 from pyspark.ml.param import Param
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
@@ -33,9 +34,16 @@ def place_of(spark: SparkSession | None, path: str | os.PathLike[str]) -> Place:
     return Place.of(spark or running_session(), path)
 
 
+def _as_json(value: Any) -> Any:
+    """A vector or a matrix of bounds becomes lists."""
+    if not hasattr(value, "toArray"):
+        return value
+    return np.vectorize(document.number_to, otypes=[object])(value.toArray()).tolist()
+
+
 def to_save(params: Mapping[Param, Any]) -> dict[str, Any]:
     """By name. A URL may have credentials in it, which are left out."""
-    named = {param.name: value for param, value in params.items()}
+    named = {param.name: _as_json(value) for param, value in params.items()}
     if path := named.get("statisticsPath"):
         named["statisticsPath"] = without_credentials(path)
     return named
@@ -57,7 +65,17 @@ class Saveable(DeclaredParams, MLWritable, MLReadable):
 
     @classmethod
     def _restore(cls: type[S], saved: dict[str, Any], place: Place) -> S:
+        """Without its params."""
         return cls()
+
+    @classmethod
+    def _load(cls: type[S], saved: dict[str, Any], place: Place) -> S:
+        instance = cls._restore(saved, place)
+        with document.reading(str(place)):
+            instance._resetUid(document.typed(saved["uid"], str, "uid"))
+            defaults = saved["defaultParamMap"].items()
+            instance._setDefault(**{name: instance.getParam(name).typeConverter(value) for name, value in defaults})
+            return instance.setParams(**saved["paramMap"])
 
     def _exporter(self, spark: SparkSession | None, source: str) -> MLWriter:
         raise InputError(f"Only a fitted model can be written as {source!r}.")
@@ -99,9 +117,4 @@ class _Reader(MLReader):
     def load(self, path: str | os.PathLike[str]) -> Saveable:
         path, place = without_credentials(os.fspath(path)), place_of(self._sparkSession, path)
         saved = document.parse(read_model(place), path, _class_name(self.cls), *self.cls._also_opens)
-        instance = self.cls._restore(saved, place)
-        with document.reading(path):
-            instance._resetUid(document.typed(saved["uid"], str, "uid"))
-            defaults = saved["defaultParamMap"].items()
-            instance._setDefault(**{name: instance.getParam(name).typeConverter(value) for name, value in defaults})
-            return instance.setParams(**saved["paramMap"])
+        return self.cls._load(saved, place)

@@ -16,8 +16,9 @@ from spark_enet.sources.columns.schema import NUMBER, Field, Schema
 from spark_enet.sources.columns.validation import Columns
 
 E = TypeVar("E", bound=ElasticNetParams)
-_COLUMNS = ("featuresCol", "featuresCols", "categoricalCols", "labelCol", "weightCol", "handleInvalid")
-_UNUSED_BY_ARRAYS = ("featuresCol", "featuresCols", "labelCol", "weightCol", "foldCol")
+_SCALARS = ("labelCol", "weightCol", "offsetCol", "exposureCol")
+_COLUMNS = ("featuresCol", "featuresCols", "categoricalCols", *_SCALARS, "handleInvalid")
+_UNUSED_BY_ARRAYS = ("featuresCol", "featuresCols", *_SCALARS, "foldCol")
 
 
 def suited_to(dataset: Any, estimator: E) -> E:

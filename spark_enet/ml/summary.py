@@ -9,7 +9,7 @@ from scipy.special import stdtr
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, SparkEnetError
-from spark_enet.ml.evaluation import Evaluation
+from spark_enet.ml.evaluation import Evaluation, Measurement
 from spark_enet.ml.prediction import Predictor
 from spark_enet.results import display
 from spark_enet.results.diagnostics import Diagnostics, Quality
@@ -26,8 +26,8 @@ def _figure(read: Callable[[Diagnostics], T], doc: str) -> T:
     return cast(T, property(lambda summary: read(summary._fit.diagnostics), doc=doc))
 
 
-class TrainingSummary(Evaluation):
-    """Printing it gives a coefficient table. Only the metrics that it inherits, such as r2, scan the table again."""
+class FitSummary(Measurement):
+    """The figures that a fit gives with no further scan."""
 
     def __init__(self, predictor: Predictor, fit: Fit, dataset: Any) -> None:
         super().__init__(predictor, dataset)
@@ -48,7 +48,7 @@ class TrainingSummary(Evaluation):
     )
     quality = _figure(
         lambda found: found.quality,
-        "`rmse` and `r2` on the training rows, with no further scan, and whether `estimated`.",
+        "`rmse`, `r2` and any mean `deviance` on the training rows, with no further scan, and whether `estimated`.",
     )
     heldOutQuality = _figure(lambda found: found.held_out, "The same by cross-validation, for a tuned model.")
     weightSum = _figure(lambda found: found.table.weight_sum, "The total weight.")
@@ -113,21 +113,6 @@ class TrainingSummary(Evaluation):
         return self._fit.diagnostics.solver.objective_history
 
     @property
-    def _quality_from_sums(self) -> Quality | None:
-        """A fit that spared itself the rows does not scan them for what the sums give."""
-        return self.quality if self.reader == "statistics" or self.numFilesReused else None
-
-    @property
-    def meanSquaredError(self) -> float:
-        return super().meanSquaredError if (quality := self._quality_from_sums) is None else quality.rmse**2
-
-    @property
-    def r2(self) -> float:
-        if (quality := self._quality_from_sums) is None:
-            return super().r2
-        return np.nan if quality.r2 is None else quality.r2
-
-    @property
     def doubts(self) -> list[str]:
         """The warnings under which excessLoss is not to be trusted. A loaded model has only `warnings`."""
         return [str(each) for each in self._fit.warnings if isinstance(each, BlindSketchWarning | ConvergenceWarning)]
@@ -175,7 +160,7 @@ class TrainingSummary(Evaluation):
                 "samplingStandardErrors gives the distance from the full-data fit under any penalty."
             )
         self._warn_if_blunted(total)
-        return total[: None if self._predictor.fit_intercept else -1].tolist()
+        return total[: None if self._predictor.objective.fit_intercept else -1].tolist()
 
     def _warn_if_blunted(self, total: Array) -> None:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -200,17 +185,42 @@ class TrainingSummary(Evaluation):
 
     @property
     def pValues(self) -> list[float]:
-        return (2.0 * stdtr(self.degreesOfFreedom, -np.abs(self.tValues))).tolist()
+        """By Student's distribution; or by the normal one, if the dispersion is not estimated."""
+        freedom = np.inf if self._dispersion_is_known else self.degreesOfFreedom
+        return (2.0 * stdtr(freedom, -np.abs(self.tValues))).tolist()
+
+    @property
+    def _dispersion_is_known(self) -> bool:
+        return self._family.dispersion is not None
 
     def toText(self, verbose: bool = True) -> str:
         """What printing gives. Unless `verbose`, it leaves out the solver, the cost and the reader."""
-        return display.as_text(self._fit, self.labelCol, self._predictor.family, verbose=verbose)
+        return display.as_text(self._fit, self.labelCol, self._predictor.objective.family, verbose=verbose)
 
     def __repr__(self) -> str:
         return self.toText()
 
     def toHTML(self, maxFeatures: int = display.MOST_ROWS, between: str = "") -> str:
         """The overview, any HTML of the caller's, the coefficient table, and how it was fitted."""
-        return display.as_html(self._fit, self.labelCol, self._predictor.family, maxFeatures, between)
+        return display.as_html(self._fit, self.labelCol, self._predictor.objective.family, maxFeatures, between)
 
     _repr_html_ = toHTML
+
+
+class TrainingSummary(FitSummary, Evaluation):
+    """Printing it gives a coefficient table. Only the metrics that it inherits, such as r2, scan the table again."""
+
+    @property
+    def _quality_from_sums(self) -> Quality | None:
+        """A fit that spared itself the rows does not scan them for what the sums give."""
+        return self.quality if self.reader == "statistics" or self.numFilesReused else None
+
+    @property
+    def meanSquaredError(self) -> float:
+        return super().meanSquaredError if (quality := self._quality_from_sums) is None else quality.rmse**2
+
+    @property
+    def r2(self) -> float:
+        if (quality := self._quality_from_sums) is None:
+            return super().r2
+        return np.nan if quality.r2 is None else quality.r2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from spark_enet.core.data.matrices import Array
@@ -18,13 +18,17 @@ from spark_enet.pipeline.settings import Strategy
 
 @dataclass(frozen=True)
 class PilotRecord:
-    """A pilot that is `from_parts` of the table must be checked. It keeps its `PilotEstimate.products` for that."""
+    """A pilot that is `from_parts` of the table must be checked. It keeps its `PilotEstimate.products` for that.
+
+    If the scores `follow_curvature`, they are known too roughly to scan again for the sake of a few more candidates.
+    """
 
     size: int = 0
     from_parts: bool = False
     steps: int = 0
     products: Array | None = None
     has_kinks: bool = False
+    follow_curvature: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ class Findings:
         _check_label_size(scanner, statistics)
         effective_rows = statistics.table.weight**2 / scanner.tally.weight_squares
         objective = strategy.settings.objective.for_effective_rows(effective_rows)
+        statistics = replace(statistics, mean_offset=scanner.tally.offset_sum / statistics.table.weight)
         return cls(strategy, problem_of(statistics, objective, scanner), sampling)
 
     @property

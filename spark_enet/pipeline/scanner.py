@@ -16,7 +16,7 @@ from spark_enet.core.gram.forms import sums_sparsely
 from spark_enet.core.problems.statistics import Statistics
 from spark_enet.core.solvers.loss_sums import LossRequest, LossSums
 from spark_enet.core.threads import small_solves
-from spark_enet.errors import ColumnFault, InputError, by_column, logger
+from spark_enet.errors import ColumnFault, InputChanged, InputError, by_column, logger
 from spark_enet.pipeline.scans.covariances import Covariances
 from spark_enet.pipeline.scans.losses import NO_TOTALS, sum_losses, sum_products
 from spark_enet.sources.base import Parts, Portion, Scan, Source, Summed, T
@@ -104,18 +104,21 @@ class Scanner:
         return moments
 
     @property
-    def _hessian_bytes(self) -> int:
+    def _bytes_a_hessian(self) -> int:
         return Covariances(self.width, sparse=sums_sparsely(self.width, self.source.density)).task_bytes
+
+    def hessian_bytes(self, requests: Sequence[LossRequest]) -> int:
+        """Of all those that the requests ask for."""
+        return self._bytes_a_hessian * sum(len(each.subsets) for each in requests if each.damping is not None)
 
     @property
     def hessians_a_scan(self) -> int:
-        return max(HESSIANS_BYTES // self._hessian_bytes, 1)
+        return max(HESSIANS_BYTES // self._bytes_a_hessian, 1)
 
     def loss_sums(self, requests: Sequence[LossRequest], expected: Statistics) -> list[LossSums]:
         subsets = {subset for request in requests for subset in request.subsets}
         folds = None if subsets == {WHOLE} else self.folds
-        task_bytes = self._hessian_bytes * sum(request.damping is not None for request in requests)
-        job = Summed(partial(sum_losses, requests, expected.table.mean, folds), task_bytes)
+        job = Summed(partial(sum_losses, requests, expected.table.mean, folds), self.hessian_bytes(requests))
         totals = self.scan(job, "refine") or NO_TOTALS
         who, way_out = f"the {self.family.loss_name}", "use method='posp' with refinePasses=0"
         for subset in subsets:
@@ -154,7 +157,7 @@ def _require_same(before: Moments, now: Moments | None, who: str, way_out: str) 
         or not (np.abs(before.mean - now.mean) <= slack).all()
         or not np.isclose(before.weight, now.weight, rtol=1e-10, atol=0)
     ):
-        raise InputError(
+        raise InputChanged(
             f"The input changed between scans ({before.rows:,} rows, then {now.rows if now else 0:,}, or other "
             f"values), and {who} needs the same rows each time. Write it to a table or checkpoint it, or {way_out}."
         )

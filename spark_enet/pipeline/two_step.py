@@ -6,6 +6,7 @@ Xiaomeng Yan. For a row's probability read `core/sampling/posp.py`, and for erro
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from spark_enet.pipeline.exact import by_qr_if_needed, exact_scan, whole_table
 from spark_enet.pipeline.findings import Findings, PilotRecord
@@ -14,13 +15,15 @@ from spark_enet.pipeline.report.fits import report
 from spark_enet.pipeline.sample.broadcast import optimal_scan, uniform_scan
 from spark_enet.pipeline.sample.drawing import score_and_sample
 from spark_enet.pipeline.sample.pilot import Pilot, draw_pilot, known_rows, second_pilot, surveyed_pilot
-from spark_enet.pipeline.sample.pilot_check import is_typical, is_within_tol
+from spark_enet.pipeline.sample.pilot_check import needs_a_better_pilot
 from spark_enet.pipeline.sample.pilot_fit import fit_pilot
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.settings import Settings, Strategy, strategy_for
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.results.fit import Fit
 from spark_enet.sources.base import Source
+
+MOST_SKETCHES = 8  # least squares never needs more than two
 
 
 def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
@@ -45,18 +48,25 @@ def scan_table(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
     strategy = strategy_for(scanner.source, settings)  # now that the features are known
     if strategy.settings.method == "exact":
         return exact_scan(scanner, strategy, grid)
-    if surveyed:  # a pilot from all the rows needs no check
-        return two_steps(scanner, strategy, grid, lambda: surveyed_pilot(scanner, strategy, surveyed))
+    if surveyed:
+        return from_a_good_pilot(scanner, strategy, grid, lambda: surveyed_pilot(scanner, strategy, surveyed))
     rows = known_rows(scanner, strategy)
     if rows is not None and rows <= strategy.sketch_size:
         return whole_table(scanner, strategy)
     if rows and strategy.settings.method == "uniform":
         return score_and_sample(scanner, strategy, uniform_scan(scanner, strategy, rows), PilotRecord())
-    first = two_steps(scanner, strategy, grid, lambda: draw_pilot(scanner, strategy, rows))
-    if is_typical(scanner, first) or is_within_tol(scanner, first, grid):
-        return first
-    second = two_steps(scanner, strategy, grid, lambda: second_pilot(scanner, first))
-    return replace(second, rescanned=True)
+    return from_a_good_pilot(scanner, strategy, grid, lambda: draw_pilot(scanner, strategy, rows))
+
+
+def from_a_good_pilot(scanner: Scanner, strategy: Strategy, grid: Grid, draw: Callable[[], Pilot]) -> Findings:
+    """Take the two steps. For as long as the pilot proves poor, take them again, with the sketch as the pilot."""
+    findings = two_steps(scanner, strategy, grid, draw)
+    for _ in range(MOST_SKETCHES - 1):
+        if not needs_a_better_pilot(scanner, findings, grid):
+            break
+        findings = two_steps(scanner, strategy, grid, partial(second_pilot, scanner, findings))
+        findings = replace(findings, rescanned=True)
+    return findings
 
 
 def two_steps(scanner: Scanner, strategy: Strategy, grid: Grid, draw: Callable[[], Pilot]) -> Findings:

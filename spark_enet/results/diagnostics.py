@@ -9,21 +9,26 @@ from spark_enet.results import document
 
 @dataclass(frozen=True)
 class Quality:
-    """How well a model predicts. `r2` is None for a constant label."""
+    """How well a model predicts. `r2` is None for a constant label. Only a GLM family has a mean `deviance`."""
 
     rmse: float
     r2: float | None
     estimated: bool  # from a sample, in part
+    deviance: float | None = None
 
     @classmethod
-    def of(cls, mean_square: float, label_square: float, *, estimated: bool) -> "Quality":
+    def of(
+        cls, mean_square: float, label_square: float, *, estimated: bool, deviance: float | None = None
+    ) -> "Quality":
         """The label's mean square is about its mean or, as in Spark for a model with no intercept, about zero."""
         mean_square = max(float(mean_square), 0.0)
-        return cls(mean_square**0.5, 1.0 - mean_square / float(label_square) if label_square else None, estimated)
+        r2 = 1.0 - mean_square / float(label_square) if label_square else None
+        return cls(mean_square**0.5, r2, estimated, None if deviance is None else float(deviance))
 
     def __str__(self) -> str:
         r2 = "undefined" if self.r2 is None else f"{self.r2:.4f}"
-        return f"RMSE {self.rmse:.6g}, r2 {r2}" + " (estimated)" * self.estimated
+        deviance = "" if self.deviance is None else f"mean deviance {self.deviance:.6g}, "
+        return f"{deviance}RMSE {self.rmse:.6g}, r2 {r2}" + " (estimated)" * self.estimated
 
 
 @dataclass(frozen=True, kw_only=True)

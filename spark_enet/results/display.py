@@ -14,6 +14,8 @@ from spark_enet.results.fit import Fit
 
 Z95 = 1.959964
 MOST_ROWS, MOST_LISTED = 100, 20
+# By the link: what the coefficients add to.
+LINEAR_PREDICTOR = {"identity": "the prediction", "log": "the prediction's logarithm", "logit": "the log odds"}
 
 
 def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
@@ -28,6 +30,8 @@ def overview(fit: Fit, label: str, family: Family) -> list[tuple[str, str]]:
     categories = [f"{name} ({count:,} level{'s' * (count > 1)})" for name, count in levels.items()]
     lines = {
         "Predicts": label,
+        "Loss": fit.model.link != "identity" and f"{family.loss_name}, with the {fit.model.link} link",
+        "Offset": fit.model.offset or (fit.model.exposure and f"the logarithm of {fit.model.exposure}"),
         "Held out": found.held_out and f"{found.held_out}, by cross-validation",
         "Fit": found.quality and f"{found.quality}, on the training rows",
         "Rows": f"{table.rows:,}{skipped}",
@@ -115,7 +119,7 @@ def largest(fit: Fit, most: int, *, by_size: bool = False) -> list[int]:
 
 
 def effect_units(features: Features, sds: Sequence[float]) -> Array:
-    """What turns a coefficient into an effect in the label's units: a number's standard deviation, or 1."""
+    """What turns a coefficient into an effect on the linear predictor: a number's standard deviation, or 1."""
     units = np.array(sds, dtype=float)
     for column, span in ({} if features.vector else features.spans()).items():
         if column in features.levels:
@@ -146,13 +150,13 @@ def coefficient_table(fit: Fit, most: int, *, by_size: bool = False) -> list[lis
 
 def _legend(fit: Fit, most: int) -> list[str]:
     """The sentences below the table."""
-    features, sentences = fit.model.features, []
+    features, changed, sentences = fit.model.features, LINEAR_PREDICTOR[fit.model.link], []
     if features.width > most:
         sentences.append(f"The {most} largest effects of {features.width:,} are shown.")
     if fit.diagnostics.table.feature_sds:
-        sentences.append("A number's effect is the change in the prediction when it rises by one standard deviation.")
+        sentences.append(f"A number's effect is the change in {changed} when it rises by one standard deviation.")
     if features.levels:
-        sentences.append("A level's effect is what it adds to the prediction. Compare the levels of one column.")
+        sentences.append(f"A level's effect is what it adds to {changed}. Compare the levels of one column.")
     return sentences
 
 

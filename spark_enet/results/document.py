@@ -15,8 +15,16 @@ from numpy.typing import NDArray
 from spark_enet.errors import InputError
 from spark_enet.results.encoding import Features
 
-FORMAT_VERSION = 3
-MODELS = ("spark_enet.ml.model.SubsampledElasticNetModel", "spark_enet.ml.linear_regression.LinearRegressionModel")
+FORMAT_VERSION = 4
+ELASTIC_NET_MODELS = (
+    "spark_enet.ml.model.SubsampledElasticNetModel",
+    "spark_enet.ml.linear_regression.LinearRegressionModel",
+)
+MODELS = (
+    *ELASTIC_NET_MODELS,
+    "spark_enet.ml.logistic.model.LogisticRegressionModel",
+    "spark_enet.ml.generalized.model.GeneralizedLinearRegressionModel",
+)
 SKETCH = "spark_enet.sketch.Sketch"
 STATISTICS = "spark_enet.SufficientStatistics"
 
@@ -58,9 +66,21 @@ def parse(text: str, path: str, kind: str, *other_kinds: str) -> dict[str, Any]:
     if version > FORMAT_VERSION:
         raise InputError(f"{path} is in format {version}, newer than {FORMAT_VERSION}. Upgrade spark_enet to read it.")
     with reading(path):
-        for migrate in (_from_format_1, _from_format_2)[version - 1 :]:
+        for migrate in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
             migrate(saved)
     return saved
+
+
+def _from_format_3(saved: dict[str, Any]) -> None:
+    if saved["class"] == SKETCH:
+        saved |= {"offset": None, "exposure": None}
+        saved["objective"] |= {"family": "gaussian", "variancePower": 1.5, "irls_ridge": False}
+    if "model" in saved:
+        saved["model"] |= {"link": "identity", "offset": None, "exposure": None, "threshold": 0.5}
+        saved["reading"] |= {"classes": []}
+    if facts := saved.get("facts"):
+        for quality in filter(None, [facts["quality"], facts["held_out"]]):
+            quality["deviance"] = None
 
 
 def _from_format_2(saved: dict[str, Any]) -> None:
@@ -109,6 +129,15 @@ def features_from(saved: Mapping[str, Any]) -> Features:
     return replace(features, means=means)
 
 
+def number_to(value: float) -> float | str:
+    """JSON has no infinity, so that is saved as text."""
+    return str(float(value)) if math.isinf(value) else value
+
+
+def number_from(saved: Any) -> float:
+    return float(saved if saved in ("inf", "-inf") else typed(saved, float, "a number"))
+
+
 def finite_vector(values: Any, size: int) -> NDArray[np.float64]:
     if len(typed(values, list[float], "a vector")) != size:
         raise ValueError(f"a vector has {len(values)} values where {size} belong")
@@ -145,7 +174,10 @@ def _conforms(value: Any, hint: Any) -> bool:
 
 @dataclass(frozen=True)
 class Conventions:
-    """What a flag said or the values showed. `decimals` and `units` are by column, under its folded name."""
+    """What a flag said or the values showed. `decimals` and `units` are by column, under its folded name.
+
+    A label of two words has them as `classes`: that for 0, then that for 1.
+    """
 
     na_values: list[str] = field(default_factory=list)
     decimals: dict[str, str] = field(default_factory=dict)
@@ -154,3 +186,4 @@ class Conventions:
     encoding: str | None = None
     zero_based: bool = False
     bad_values: str = "error"
+    classes: list[str] = field(default_factory=list)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from os import PathLike, fspath
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spark_enet import sql
+from spark_enet.core.families.links import LINKS
 from spark_enet.errors import AccuracyWarning, InputError, nearest
 from spark_enet.results import document
 from spark_enet.results.deprecated import LocalModelAliases
@@ -26,11 +27,19 @@ MOST_NAMED = 5  # unseen levels, in a warning
 
 @dataclass(frozen=True, eq=False)
 class LocalModel(LocalModelAliases):
-    """prediction = features @ coefficients + intercept."""
+    """prediction = g^-1(features @ coefficients + intercept + offset), where g is the `link`.
+
+    `offset` names the offset's column; or else `exposure` names a column whose logarithm is the offset. Under the
+    logit link, a probability above the `threshold` is classified as 1.
+    """
 
     features: Features
     coefficients: NDArray[np.float64]
     intercept: float
+    link: str = "identity"
+    offset: str | None = None
+    exposure: str | None = None
+    threshold: float = 0.5
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> LocalModel:
@@ -49,30 +58,65 @@ class LocalModel(LocalModelAliases):
     @classmethod
     def from_document(cls, saved: Mapping[str, Any], path: str) -> LocalModel:
         with document.reading(path):
-            features = document.features_from(saved["model"]["features"])
-            coefficients = document.finite_vector(saved["model"]["coefficients"], features.width)
-            return cls(features, coefficients, float(document.finite_vector([saved["model"]["intercept"]], 1)[0]))
+            model = saved["model"]
+            features = document.features_from(model["features"])
+            return document.record(
+                cls,
+                model,
+                features=features,
+                coefficients=document.finite_vector(model["coefficients"], features.width),
+                intercept=document.number_from(model["intercept"]),
+                link=LINKS[model["link"]].name,
+            )
 
     def to_document(self) -> dict[str, Any]:
-        features = document.features_to(self.features)
-        return {"features": features, "coefficients": self.coefficients.tolist(), "intercept": self.intercept}
+        return {
+            **{each.name: getattr(self, each.name) for each in fields(self)},
+            "features": document.features_to(self.features),
+            "coefficients": self.coefficients.tolist(),
+            "intercept": document.number_to(self.intercept),
+        }
 
     @property
     def feature_names(self) -> list[str]:
         return list(self.features.names)
 
-    def predict(self, data: Any) -> Any:
-        """Predictions for a matrix of features (or one row), or for columns by name: a dict, pandas or pyarrow.
+    def predict(self, data: Any, offset: Any = None) -> Any:
+        """The label's mean, which for a classifier is the probability of 1.
+
+        `data` is a matrix of features (or one row), or columns by name: a dict, pandas or pyarrow. A matrix has no
+        column for an offset, so a model that has one takes its values as `offset`.
 
         A missing value gives NaN, unless the model was fitted with handleInvalid="impute". A level that the fit never
         saw adds nothing, and gets a warning.
         """
-        if hasattr(data, "tocsr") or not (hasattr(data, "column_names") or hasattr(data, "keys")):
-            return self._times(data, "The input")
-        names = list(data.keys()) if hasattr(data, "keys") else data.column_names
-        for column in self.features.columns:
-            if column not in names:
-                raise InputError(f"The input has no column {column!r}. {nearest(column, map(str, names))}")
+        return LINKS[self.link].inverse(self.linear_predictor(data, offset))
+
+    def classify(self, data: Any, offset: Any = None) -> Any:
+        """1.0 where the probability is above the `threshold`, and 0.0 where it is not."""
+        if self.link != "logit":
+            raise InputError(f"Only a binomial model classifies, and this one has the {self.link} link. Use predict.")
+        probability = self.predict(data, offset)
+        return (probability > self.threshold) + 0.0 * probability
+
+    def linear_predictor(self, data: Any, offset: Any = None) -> Any:
+        """What `predict` gives, before the inverse link: the log odds, or the logarithm of the mean."""
+        is_matrix = hasattr(data, "tocsr") or not (hasattr(data, "column_names") or hasattr(data, "keys"))
+        without_offset = self._times(data, "The input") if is_matrix else self._of_columns(data)
+        if offset is not None:
+            return without_offset + _numbers(offset, "The offset")
+        if (column := self.offset or self.exposure) is None:
+            return without_offset
+        if is_matrix:
+            values = f"{'the logarithm of ' if self.exposure else ''}{column!r}"
+            raise InputError(f"The model has an offset, which features alone do not give. Pass {values} as offset=.")
+        _require_columns(data, [column])
+        given = _numbers(data[column], f"Column {column!r}")
+        return without_offset + (given if self.offset else np.log(np.where(given > 0, given, np.nan)))
+
+    def _of_columns(self, data: Any) -> Any:
+        """Without the offset."""
+        _require_columns(data, self.features.columns)
         if self.features.vector:
             [column] = self.features.columns
             rows = [np.full(self.features.width, np.nan) if row is None else row for row in _values(data[column])]
@@ -96,7 +140,7 @@ class LocalModel(LocalModelAliases):
         return codes
 
     def _times(self, data: Any, what: str) -> Any:
-        """Predictions for a matrix, which errors call `what`.
+        """The same for a matrix, which errors call `what`.
 
         It fills by itself: `core.data.missing` would bring scipy into serving.
         """
@@ -122,7 +166,7 @@ class LocalModel(LocalModelAliases):
     @property
     def columns(self) -> list[str]:
         """What `predict` needs by name. A categorical column is one of these, and many features."""
-        return list(self.features.columns)
+        return [*self.features.columns, *filter(None, [self.offset, self.exposure])]
 
     @property
     def means(self) -> dict[str, float]:
@@ -140,6 +184,17 @@ class LocalModel(LocalModelAliases):
         if dialect not in ("spark", "ansi"):
             raise InputError(f"dialect must be 'spark' or 'ansi', not {dialect!r}.")
         quote = sql.SPARK if dialect == "spark" else sql.ANSI
+        return quote.inverse_links[self.link](self.plus_offset_sql(self.without_offset_sql(quote), quote))
+
+    def plus_offset_sql(self, value: str, quote: sql.Dialect = sql.SPARK) -> str:
+        """An exposure that is not above zero gives a null."""
+        if (column := self.offset or self.exposure) is None:
+            return value
+        given = quote.as_double(quote.name(column))
+        return sql.total([value, given if self.offset else f"ln(CASE WHEN {given} > 0 THEN {given} END)"])
+
+    def without_offset_sql(self, quote: sql.Dialect = sql.SPARK) -> str:
+        """features @ coefficients + intercept."""
         features, terms = self.features, []
         if features.vector:
             array = quote.name(features.columns[0])
@@ -158,6 +213,13 @@ class LocalModel(LocalModelAliases):
         return sql.total([*terms, quote.number(self.intercept)])
 
 
+def _require_columns(data: Any, columns: Sequence[str]) -> None:
+    names = list(data.keys()) if hasattr(data, "keys") else data.column_names
+    for column in columns:
+        if column not in names:
+            raise InputError(f"The input has no column {column!r}. {nearest(column, map(str, names))}")
+
+
 def _warn_of_unseen(column: str, unseen: Counter[str], finder: LevelFinder) -> None:
     commonest = unseen.most_common(MOST_NAMED)
     named = ", ".join(f"{text!r} ({rows:,})" for text, rows in commonest) + ", ..." * (len(unseen) > MOST_NAMED)
@@ -165,7 +227,7 @@ def _warn_of_unseen(column: str, unseen: Counter[str], finder: LevelFinder) -> N
     alike = [by_folded[text.casefold()] for text, _ in commonest if text.casefold() in by_folded]
     hint = f" Letter case counts: the model has {alike[0]!r}." if alike else ""
     message = f"In {unseen.total():,} of the rows, column {column!r} has a level that the fit never saw: {named}."
-    warnings.warn(AccuracyWarning(f"{message} Such a level adds nothing to a prediction.{hint}"), stacklevel=4)
+    warnings.warn(AccuracyWarning(f"{message} Such a level adds nothing to a prediction.{hint}"), stacklevel=6)
 
 
 def _is_one(column: Any) -> bool:

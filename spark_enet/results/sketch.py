@@ -17,12 +17,10 @@ from scipy import sparse
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.folds import WHOLE
 from spark_enet.core.data.label_sample import LabelSample
-from spark_enet.core.data.matrices import Array, dense, is_dense
+from spark_enet.core.data.matrices import dense, is_dense
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.families.family import Family
 from spark_enet.core.gram.by_fold import fold_covariances
 from spark_enet.core.model.objective import Objective, Strength
-from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Constraints
 from spark_enet.core.problems.choice import family_of, problem_of
 from spark_enet.core.problems.least_squares.sketched import SketchedLeastSquares
@@ -30,13 +28,14 @@ from spark_enet.core.problems.least_squares.surrogate import SHORT, Surrogate
 from spark_enet.core.problems.problem import Problem
 from spark_enet.core.problems.statistics import ExactStatistics, SampledStatistics
 from spark_enet.core.sampling.draws import Draws
-from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossSums
+from spark_enet.core.solvers.loss_sums import ExpansionPoint
 from spark_enet.core.threads import small_solves
 from spark_enet.errors import ConvergenceWarning, InputError
 from spark_enet.results import document
 from spark_enet.results.deprecated import SketchAliases
 from spark_enet.results.encoding import Features
 from spark_enet.results.local_model import LocalModel
+from spark_enet.results.saved_expansion import loaded_expansion, saved_expansion
 from spark_enet.store import documents
 
 _ROWS, _MOMENTS = ("x", "y", "weight", "probability", "expected"), ("mean", "variance", "products", "probes")
@@ -62,7 +61,7 @@ class Sketch(SketchAliases):
 
     `damping` is the weight of the correction's proximal term, or None without the correction. A sketch of format 1 has
     that term in every direction, `proximal_everywhere`. Any loss but least squares is corrected at the
-    `expansion` point.
+    `expansion` point. `offset` and `exposure` are columns, as a `LocalModel` has them.
     """
 
     features: Features
@@ -74,6 +73,8 @@ class Sketch(SketchAliases):
     damping: float | None
     proximal_everywhere: bool = False
     expansion: ExpansionPoint | None = None
+    offset: str | None = None
+    exposure: str | None = None
 
     def __len__(self) -> int:
         return len(self.draws)
@@ -84,16 +85,18 @@ class Sketch(SketchAliases):
     def to_arrow(self) -> pa.Table:
         """The features, the label, `weight` and `probability`. Weighted sums over it estimate the table's sums.
 
-        A name that a feature has taken gets an underscore in front.
+        Any `offset` comes last; but under the identity link, it has been taken off the label. A name that a feature
+        has taken gets an underscore in front.
         """
         rows, names = self.draws.rows, list(self.features.names)
-        for name in (self.label, "weight", "probability"):
+        scalars = [(self.label, rows.y), ("weight", rows.weights), ("probability", self.draws.probability)]
+        if rows.offset is not None:
+            scalars.append(("offset", rows.offset))
+        for name, _ in scalars:
             while name in names:
                 name = "_" + name
             names.append(name)
-        return pa.table(
-            [*np.ascontiguousarray(dense(rows.x.T)), rows.y, rows.weights, self.draws.probability], names=names
-        )
+        return pa.table([*np.ascontiguousarray(dense(rows.x.T)), *(values for _, values in scalars)], names=names)
 
     def to_pandas(self) -> Any:
         return self.to_arrow().to_pandas()
@@ -114,7 +117,8 @@ class Sketch(SketchAliases):
         if not minimum.converged:
             message = f"The refit had not converged after maxIter={self.objective.max_iter} steps."
             warnings.warn(ConvergenceWarning(message), stacklevel=2)
-        return LocalModel(self.features, parameters.coefficients, float(parameters.intercept))
+        link, intercept = self.objective.family.link.name, float(parameters.intercept)
+        return LocalModel(self.features, parameters.coefficients, intercept, link, self.offset, self.exposure)
 
     def _problem(self) -> Problem[Any]:
         """The problem that the fit itself solved, but with no way to scan."""
@@ -124,6 +128,7 @@ class Sketch(SketchAliases):
         statistics = SampledStatistics(
             table=self.table,
             labels=LabelSample.all_of(rows),
+            mean_offset=rows.offset_sum / self.table.weight,
             draws=self.draws,
             drawn_by_fold=fold_covariances(rows, None),
             corrected=self.damping is not None,
@@ -144,6 +149,8 @@ class Sketch(SketchAliases):
             "class": document.SKETCH,
             "features": document.features_to(self.features),
             "label": self.label,
+            "offset": self.offset,
+            "exposure": self.exposure,
             "objective": objective | self.objective.family.params(),
             "strength": asdict(self.strength),
             "damping": self.damping,
@@ -157,7 +164,10 @@ class Sketch(SketchAliases):
         if (constraints := self.objective.constraints) is not None:
             arrays["constraints"] = np.array(astuple(constraints))
         if self.expansion is not None:
-            header["anchor"], arrays["anchor"] = _saved_expansion(self.expansion)
+            header["anchor"], of_expansion = saved_expansion(self.expansion)
+            arrays |= of_expansion
+        if draws.rows.offset is not None:
+            arrays["offset"] = draws.rows.offset
         if not is_dense(x := draws.rows.x):
             arrays |= {"x": x.data, "indices": x.indices, "indptr": x.indptr}
         with documents.writing(target) as file:
@@ -186,11 +196,11 @@ class Sketch(SketchAliases):
             if "constraints" in arrays:  # a bound may be infinite
                 constraints = Constraints(*arrays.pop("constraints").reshape(3, features.width))
             saved = header["objective"]
-            family = family_of(saved["loss"], document.typed(saved["epsilon"], float, "epsilon"))
+            epsilon, power = (document.typed(saved[name], float, name) for name in ("epsilon", "variancePower"))
+            family = family_of(saved["loss"], epsilon, saved["family"], power)
             if "anchor" in arrays:
-                vectors = arrays["anchor"].reshape(3, features.width + 1)
-                numbers = document.finite_vector(header["anchor"], 6)
-                expansion = _loaded_expansion(numbers, vectors, family.for_labels(LabelSample(y, w)))
+                expansion = loaded_expansion(header, arrays, features.width, family.for_labels(LabelSample(y, w)))
+            offset = arrays["offset"].reshape(y.shape) if "offset" in arrays else None
             moments = [arrays[key] for key in _MOMENTS]
             shaped = x.shape == (len(y), features.width) and all(len(m) == features.width + 1 for m in moments)
             if not shaped or not all(np.isfinite(array).all() for array in arrays.values()):
@@ -203,25 +213,10 @@ class Sketch(SketchAliases):
                     Objective, saved, constraints=constraints, one_hot=features.one_hot_spans(), family=family
                 ),
                 document.record(Strength, header["strength"]),
-                Draws(Block(x, y, w), probability, expected, replacement),
+                Draws(Block(x, y, w, offset=offset), probability, expected, replacement),
                 Moments(int(header["rows"]), float(header["weight"]), *moments),
                 document.typed(header["damping"], float | None, "damping"),
                 document.typed(header["guardEverywhere"], bool, "guardEverywhere"),
                 expansion,
+                *(document.typed(header[name], str | None, name) for name in ("offset", "exposure")),
             )
-
-
-def _saved_expansion(expansion: ExpansionPoint) -> tuple[list[float], Array]:
-    """Six numbers, and three vectors of p + 1 entries. docs/format.md lists them."""
-    point, sums, gradient = expansion.parameters, expansion.sums, expansion.sums.gradient
-    numbers = [point.intercept, point.scale, sums.weight, sums.curvature * point.scale, sums.value, gradient.scale]
-    vectors = np.array([point.coefficients, -gradient.coefficients, sums.origin])
-    return numbers, np.column_stack([vectors, [0.0, -gradient.intercept, 0.0]])
-
-
-def _loaded_expansion(numbers: Array, vectors: Array, family: Family) -> ExpansionPoint:
-    intercept, scale, weight, scaled_curvature, value, on_scale = numbers
-    (coefficients, descent, origin), (_, intercept_descent, _) = vectors[:, :-1], vectors[:, -1]
-    gradient = Parameters(-descent, -intercept_descent, on_scale)
-    sums = LossSums(weight=weight, value=value, gradient=gradient, origin=origin, curvature=scaled_curvature / scale)
-    return ExpansionPoint(Parameters(coefficients, intercept, scale), sums, family)

@@ -117,23 +117,24 @@ def last_value(frame: Any) -> Any:
     return next((batch.column(0)[0].as_py() for batch in batches if batch.num_rows), None)
 
 
-def spark_model(spark: Any, uid: str, coefficients: Any, intercept: float, scale: float = 1.0) -> Any:
-    """Spark's own LinearRegressionModel; or None, and the caller does without or goes through a saved one."""
+def spark_model(spark: Any, class_name: str, uid: str, coefficients: Any, *numbers: float) -> Any:
+    """The JVM's object for one of Spark's linear models; or None, and the caller goes through a saved one.
+
+    The `numbers` are the intercept, and any scale.
+    """
     with suppress(Exception):
         from pyspark.ml.common import _py2java
         from pyspark.ml.linalg import DenseVector
-        from pyspark.ml.regression import LinearRegressionModel
 
-        context = classic_context(spark)
-        make = context._jvm.org.apache.spark.ml.regression.LinearRegressionModel
-        return LinearRegressionModel(make(uid, _py2java(context, DenseVector(coefficients)), intercept, scale))
+        return jvm_class(spark, class_name)(uid, _py2java(classic_context(spark), DenseVector(coefficients)), *numbers)
     return None
 
 
 def with_dot_product(frame: DataFrame, vector: str, coefficients: Any, offset: float, output: str) -> DataFrame | None:
     """Add `output` through Spark's own model, whose BLAS is twice as fast as SQL; or None, and the caller uses SQL."""
     with suppress(Exception):
-        model = spark_model(frame.sparkSession, "dot", coefficients, offset)._java_obj
+        kind = "org.apache.spark.ml.regression.LinearRegressionModel"
+        model = spark_model(frame.sparkSession, kind, "dot", coefficients, offset)
         return DataFrame(
             model.setFeaturesCol(vector).setPredictionCol(output).transform(frame._jdf), frame.sparkSession
         )

@@ -4,6 +4,7 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
@@ -149,3 +150,15 @@ class _BatchSizes:
 
 
 batches_sized_for = _BatchSizes()
+
+
+@contextmanager
+def persisted(frame: Any) -> Iterator[None]:
+    """For a frame of our own. Where caching is refused, each scan computes the rows."""
+    with suppress(Exception):
+        frame.persist()
+    try:
+        yield
+    finally:
+        with suppress(Exception):
+            frame.unpersist()

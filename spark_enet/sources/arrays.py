@@ -36,7 +36,7 @@ from spark_enet.sources.columns.validation import Columns
 
 
 class ArraySource:
-    """A matrix `x` (dense or scipy sparse) and labels `y`, with optional weights and cross-validation folds.
+    """A matrix `x` (dense or scipy sparse) and labels `y`, with optional weights, offsets and cross-validation folds.
 
     `partitions` is a number of even partitions, or a list of the rows in each; by default there is one. Of an
     estimator's column params only categoricalCols plays a part: it takes the `names` of columns of whole numbers.
@@ -50,16 +50,19 @@ class ArraySource:
         *,
         names: Sequence[str] | None = None,
         folds: Any = None,
+        offsets: Any = None,
         partitions: int | Sequence[int] | None = None,
     ) -> None:
         try:
             x = sparse.csr_matrix(x, dtype=float) if sparse.issparse(x) else np.asarray(x, dtype=float)
-            vectors = [None if v is None else np.ascontiguousarray(v, dtype=float) for v in (weights, folds)]
-            self.rows = Block(x, np.ascontiguousarray(y, dtype=float), *vectors)
+            vectors = [None if v is None else np.ascontiguousarray(v, dtype=float) for v in (weights, folds, offsets)]
+            self.rows = Block(x, np.ascontiguousarray(y, dtype=float), *vectors[:2], offset=vectors[2])
         except (TypeError, ValueError) as error:
             raise InputError(f"ArraySource takes arrays of numbers: {error}") from None
         if x.ndim != 2 or any(v is not None and v.shape != x.shape[:1] for v in (self.rows.y, *vectors)):
-            raise InputError(f"x must be a matrix and y, weights and folds have a value a row; x has shape {x.shape}.")
+            raise InputError(
+                f"x must be a matrix, and y, weights, offsets and folds have a value a row; x has shape {x.shape}."
+            )
         if sparse.issparse(x):
             x.sum_duplicates()
         self.features = Features.plain([f"x{j}" for j in range(x.shape[1])] if names is None else names)
@@ -79,6 +82,10 @@ class ArraySource:
         rows, names = self.rows if folds else replace(self.rows, fold=None), self.features.columns
         weight, fold = None if rows.w is None else "weights", None if rows.fold is None else "folds"
         roles = Roles(names, False, "y", weight, (), fold, folds, skip_invalid, impute=bool(asked and asked.impute))
+        if rows.offset is not None:
+            roles = replace(roles, offset="offsets")
+        elif asked and (asked.offset or asked.exposure):
+            raise InputError("There is an offset to add, and the arrays have none. Use ArraySource(x, y, offsets=...).")
         if features is not None and features.levels and len(names) == len(features.columns) != features.width:
             roles = replace(roles, features=features.columns, categorical=tuple(features.levels))
             return BoundArrays(Columns(roles, features), rows, self.bounds.tolist())
@@ -120,7 +127,7 @@ class BoundArrays:
         if not roles.categorical or not len(rows):
             return rows.split()
         column = dict(zip(self.names or roles.features, dense(rows.x).T, strict=True))
-        scalars = [each for each in (rows.y, rows.w, rows.fold) if each is not None]
+        scalars = [each for each in (rows.y, rows.w, rows.offset, rows.fold) if each is not None]
         categories = [_whole_numbers(column[name], name) for name in roles.categories]
         return self.columns.coded([Raw([*(column[name] for name in roles.numbers), *scalars], categories)])
 

@@ -59,7 +59,7 @@ def test_the_reports_rows_are_a_uniform_sample_of_bounded_size(spark):
     )
     with pytest.warns(UserWarning, match="skipped"):
         model = LinearRegression(featuresCols=["x"], handleInvalid="skip").fit(rows)
-    sample = report.sample_predictions(model, rows)
+    sample = report._sample_predictions(model, rows)
     assert len(sample.actual) == report.SAMPLED_ROWS and sample.predicted == pytest.approx(sample.actual)
     assert sample.actual.mean() == pytest.approx(25_000, abs=4 * 50_000 / (12 * report.SAMPLED_ROWS) ** 0.5)
 

@@ -11,7 +11,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spark_enet import InputError, LocalModel, Sketch, SparkEnetError, SubsampledElasticNetCV, SubsampledElasticNetModel
+from spark_enet import (
+    GeneralizedLinearRegressionModel,
+    InputError,
+    LocalModel,
+    LogisticRegressionModel,
+    Sketch,
+    SparkEnetError,
+    SubsampledElasticNetCV,
+    SubsampledElasticNetModel,
+)
 from spark_enet.results import document
 from spark_enet.results.encoding import Features
 from tests.processes import python
@@ -222,3 +231,21 @@ print(Sketch.load("sketch.npz").refit(regParam=0.2, elasticNetParam=1).coefficie
         np.savez(tmp_path / "s.npz", header=np.array([{"an": "object"}], dtype=object))
         with pytest.raises(InputError, match="allow_pickle=False"):
             Sketch.load(tmp_path / "s.npz")
+
+
+@pytest.mark.parametrize(
+    "record", sorted(FIXTURES.glob("format-[4-9]/expected-*.json")), ids=lambda path: path.parent.name + path.stem
+)
+def test_released_models_of_the_families_open(record):
+    writer, expected = record.stem.removeprefix("expected-"), json.loads(record.read_text())["families"]
+    kinds = {
+        "poisson": SubsampledElasticNetModel,
+        "generalized": GeneralizedLinearRegressionModel,
+        "logistic": LogisticRegressionModel,
+    }
+    models = {name: kind.load(str(record.parent / f"{name}-{writer}")) for name, kind in kinds.items()}
+    row = {"x": 0.5, "years": 2.0}
+    assert {name: model.toLocal().predict(row) for name, model in models.items()} == pytest.approx(expected, rel=1e-14)
+    assert models["logistic"].getThreshold() == 0.3 and models["generalized"].summary.quality.deviance > 0
+    refitted = Sketch.load(record.parent / f"poisson-{writer}.npz").refit()
+    assert refitted.predict(row) == pytest.approx(expected["poisson"], rel=1e-5)

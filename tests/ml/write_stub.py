@@ -14,7 +14,7 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import TypedDict
 
-from pyspark.ml.linalg import Vector
+from pyspark.ml.linalg import Matrix, Vector
 from pyspark.ml.param import Param
 from typing_extensions import Self, Unpack
 
@@ -30,13 +30,13 @@ def docstring(text, indent):
 def lines_of(cls):
     """A TypedDict of the class's keywords, and the class with the params that it adds to its base's."""
     [base] = cls.__bases__
-    own, keywords = [each for each in cls._declared if each not in base._declared], f"_{cls.__name__}"
+    own, keywords = [each for each in cls._declared if not hasattr(base, each.name)], f"_{cls.__name__}"
     yield f"class {keywords}({f'_{base.__name__}' if base._declared else 'TypedDict'}, total=False):"
     for each in own:
         yield f"    {each.name}: {each.setter_type}"
     yield f"class {cls.__name__}({base.__name__}):"
     yield f"    def __init__(self, **params: Unpack[{keywords}]) -> None: ..."
-    yield f"    def setParams(self, **params: Unpack[{keywords}]) -> Self: ...  # type: ignore[override]"
+    yield f"    def setParams(self, **params: Unpack[{keywords}]) -> Self: ...  # type: ignore[override, unused-ignore]"
     for each in own:
         (getter, getter_doc), (setter, setter_doc) = each.accessor("get"), each.accessor("set")
         yield f"    {each.name}: Param[{each.converter.gives}]"
@@ -48,7 +48,8 @@ def lines_of(cls):
 
 
 def stub_text():
-    return HEADER + "\n".join(line for cls in (param_sets.FitParams, param_sets.TuningParams) for line in lines_of(cls))
+    classes = [each for each in vars(param_sets).values() if getattr(each, "__module__", None) == param_sets.__name__]
+    return HEADER + "\n".join(line for cls in classes for line in lines_of(cls))
 
 
 if __name__ == "__main__":

@@ -46,6 +46,8 @@ class Faults:
             return {}
         ids: dict[str, bool | None] = {}
         for name, levels in census.levels.items():
+            if name == self.roles.label:
+                continue
             if levels > MAX_LEVELS:
                 ids[name] = True
             elif self._is_id(name, levels, census.rows - census.absent(name)):
@@ -128,6 +130,8 @@ class Faults:
                 "for missing, and counts them. Or mend them, list them in --na-values, set --decimal or --thousands, "
                 "or name the column in --categorical or --exclude."
             )
+        if self.roles.label in self._bad and self.table.columns[self.roles.label] == "text":
+            yield "A label of two words, such as yes and no, takes --family binomial."
         if self._missing:
             yield self._holds(self._missing, "a null or NaN") + "".join(self._about_missing())
         if self._infinite:

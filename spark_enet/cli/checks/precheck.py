@@ -33,6 +33,7 @@ def check_flags(args: argparse.Namespace) -> None:
     estimator_params(args)
     input_options(args)
     spark_settings(args)
+    _check_family(args)
     if args.min_r2 is not None and not args.min_r2 <= 1:
         raise InputError(f"--min-r2 must be at most 1, such as 0.8, not {args.min_r2}.")
     if args.max_excess_loss is not None and not args.max_excess_loss >= 0:
@@ -43,6 +44,14 @@ def check_flags(args: argparse.Namespace) -> None:
         raise InputError("--save-sketch needs a method that samples (not exact or auto).")
     if args.save_sketch and args.statisticsPath:
         raise InputError("With --statistics-path every row is fitted, so there is no sketch for --save-sketch.")
+
+
+def _check_family(args: argparse.Namespace) -> None:
+    if args.offset and args.exposure:
+        raise InputError("--offset and --exposure are both given. Keep one: an exposure's logarithm is the offset.")
+    for name, family in (("positive", "binomial"), ("variancePower", "tweedie")):
+        if getattr(args, name) is not None and args.family != family:
+            raise InputError(f"{as_flag(name)} has no effect without --family {family}. Add that, or leave it out.")
 
 
 def check_local_file(args: argparse.Namespace) -> None:

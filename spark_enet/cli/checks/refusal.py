@@ -9,12 +9,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from spark_enet.cli.checks.faults import Faults
-from spark_enet.cli.commands.training_data import choose_columns, needed_columns, numbers_of
+from spark_enet.cli.commands.training_data import choose_columns, needed_columns, numbers_of, texts_of
 from spark_enet.cli.flags.arguments import COMMANDS, input_options
 from spark_enet.errors import HIDDEN, InputError, Undecided, logger, plain_errors, redacted
 from spark_enet.files.census import BAD, Census
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
+from spark_enet.files.written.values import looks_numeric
 from spark_enet.sources.columns.roles import Roles
 
 Opener = Callable[[InputOptions], Table | None]
@@ -51,6 +52,9 @@ class _Attempt:
         if table is None:
             return None
         roles, undecided = choose_columns(table, self.args)
+        if self.args.family is None and (words := _two_words(table, roles.label)):
+            line = f"The label {roles.label!r} holds {words}. Two classes are fitted by logistic regression."
+            raise self._settled([{"family": "binomial"}], [line])
         faults = Faults(table, self.args, roles, undecided, _census_of_start(table, roles))
         if undecided and faults.census is None and table.has_frames:
             raise after_scan(table, self.args, roles, undecided)
@@ -72,7 +76,7 @@ class _Attempt:
             assert trial is not None
             spoilt[mark] = _bad_shares(trial, numbers) - before
         best = min(spoilt, key=lambda mark: spoilt[mark].total())
-        fitted = numbers_of(faults.roles)
+        fitted = numbers_of(table, faults.roles)
         if lost := [name for name in fitted if spoilt[best][name] > MOST_SPOILT]:
             return InputError(
                 f"{faults.two_ways()} No one --decimal suits this file: {best}, the better, would lose the numbers of "
@@ -93,6 +97,13 @@ class _Attempt:
         return InputError("\n".join([*self.lines, *lines]))
 
 
+def _two_words(table: Table, label: str) -> str | None:
+    """If they are all that the start of the label holds, and neither is a number."""
+    start = table.start([label]) if table.columns[label] == "text" else None
+    words = set() if start is None else set(start.values[label]) - set(table.missing_texts(label))
+    return " and ".join(map(repr, sorted(words))) if len(words) == 2 and not any(map(looks_numeric, words)) else None
+
+
 def _bad_shares(table: Table, numbers: Sequence[str]) -> Counter[str]:
     """By column, the share of the start's cells that are no number."""
     start = table.start(numbers)
@@ -103,7 +114,7 @@ def _bad_shares(table: Table, numbers: Sequence[str]) -> Counter[str]:
 
 def _census_of_start(table: Table, roles: Roles) -> Census | None:
     """--where may leave out any of the start's rows."""
-    numbers, texts = numbers_of(roles), roles.categories
+    numbers, texts = numbers_of(table, roles), texts_of(table, roles)
     start = None if table.options.where else table.start([*numbers, *texts])
     return None if start is None else Census.of_start(table, start, numbers, texts)
 
@@ -117,7 +128,7 @@ def after_scan(
     try:
         with plain_errors():
             marked = needed_columns(table.marking_bad_values(), roles)
-            census = Census.of_frame(table, marked, numbers_of(roles), roles.categories)
+            census = Census.of_frame(table, marked, numbers_of(table, roles), texts_of(table, roles))
     except InputError as stray:
         lines = list(dict.fromkeys(str(each) for each in (first, stray) if each))
     faults = Faults(table, args, roles, undecided, census)

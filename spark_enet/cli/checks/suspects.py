@@ -95,7 +95,8 @@ def warnings(
                 f"learns the rows by heart and its training error is too low. {way_out}"
             )
     if table.format == "csv" and rows <= SPREADSHEET_ROWS:
-        yield from filter(None, [total_row(table, fitted, [roles.label, *roles.numbers])])
+        numbers = [name for name in (roles.label, *roles.numbers) if name != table.worded_label]
+        yield from filter(None, [numbers and total_row(table, fitted, numbers)])
 
 
 def many_bad_values(model: SubsampledElasticNetModel) -> Iterator[str]:

@@ -4,6 +4,7 @@ import argparse
 import json
 import warnings
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
@@ -12,6 +13,7 @@ from spark_enet import DeltaSource, SubsampledElasticNet, SubsampledElasticNetCV
 from spark_enet.cli.checks import oddities, refusal, suspects
 from spark_enet.cli.checks.precheck import estimator_params
 from spark_enet.cli.commands import outputs
+from spark_enet.cli.commands.classes import find_classes, with_classes
 from spark_enet.cli.commands.training_data import (
     choose_columns,
     column_params,
@@ -53,10 +55,10 @@ def run(args: argparse.Namespace) -> str:
             inputs = checks.places_read(spark, args.input)
             record = outputs.checked_record(spark, args, inputs)
             page = outputs.checked_others(spark, args, inputs)
-            model, predictions = _fit(spark, this, estimator, args)
+            model, assessment = _fit(spark, this, estimator, args)
             this.model = model
             if page:  # also for a fit that is about to be refused: the page shows why
-                writing.write_text(page, report.page(model, without_credentials(args.input), predictions))
+                writing.write_text(page, report.page(model, without_credentials(args.input), assessment))
             _require_close(model, args.max_excess_loss)
             _require_good(model, args.min_r2)
             _save(spark, model, this, args)
@@ -76,8 +78,8 @@ def _estimator(args: argparse.Namespace) -> BaseEstimator:
 
 def _fit(
     spark: SparkSession, this: Run, estimator: BaseEstimator, args: argparse.Namespace
-) -> tuple[SubsampledElasticNetModel, report.Predictions | None]:
-    """Gives a sample of the predictions too, if there is to be a report."""
+) -> tuple[SubsampledElasticNetModel, str]:
+    """If there is to be a report, also gives its section on how well the model predicts."""
     table = refusal.opened_and_checked(lambda options: open_table(spark, args.input, options, logger.info), args)
     assert table is not None
     this.table_version = table.source.version if isinstance(table.source, DeltaSource) else None
@@ -87,10 +89,15 @@ def _fit(
     _announce(table, roles, left_out, args)
     counts_bad = table.options.bad_is_missing
     rows = table.marking_bad_values() if counts_bad else table
-    scans_once = args.method == "exact" and estimator.getHandleInvalid() != "impute" and not (counts_bad or args.report)
+    is_one_scan = (
+        args.method == "exact" and estimator.getFamily() == "gaussian" and estimator.getHandleInvalid() != "impute"
+    )
+    scans_once = is_one_scan and not (counts_bad or args.report)
     with training_data(spark, rows, table.options, roles, scans_once=scans_once) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
+        classes = find_classes(data, roles.label, args.positive) if table.worded_label else []
+        data = with_classes(data, roles.label, classes)
         try:
             model = estimator.fit(data)
             suspects.refuse_ids(table, model, args.categorical or ())
@@ -101,13 +108,19 @@ def _fit(
         summary.warnings.extend(suspects.warnings(table, data, model, roles, args.categorical or ()))
         summary.notes.extend(oddities.notes(data, roles))
         if counts_bad:
-            summary.badValuesBy.update(bad_values_in(table, needed_columns(rows, roles), numbers_of(roles)))
+            summary.badValuesBy.update(bad_values_in(table, needed_columns(rows, roles), numbers_of(table, roles)))
             summary.warnings.extend(suspects.many_bad_values(model))
-        predictions = report.sample_predictions(model, needed_columns(rows, roles)) if args.report else None
-    model.reading = table.conventions()
+        if classes:
+            summary.notes.append(f"The model predicts the probability of {classes[1]!r}, against {classes[0]!r}.")
+        assessment = ""
+        if args.report:
+            assessment = report.assess(
+                model, data, lambda: with_classes(needed_columns(rows, roles), roles.label, classes)
+            )
+    model.reading = replace(table.conventions(), classes=classes)
     for warning in summary.warnings:
         logger.warning("warning: %s", warning)
-    return model, predictions
+    return model, assessment
 
 
 def _announce(table: Table, roles: Roles, left_out: list[str], args: argparse.Namespace) -> None:

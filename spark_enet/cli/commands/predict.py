@@ -63,6 +63,8 @@ def run(args: argparse.Namespace) -> str:
         text += f" Cells that are no number were taken for missing, in {by_column(bad)}."
     if found.filled:
         text += f" {found.filled:,} missing values were filled."
+    if classes := model.reading.classes:
+        text += f" A prediction is the probability of {classes[1]!r}."
     if found.quality:
         text += f"\nOn the {found.labelled:,} rows with a label: {found.quality}."
     return text
@@ -77,12 +79,15 @@ def _open(spark: SparkSession, location: str, options: InputOptions, model: Subs
         logger.info("As in the training file, these mean a missing value: %s", ", ".join(known.na_values))
     columns = [table.resolve(column) for column in fitted.columns]
     model.setParams(**({"featuresCol": columns[0]} if fitted.vector else {"featuresCols": columns}))
+    offset, exposure = (name and table.resolve(name) for name in (model.getOffsetCol(), model.getExposureCol()))
+    model.setParams(offsetCol=offset, exposureCol=exposure)
     return table
 
 
 def _numbers(model: SubsampledElasticNetModel) -> list[str]:
-    features = model.toLocal().features
-    return [] if features.vector else [column for column in features.columns if column not in features.levels]
+    local = model.toLocal()
+    others = local.features.columns if local.features.vector else local.features.levels
+    return [column for column in local.columns if column not in others]
 
 
 def _rows(table: Table, model: SubsampledElasticNetModel) -> DataFrame:

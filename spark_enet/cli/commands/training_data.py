@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -13,6 +13,7 @@ from spark_enet.errors import InputError, logger
 from spark_enet.files.options import InputOptions
 from spark_enet.files.table import Table
 from spark_enet.limits import check_width
+from spark_enet.runtime.session import persisted
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet.source import listed_once
 
@@ -26,10 +27,13 @@ def choose_columns(table: Table, args: argparse.Namespace) -> tuple[Roles, list[
     if args.features is not None and args.exclude is not None:
         raise InputError("--features and --exclude are both given. Keep one.")
     label = table.resolve(args.label)
-    weight, fold = (None if name is None else table.resolve(name) for name in (args.weight_col, args.foldCol))
+    if args.family == "binomial" and (args.positive is not None or _holds_words(table, label)):
+        table.worded_label = label
+    given = (args.weight_col, args.foldCol, args.offset, args.exposure)
+    weight, fold, offset, exposure = (None if name is None else table.resolve(name) for name in given)
     declared = [table.resolve(name) for name in args.categorical or ()]
     if args.features is None:
-        left_out = {label, weight, fold, *map(table.resolve, args.exclude or ())}
+        left_out = {label, weight, fold, offset, exposure, *map(table.resolve, args.exclude or ())}
         features = [name for name in table.columns if name not in left_out]
         features = [name for name in features if name in declared or not is_index(table, name)]
     else:
@@ -46,7 +50,13 @@ def choose_columns(table: Table, args: argparse.Namespace) -> tuple[Roles, list[
     undecided = [name for name in features if table.columns[name] == "other" and name not in declared]
     vector, features = table.columns[features[0]] == "vector", [name for name in features if name not in undecided]
     categorical = tuple(name for name in features if name in declared or table.columns[name] == "text")
-    return Roles(tuple(features), vector, label, weight, categorical, fold), undecided
+    roles = Roles(tuple(features), vector, label, weight, categorical, fold, offset=offset, exposure=exposure)
+    return roles, undecided
+
+
+def _holds_words(table: Table, name: str) -> bool:
+    """A typed table's text may be numbers all the same."""
+    return table.columns[name] == "text" and table.examine([name])[name].kind == "text"
 
 
 def is_index(table: Table, name: str) -> bool:
@@ -54,14 +64,19 @@ def is_index(table: Table, name: str) -> bool:
     return (table.unnamed_first and name == next(iter(table.columns))) or bool(_INDEX.fullmatch(name))
 
 
-def numbers_of(roles: Roles) -> list[str]:
+def numbers_of(table: Table, roles: Roles) -> list[str]:
     """The columns that must hold one number a row."""
-    return list(dict.fromkeys([*(() if roles.vector else roles.numbers), *roles.scalars]))
+    numbers = dict.fromkeys([*(() if roles.vector else roles.numbers), *roles.scalars])
+    return [name for name in numbers if name != table.worded_label]
+
+
+def texts_of(table: Table, roles: Roles) -> list[str]:
+    return [*roles.categories, *filter(None, [table.worded_label])]
 
 
 def needed_columns(table: Table, roles: Roles) -> DataFrame:
     needed = dict.fromkeys([*roles.features, *roles.scalars])
-    return table.frame(numbers_of(roles), roles.categorical).selectExpr(*map(sql.name, needed))
+    return table.frame(numbers_of(table, roles), texts_of(table, roles)).selectExpr(*map(sql.name, needed))
 
 
 def column_params(roles: Roles) -> dict[str, Any]:
@@ -85,18 +100,15 @@ def training_data(
     if not table.parsed_from_text or scans_once:
         yield frame
         return
-    with suppress(Exception):  # parse the text once; where caching is refused, each scan parses it
-        frame.persist()
-    try:
+    with persisted(frame):  # to parse the text only once
         yield frame
-    finally:
-        with suppress(Exception):
-            frame.unpersist()
 
 
 def _files(spark: SparkSession, table: Table, options: InputOptions, roles: Roles) -> ParquetSource | DeltaSource:
     if options != InputOptions(format=options.format, bad_values=options.bad_values):
         raise InputError("--where and the other input flags are applied by Spark.")
+    if table.worded_label:
+        raise InputError("Spark turns the label's two values into 0 and 1.")
     source = table.source or listed_once(spark, table.location)[0]
     source.bind(roles)
     return source

@@ -13,6 +13,8 @@ from spark_enet.version import __version__
 
 _PARAMS = {each.name: each for each in FITTING + TUNING}
 _MODEL: tuple[str, ...] = (
+    "family",
+    "variancePower",
     "regParam",
     "elasticNetParam",
     "loss",
@@ -115,6 +117,7 @@ def _fit() -> Parser:
         "INPUT --label COL --output PATH",
         "Fit a model to a table, and save it.",
         "houses.csv --label price --handle-invalid impute --cv --output model",
+        "customers.csv --label churned --family binomial --report churn.html --output model",
         "s3a://bucket/sales --label amount --exclude id,date --reg-param 0.01 --output model",
     )
     parser.add_argument("input", metavar="INPUT", nargs="?", help=_INPUT)
@@ -126,6 +129,11 @@ def _fit() -> Parser:
         "--categorical", "--categorical-cols", metavar="A,B", type=names, help="one-hot encode these, as text always is"
     )
     add("--weight-col", "--weight", metavar="COL", help="the column of row weights")
+    add("--offset", "--offset-col", metavar="COL", help="a column that is added to the linear predictor")
+    add(
+        "--exposure", "--exposure-col", metavar="COL", help="a column whose logarithm is the offset, such as a duration"
+    )
+    add("--positive", metavar="VALUE", help="which of a label's two values is 1 (default: the last in the alphabet)")
     add("--prediction-col", metavar="COL", help="the column that predict adds (default: prediction)")
     _add_params(group, _COLUMNS)
     add = _add_output_flags(parser, "the folder to save the model in").add_argument

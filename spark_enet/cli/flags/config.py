@@ -19,6 +19,7 @@ _POSITIONAL = ("model", "input")
 _ALTERNATIVES = (
     ("features", "exclude"),
     ("master", "remote"),
+    ("offset", "exposure"),
     ("regParam", "regParams"),
     ("elasticNetParam", "elasticNetParams"),
 )

@@ -15,7 +15,7 @@ from spark_enet import SubsampledElasticNetModel as Model
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.problems.choice import family_of
 from spark_enet.errors import AccuracyWarning, SparkEnetError
-from spark_enet.results.display import Z95, effect_units
+from spark_enet.results.display import LINEAR_PREDICTOR, Z95, effect_units
 from spark_enet.results.fit import Tuning
 
 PLOTTED, NAMED_ON_PATH, DRAWN_ON_PATH = 40, 8, 200
@@ -34,13 +34,13 @@ class Predictions:
     predicted: Array
 
 
-def _figure(height: float) -> Any:
+def new_figure(height: float) -> Any:
     from matplotlib.figure import Figure
 
     return Figure(figsize=(8.5, height))
 
 
-def _section(title: str, figure: Any, caption: str) -> str:
+def section(title: str, figure: Any, caption: str) -> str:
     text = io.StringIO()
     figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = text.getvalue()
@@ -55,12 +55,12 @@ def short_names(names: Sequence[str]) -> list[str]:
     return [name if counts[name] == 1 else f"{name} ({at + 1})" for at, name in enumerate(short)]
 
 
-def _labels(names: Sequence[str]) -> list[str]:
+def labels_of(names: Sequence[str]) -> list[str]:
     return [name.replace("$", r"\$") for name in short_names(names)]  # a $ would start mathtext
 
 
 def _feature_labels(model: Model, features: Sequence[int] | Array) -> list[str]:
-    labels = _labels(model.featureNames)
+    labels = labels_of(model.featureNames)
     return [labels[at] for at in features]
 
 
@@ -69,7 +69,7 @@ def _units(model: Model) -> Array:
 
 
 def predictions(model: Model, sample: Predictions) -> str:
-    figure, [label] = _figure(3.8), _labels([model.getLabelCol()])
+    figure, [label] = new_figure(3.8), labels_of([model.getLabelCol()])
     left, right = figure.subplots(1, 2)
     dots = {"marker": ".", "linestyle": "none", "markersize": 4, "alpha": 0.4, "markeredgewidth": 0}
     left.plot(sample.predicted, sample.actual, **dots)
@@ -85,7 +85,7 @@ def predictions(model: Model, sample: Predictions) -> str:
         f"Each dot is one of {len(sample.actual):,} training rows, drawn uniformly. On the dashed line the "
         "prediction is exact. A curve or a funnel in the residuals shows something that a linear model misses."
     )
-    return _section("How well it predicts", figure, caption)
+    return section("How well it predicts", figure, caption)
 
 
 def _margins(model: Model) -> dict[str, Any]:
@@ -105,11 +105,12 @@ def effects(model: Model) -> str:
     sizes = model.coefficients.toArray() * units
     shown = sorted(model.summary.largestEffects(PLOTTED), key=lambda at: -abs(sizes[at]))
     margins, rows = {kind: (each * units)[shown] for kind, each in _margins(model).items()}, np.arange(len(shown))
-    figure, ratios = _figure(1.3 + 0.22 * len(shown)), [2] + [1] * len(margins)
+    figure, ratios = new_figure(1.3 + 0.22 * len(shown)), [2] + [1] * len(margins)
     left, *right = figure.subplots(1, len(ratios), sharey=True, squeeze=False, width_ratios=ratios)[0]
     left.errorbar(sizes[shown], rows, xerr=next(iter(margins.values()), None), fmt="o", markersize=4, ecolor="C1")
     left.set_yticks(rows, _feature_labels(model, shown))
-    left.set(xlabel=f"change in the predicted {_labels([model.getLabelCol()])[0]}", ylim=(len(shown) - 0.5, -0.5))
+    changed = LINEAR_PREDICTOR[model.toLocal().link]
+    left.set(xlabel=f"change in {changed}", ylim=(len(shown) - 0.5, -0.5))
     for axes, (kind, half) in zip(right, margins.items(), strict=True):
         axes.errorbar(0 * rows, rows, xerr=half, fmt="none", ecolor="C1", elinewidth=2, capsize=3)
         axes.set_xlabel(f"95% interval: {kind}")
@@ -119,12 +120,12 @@ def effects(model: Model) -> str:
         axes.axvline(0, color="0.75", linewidth=1, zorder=0)
         axes.grid(axis="y", color="0.93")
         axes.locator_params(axis="x", nbins=4 if axes is left else 2)
-    sentences = ["Effects are in the label's units. A number's is for a rise of one standard deviation."]
+    sentences = [f"An effect is a change in {changed}. A number's is for a rise of one standard deviation."]
     if model.toLocal().features.levels:
         sentences.append("A level's is what that level adds, so compare the levels of one column.")
     if len(shown) < len(sizes):
         sentences.append(f"Of {len(sizes):,} features, these {len(shown)} move the predictions most.")
-    return _section("Effects", figure, " ".join([*sentences, *(_BARS[kind] for kind in margins)]))
+    return section("Effects", figure, " ".join([*sentences, *(_BARS[kind] for kind in margins)]))
 
 
 def _penalty_axis(axes: Any, tuning: Tuning) -> None:
@@ -141,9 +142,9 @@ def _at_mix(tuning: Tuning, mix: float) -> list[int]:
     return sorted((i for i, m in enumerate(tuning.elastic_net_params) if m == mix), key=tuning.reg_params.__getitem__)
 
 
-def tuning_curve(tuning: Tuning, loss: str) -> str:
+def tuning_curve(model: Model, tuning: Tuning) -> str:
     """The strongest penalties have errors so large that they would flatten the rest, so one panel leaves them out."""
-    figure = _figure(3.6)
+    figure = new_figure(3.6)
     whole, near = figure.subplots(1, 2)
     regs, errors, spread = map(np.array, (tuning.reg_params, tuning.losses, tuning.standard_errors))
     best = int(np.argmin(errors))
@@ -153,7 +154,8 @@ def tuning_curve(tuning: Tuning, loss: str) -> str:
             axes.plot(regs[rows], errors[rows], marker=".", label=f"{mix:g}")
         axes.plot(regs[best], errors[best], marker="*", markersize=13, color="black", linestyle="none")
         _penalty_axis(axes, tuning)
-    whole.set(ylabel=f"held-out {family_of(loss).loss_name}", title="All penalties")
+    family = family_of(model.getLoss(), family=model.getFamily())
+    whole.set(ylabel=f"held-out {family.loss_name}", title="All penalties")
     whole.legend(title="elasticNetParam", frameon=False)
     near.axhspan(errors[best], errors[best] + spread[best], color="0.93", zorder=0)
     rise_at_weakest = errors[regs == regs.min()].max() - errors[best]
@@ -164,11 +166,11 @@ def tuning_curve(tuning: Tuning, loss: str) -> str:
         f"The star is the lowest error, {errors[best]:.6g}, at regParam {regs[best]:.3g}. The grey band is one "
         "standard error above it, and the dashed line is the penalty that was chosen."
     )
-    return _section("Choosing the penalty", figure, caption)
+    return section("Choosing the penalty", figure, caption)
 
 
 def coefficient_path(model: Model, tuning: Tuning) -> str:
-    axes, mix = _figure(3.4).subplots(), tuning.elastic_net_params[tuning.chosen]
+    axes, mix = new_figure(3.4).subplots(), tuning.elastic_net_params[tuning.chosen]
     rows = _at_mix(tuning, mix)
     features = np.array(tuning.features or range(model.numFeatures))
     regs, sds = np.array(tuning.reg_params)[rows], np.array(model.summary.featureStandardDeviations)[features]
@@ -180,12 +182,12 @@ def coefficient_path(model: Model, tuning: Tuning) -> str:
     axes.set_ylabel("effect")
     labels = [f" {name}" for name in _feature_labels(model, features[largest[:NAMED_ON_PATH]])]  # or _x would be hidden
     axes.legend(lines, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    return _section("How the penalty shrinks the effects", axes.figure, f"At elasticNetParam {mix:g}.")
+    return section("How the penalty shrinks the effects", axes.figure, f"At elasticNetParam {mix:g}.")
 
 
 def probabilities(model: Model) -> str:
-    axes = _figure(2.8).subplots()
+    axes = new_figure(2.8).subplots()
     axes.plot(model.summary.probabilityPercentiles)
     axes.axhline(1, color="0.3", linestyle="--", linewidth=1)
     axes.set(yscale="log", xlabel="percentile of the drawn rows", ylabel="probability / uniform")
-    return _section("Sampling probabilities", axes.figure, "The dashed line is uniform sampling.")
+    return section("Sampling probabilities", axes.figure, "The dashed line is uniform sampling.")

@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from spark_enet.errors import without_credentials
+from spark_enet.results.document import number_to
 
 if TYPE_CHECKING:  # a run that is refused has none of them
     from spark_enet import SubsampledElasticNetModel
@@ -73,13 +74,16 @@ def _shown(value: Any) -> Any:
 
 
 def metrics(quality: Quality | None) -> dict[str, Any] | None:
-    return None if quality is None else asdict(quality)
+    """Only a family that has a deviance gets that key."""
+    if quality is None:
+        return None
+    return {name: value for name, value in asdict(quality).items() if name != "deviance" or value is not None}
 
 
 def estimates(model: SubsampledElasticNetModel) -> dict[str, Any]:
     names = model.featureNames
     return {
-        "intercept": model.intercept,
+        "intercept": number_to(model.intercept),
         "scale": model.scale,
         "coefficients": dict(zip(names, model.coefficients.toArray().tolist(), strict=True)),
         "samplingStandardErrors": dict(zip(names, model.summary.samplingStandardErrors, strict=True)),

@@ -1,5 +1,6 @@
 """One self-contained HTML page about a fit."""
 
+from collections.abc import Callable
 from html import escape
 from typing import Any
 
@@ -8,7 +9,7 @@ from pyspark.sql import DataFrame
 
 from spark_enet import SubsampledElasticNetModel as Model
 from spark_enet import sql
-from spark_enet.cli.reports import charts
+from spark_enet.cli.reports import charts, family_charts
 from spark_enet.cli.reports.charts import Predictions
 from spark_enet.errors import logger
 
@@ -36,9 +37,20 @@ _RC: Any = {
 }
 
 
-def sample_predictions(model: Model, rows: DataFrame) -> Predictions:
-    """Of at most SAMPLED_ROWS of the rows that were fitted. It takes a scan."""
-    logger.info("sampling rows for the report ...")
+def assess(model: Model, fitted: Any, rows: Callable[[], DataFrame]) -> str:
+    """The section on how well the model predicts. It takes a scan of what was `fitted`, or of the same `rows`."""
+    import matplotlib
+
+    logger.info("measuring rows for the report ...")
+    with matplotlib.rc_context(_RC):
+        if model.toLocal().link != "identity":
+            return family_charts.assessment(model, model.evaluate(fitted).scoreHistogram)
+        sample = _sample_predictions(model, rows())
+        return charts.predictions(model, sample) if len(sample.actual) else ""
+
+
+def _sample_predictions(model: Model, rows: DataFrame) -> Predictions:
+    """Of at most SAMPLED_ROWS of the rows that were fitted."""
     summary, seed = model.summary, model.getSeed() % 2**31
     drawn = rows.sample(min(1.0, 1.2 * SAMPLED_ROWS / summary.numInstances), seed)
     if weight := model.getWeightCol():
@@ -50,16 +62,15 @@ def sample_predictions(model: Model, rows: DataFrame) -> Predictions:
     return Predictions(*np.random.default_rng(seed).permutation(found)[:SAMPLED_ROWS].T)
 
 
-def page(model: Model, source: str, sample: Predictions | None = None) -> str:
+def page(model: Model, source: str, assessment: str = "") -> str:
     import matplotlib
 
     summary, tuning = model.summary, model.summary.tuning
     title = escape(f"{model.getLabelCol()} in {source}")
     with matplotlib.rc_context(_RC):
-        sections = [charts.predictions(model, sample)] if sample and len(sample.actual) else []
-        sections.append(charts.effects(model))
+        sections = [assessment, charts.effects(model)]
         if tuning is not None:
-            sections += [charts.tuning_curve(tuning, model.getLoss()), charts.coefficient_path(model, tuning)]
+            sections += [charts.tuning_curve(model, tuning), charts.coefficient_path(model, tuning)]
         sections.append("<h2>Coefficients</h2>")
         last = "" if summary.exact else charts.probabilities(model)
     return (

@@ -1,5 +1,6 @@
 """What `predict` says of its predictions. Spark counts it while it writes them."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,10 @@ from pyspark.sql import DataFrame, Observation
 from pyspark.sql import functions as F
 
 from spark_enet import SubsampledElasticNetModel, sql
+from spark_enet.cli.commands.classes import class_sql
+from spark_enet.core.problems.choice import family_of
 from spark_enet.files.table import Table
+from spark_enet.ml.generalized.residuals import unit_deviance
 from spark_enet.results.diagnostics import Quality
 from spark_enet.runtime.handles import classic_context
 
@@ -38,6 +42,13 @@ class Scorecard:
     def __init__(self, scored: DataFrame, table: Table, model: SubsampledElasticNetModel) -> None:
         self.table, self.features, self.about_mean = table, model.toLocal().features, model.getFitIntercept()
         self.label, self.weight = (self._scalar(name) for name in (model.getLabelCol(), model.getWeightCol()))
+        self.columns = model.toLocal().columns
+        self.classes = model.reading.classes
+        self.family = (
+            None
+            if model.toLocal().link == "identity"
+            else family_of(family=model.getFamily(), variancePower=model.getVariancePower())
+        )
         # Squares about the center keep their digits.
         self.center = model.intercept if model.labelMean is None else model.labelMean
         scratch = sql.unused_prefix("_score", scored.columns)
@@ -50,7 +61,7 @@ class Scorecard:
         else:
             totals = frame.agg(*sums)
             self._sums = lambda: totals.collect()[0].asDict()
-        if self.label and table.parsed_from_text and table.is_all_numbers(self.label):
+        if self.label and not self.classes and table.parsed_from_text and table.is_all_numbers(self.label):
             frame = frame.withColumn(self.label, F.col(f"{scratch}y"))
         self.frame = frame.drop(*(f"{scratch}{name}" for name in terms))
 
@@ -59,31 +70,33 @@ class Scorecard:
         return found if found and self.table.columns[found] in ("number", "text") else None
 
     def _terms(self, prediction: str) -> dict[str, str]:
-        """What each row adds to a count; and its label y, residual r and weight w."""
+        """What each row adds to a count; and its label y, prediction mu, residual r and weight w."""
         features = self.features
         terms = {"rows": "1", "nulls": f"int({prediction} IS NULL)", "filled": "0"}
         if features.fills and not features.vector:
             terms["filled"] = sql.total([f"int({features.missing_sql(column)})" for column in features.columns])
         terms |= {f"unseen{at}": f"int({features.unseen_sql(name)})" for at, name in enumerate(features.levels)}
         if self.label is not None:
-            label, weight = self._number(self.label), self._number(self.weight) if self.weight else "1D"
-            terms |= {"y": label, "r": f"{label} - {prediction}", "w": weight}
+            label = f"({class_sql(self.label, self.classes)})" if self.classes else self._number(self.label)
+            weight = self._number(self.weight) if self.weight else "1D"
+            terms |= {"y": label, "r": f"{label} - {prediction}", "w": weight, "mu": prediction}
             terms["words"] = f"int({sql.name(self.label)} IS NOT NULL AND {label} IS NULL)"
         return terms
 
     def _number(self, name: str) -> str:
-        is_converted = name in self.features.columns and name not in self.features.levels
+        is_converted = name in self.columns and name not in self.features.levels
         return sql.SPARK.as_double(sql.name(name)) if is_converted else self.table.number_sql(name)
 
     def _totals(self, terms: Iterable[str], scratch: str) -> dict[str, str]:
         totals = {name: f"{scratch}{name}" for name in terms}
         if self.label is not None:
-            y, r, w = map(totals.pop, "yrw")
+            y, r, w, mu = map(totals.pop, ("y", "r", "w", "mu"))
             gap, usable = f"({y} - {sql.number(self.center)})", f"{w} > 0 AND abs({w} * {r}) < double('inf')"
             sums = {"labelled": "1", "weight": w, "gaps": f"{w} * {gap}", "spread": f"{w} * {gap} * {gap}"}
-            totals |= {
-                name: f"IF({usable}, {value}, 0)" for name, value in {**sums, "errors": f"{w} * {r} * {r}"}.items()
-            }
+            sums["errors"] = f"{w} * {r} * {r}"
+            if self.family is not None:  # a label that the family does not take makes it NaN
+                sums["deviance"] = f"coalesce({w} * {unit_deviance(self.family, y, mu)}, double('NaN'))"
+            totals |= {name: f"IF({usable}, {value}, 0)" for name, value in sums.items()}
         return totals
 
     def result(self) -> Results:
@@ -98,10 +111,13 @@ class Scorecard:
             mean, spread = found["gaps"] / weight, found["spread"] / weight
             variance = spread - mean**2 if spread - mean**2 > 1e-12 * spread else 0.0
             square = variance + (0.0 if self.about_mean else (self.center + mean) ** 2)
-            quality = Quality.of(found["errors"] / weight, square, estimated=False)
+            deviance = found.get("deviance", math.nan) / weight
+            deviance = deviance if math.isfinite(deviance) else None
+            quality = Quality.of(found["errors"] / weight, square, estimated=False, deviance=deviance)
         if found.get("words") and quality:
+            wanted = " or ".join(map(repr, self.classes)) or "numbers"
             warnings.append(
-                f"{found['words']:,} values of the label {self.label!r} are not numbers, and count as missing."
+                f"{found['words']:,} values of the label {self.label!r} are not {wanted}, and count as missing."
             )
         return Results(
             found["rows"], found["nulls"], found["filled"], unseen, found.get("labelled", 0), quality, warnings

@@ -59,6 +59,11 @@ class Block:
         return np.ones(len(self)) if self.w is None else self.w
 
     @property
+    def offset_sum(self) -> float:
+        """Weighted."""
+        return 0.0 if self.offset is None else float(self.weights @ self.offset)
+
+    @property
     def nbytes(self) -> int:
         return int(self.y.nbytes + (self.x.nbytes if is_dense(self.x) else 12 * self.x.nnz))
 

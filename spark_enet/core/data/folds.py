@@ -92,6 +92,8 @@ class Folds:
         by_value = _mix(digest + _mix(rows.y.view(np.uint64) ^ np.uint64(self.salt)))
         if rows.w is not None:
             by_value += _mix(_bits(rows.w) ^ _bits(np.ones(1)))  # a weight of 1 adds nothing
+        if rows.offset is not None:
+            by_value = _mix(by_value + _bits(rows.offset))
         by_origin = _mix(by_value + _mix(origin + np.uint64(1)))
         copies = counter.earlier_copies(by_origin)
         is_whole = rows.y == np.floor(rows.y)

@@ -73,6 +73,10 @@ class Moments:
             root = triangle(mine**0.5 * self.root, theirs**0.5 * other.root, (mine * theirs) ** 0.5 * gap)
         return Moments(self.rows + other.rows, weight, self.mean + theirs * gap, variance, products, self.probes, root)
 
+    def without(self, part: Moments) -> Moments:
+        """Less some of the rows. What is left loses the digits that it has in common with them."""
+        return self + replace(part, rows=-part.rows, weight=-part.weight, root=None)
+
     def dense(self) -> Moments:
         return self
 

@@ -16,6 +16,13 @@ from spark_enet.errors import SparkEnetError
 
 TINY = 1e-300
 DEFAULT_EPSILON = 1.35  # of the param, which is saved whether or not the family has a use for it
+DEFAULT_POWER = 1.5  # likewise
+DEFAULT_PARAMS = {
+    "loss": "squaredError",
+    "epsilon": DEFAULT_EPSILON,
+    "family": "gaussian",
+    "variancePower": DEFAULT_POWER,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,22 +54,33 @@ class RowTerms:
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A new family is one subclass, with a `link`, a `loss_name` and the three abstract methods.
+    """A new family is one subclass, with a `link`, a `loss_name`, and the loss with its two derivatives.
 
     Those take n labels and n linear predictors, and give n values. The loss must be convex in eta.
     """
 
     link: ClassVar[Link] = Identity()
-    loss_name: ClassVar[str]  # for messages
-    valid_labels: ClassVar[str] = "any number"  # in words; `is_valid` decides
-    dispersion: ClassVar[float | None] = None  # None if the Pearson residuals must estimate it
-
     is_quadratic: ClassVar[bool] = False  # in eta, so that the moments of the rows settle the fit
     has_scale: ClassVar[bool] = False  # then `Parameters.scale` is fitted along with the coefficients
     spark_standardizes_label: ClassVar[bool] = False  # which shows in Spark's ridge, and in the objective it reports
     spark_fits_l1: ClassVar[bool] = False  # whether Spark's own solver could take over a fit with an L1 penalty
     largest_label: ClassVar[float] = np.inf  # a label beyond this size counts as this large
     needs_label_sample: ClassVar[bool] = False  # see `for_labels`
+
+    @property
+    @abstractmethod
+    def loss_name(self) -> str:
+        """For messages."""
+
+    @property
+    def valid_labels(self) -> str:
+        """In words. `is_valid` decides."""
+        return "any number"
+
+    @property
+    def dispersion(self) -> float | None:
+        """None if the Pearson residuals must estimate it."""
+        return None
 
     @abstractmethod
     def loss(self, y: Array, eta: Array) -> Array:
@@ -83,8 +101,8 @@ class Family(ABC):
     def is_valid(self, y: Array) -> Array:
         return np.ones(len(y), dtype=bool)
 
-    def null_predictor(self, label_mean: float) -> float:
-        """The eta of the null model, which has an intercept and nothing else."""
+    def null_predictor(self, label_mean: float, rows: int) -> float:
+        """The eta of the null model, which has an intercept and nothing else. It must be finite."""
         return float(self.link(np.array(label_mean)))
 
     def loss_unit(self, null_predictor: float, predictor_unit: float) -> float:
@@ -132,7 +150,7 @@ class Gaussian(Family):
     spark_fits_l1 = True
 
     def params(self) -> dict[str, Any]:
-        return {"loss": "squaredError", "epsilon": DEFAULT_EPSILON}
+        return dict(DEFAULT_PARAMS)
 
     def loss(self, y: Array, eta: Array) -> Array:
         return (y - eta) ** 2 / 2

@@ -10,7 +10,7 @@ import numpy as np
 from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.families.family import DEFAULT_EPSILON, Family, RowTerms
+from spark_enet.core.families.family import DEFAULT_EPSILON, DEFAULT_PARAMS, Family, RowTerms
 from spark_enet.core.model.parameters import Parameters
 
 FAR = 1000.0  # spreads from the median. Sums that such labels dominate have lost three digits of the others.
@@ -65,7 +65,7 @@ class Huber(Family):
     needs_label_sample = True
 
     def params(self) -> dict[str, Any]:
-        return {"loss": "huber", "epsilon": self.epsilon}
+        return {**DEFAULT_PARAMS, "loss": "huber", "epsilon": self.epsilon}
 
     def psi(self, u: Array) -> Array:
         return np.clip(u, -self.epsilon, self.epsilon)

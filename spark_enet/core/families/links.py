@@ -1,16 +1,25 @@
-"""Link functions. A link g gives the linear predictor eta = g(mu) that belongs to a label's mean mu."""
+"""Link functions. A link g gives the linear predictor eta = g(mu) that belongs to a label's mean mu.
+
+A served model needs them too, so they import numpy alone.
+"""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from spark_enet.core.data.matrices import Array
+if TYPE_CHECKING:
+    from spark_enet.core.data.matrices import Array
 
 LARGEST_EXPONENT = 300.0  # so that a mean's square is finite, however wild a trial step is
 
 
 class Link(ABC):
     """Each method takes n values and gives n."""
+
+    name: ClassVar[str]
 
     @abstractmethod
     def __call__(self, mu: Array) -> Array:
@@ -32,6 +41,8 @@ class Link(ABC):
 class Identity(Link):
     """eta = mu."""
 
+    name = "identity"
+
     def __call__(self, mu: Array) -> Array:
         return mu
 
@@ -48,6 +59,8 @@ class Identity(Link):
 class Log(Link):
     """eta = log(mu)."""
 
+    name = "log"
+
     def __call__(self, mu: Array) -> Array:
         return np.log(mu)
 
@@ -56,3 +69,22 @@ class Log(Link):
 
     def inverse_derivative(self, eta: Array) -> Array:
         return self.inverse(eta)
+
+
+class Logit(Link):
+    """eta = log(mu / (1 - mu)), the log odds."""
+
+    name = "logit"
+
+    def __call__(self, mu: Array) -> Array:
+        return np.log(mu) - np.log1p(-mu)
+
+    def inverse(self, eta: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return 1.0 / (1.0 + np.exp(-eta))
+
+    def inverse_derivative(self, eta: Array) -> Array:
+        return self.inverse(eta) * self.inverse(-eta)
+
+
+LINKS = {link.name: link for link in (Identity(), Log(), Logit())}

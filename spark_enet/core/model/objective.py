@@ -30,9 +30,12 @@ UNPENALISED = Strength(0.0, 0.0)
 class Objective:
     """All that defines the problem and its solution, other than the penalty's strength.
 
-    The fields are the params of the same names, but for three. The `family` gives the loss. `spread` is a
+    The fields are the params of the same names, but for four. The `family` gives the loss. `spread` is a
     factor on the penalty's standard deviations c_j. Each of the `one_hot` spans has the features of a column
     that has one for every level.
+
+    With `irls_ridge`, the penalty is multiplied by the rows' mean IRLS weight at the solution, as that of Spark's
+    GeneralizedLinearRegression is.
     """
 
     fit_intercept: bool = True
@@ -46,6 +49,7 @@ class Objective:
     constraints: Constraints | None = None
     spread: float = 1.0
     one_hot: tuple[range, ...] = ()
+    irls_ridge: bool = False
 
     @property
     def loss(self) -> str:

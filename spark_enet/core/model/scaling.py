@@ -61,6 +61,7 @@ class Scaling:
             used |= ((bounds.lower > 0) | (bounds.upper < 0)) & (scale > 0)
         scale = np.where(used, scale, 1.0)
         label_sd = float(_standard_deviation(moments.label_mean, moments.label_variance))
+        null_predictor = objective.family.null_predictor(moments.label_mean, moments.rows)
         return cls(
             objective=objective,
             weight=moments.weight,
@@ -70,7 +71,7 @@ class Scaling:
             sd=sd,
             label_sd=label_sd,
             label_size=label_sd if has_intercept else float(np.hypot(label_sd, moments.label_mean)),
-            predictor_origin=objective.family.null_predictor(moments.label_mean) if has_intercept else 0.0,
+            predictor_origin=null_predictor if has_intercept else 0.0,
         )
 
     @property
@@ -183,6 +184,10 @@ class Scaling:
     def standardize(self, block: Block) -> Array:
         """The n by p standardized features, dense."""
         return (dense(block.x) - self.origin) * self.inverse
+
+    def covariance(self, moments: Moments) -> Array:
+        """The p by p covariance of some rows' standardized features."""
+        return moments.dense().products[:-1, :-1] * np.outer(self.inverse, self.inverse)
 
     def centered(self, block: Block) -> AnyCentered:
         return Centered.of(block, self.joint.origin)

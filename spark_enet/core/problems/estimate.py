@@ -36,12 +36,14 @@ class Noise:
 
     `gram` holds E[x x'] about the features' `center`, and `variance` is sigma^2; all is standardized. The degrees of
     freedom d are the number of rows, whatever their weights, less that of the coefficients and the intercept.
+    But if the variance `is_known`, and not estimated from the residuals, d is the number of rows.
     """
 
     gram: Gram
     ridge: Array
     variance: float
     center: Array
+    is_known: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +63,7 @@ class Estimate:
     objective: float
     mean_square: float
     mean_square_is_estimated: bool = False
+    deviance: float | None = None  # the mean, if the family is not Gaussian and has one
     excess: float = 0.0
     history: Sequence[float] = ()
     duality_gap: float | None = None
@@ -68,6 +71,7 @@ class Estimate:
     noise: Noise | None = None
     sampling_variances: Callable[[], Array] | None = None  # from a `Sandwich`; None if every row was fitted
     expansion: ExpansionPoint | None = None  # at which the sketch's loss was last corrected
+    separating: Sequence[int] | Array = ()  # the features whose best coefficients are infinite
     warnings: Sequence[Warning] = ()  # these two are what only the family's own problem can tell
     notes: Sequence[str] = ()
 
@@ -113,4 +117,5 @@ class Estimate:
             return None
         variances[-1] += 1.0  # the variance of the mean
         variances[:-1][~self.scaling.used | held] = np.nan
-        return variances * (self.noise.variance / self.degrees_of_freedom if self.degrees_of_freedom > 0 else np.nan)
+        freedom = self.rows if self.noise.is_known else self.degrees_of_freedom
+        return variances * (self.noise.variance / freedom if freedom > 0 else np.nan)

@@ -1,19 +1,21 @@
 """A problem is an objective on what is known of a table. The pilot, tuning, the final fit and a refit each solve one.
 
-`choice.problem_of` makes the right kind: `LeastSquares`, `SketchedLeastSquares`, `SmoothProblem`
-or `HuberProblem`.
+`choice.problem_of` makes the right kind: `LeastSquares`, `SketchedLeastSquares`, `GeneralizedProblem`,
+`HuberProblem` or, for any other family, `SmoothProblem`.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from spark_enet.core.data.blocks import Block
+from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
@@ -75,14 +77,26 @@ class PilotEstimate:
     of (x - origin) times the working residual, which `AtPilot` defines. For any loss but least squares, the scoring
     scan is to answer the `request`; unless the loss `has_kinks` there, and so has no quadratic expansion. Of today's
     losses only Huber's can have any, when its scale has fallen to zero.
+
+    With a `least_curvature`, a row counts in the scores by its curvature plus that. Without `products`, the pilot is
+    not checked by them.
     """
 
     coefficients: Sequence[Array]
     steps: int
     strength: Strength
-    products: Array
+    products: Array | None
     request: LossRequest | None = None
     has_kinks: bool = False
+    least_curvature: float | None = None
+
+    def weighted(self, rows: Block) -> Block:
+        """With each weight times what the row counts for."""
+        request = self.request
+        assert request is not None and self.least_curvature is not None
+        predictors = request.predictors(rows, Centered.of(rows, np.append(request.origin, 0.0)))
+        curvature = request.row_terms(rows.y, predictors).curvature
+        return replace(rows, w=rows.weights * (curvature + self.least_curvature))
 
 
 @dataclass(frozen=True)
@@ -106,6 +120,7 @@ class Problem(ABC, Generic[M]):
     """Without a `full_table`, all that the problem needs must be in its statistics."""
 
     # How many penalties a pilot is fitted under, and how many without each fold. Each costs O(p) a row in the scan.
+    # With none of their own, the folds share the whole pilot's fit.
     pilot_fits: ClassVar[int] = 1
     pilot_fits_a_fold: ClassVar[int] = 1
 
@@ -185,6 +200,10 @@ class Problem(ABC, Generic[M]):
             validations.append(held_out.judge(training, training.path(strengths)))
         return validations
 
+    def can_fit_without(self, fold: int) -> bool:
+        """Whether the other folds' rows have a finite fit."""
+        return True
+
     @abstractmethod
     def judge(self, training: Problem[M], minima: Sequence[M]) -> list[Validation]:
         """The losses on this problem's rows of another one's fits."""
@@ -203,6 +222,10 @@ class Problem(ABC, Generic[M]):
     def as_pilot(self) -> Problem[Any]:
         """The problem to solve when this one's rows are a pilot."""
         return self
+
+    def is_far_from_pilot(self, weakest: Strength) -> bool:
+        """Whether other rows matter at the fit than did at the pilot's estimate, so that a new sketch would pay."""
+        return False
 
     @abstractmethod
     def pilot_estimate(self, strengths: Sequence[Strength]) -> PilotEstimate:

@@ -41,7 +41,7 @@ class Probes:
     def without(self, fold: int) -> Array:
         """The columns in which that fold's labels have no part."""
         start = PILOT_RESIDUAL + len(self.pilot) + sum(map(len, self.by_fold[:fold]))
-        return np.array([LABEL, *range(start, start + len(self.by_fold[fold]))])
+        return np.array([LABEL, *range(start, start + len(self.by_fold[fold]) if self.by_fold else start)])
 
 
 NO_PROBES = Probes(np.zeros((0, 0)))
@@ -59,6 +59,7 @@ class Statistics(ABC):
     folds: Folds | None = None
     by_fold: FoldMoments = field(default_factory=FoldMoments)
     labels: LabelSample | None = None
+    mean_offset: float = 0.0
 
     @property
     @abstractmethod
@@ -90,7 +91,13 @@ class ExactStatistics(Statistics):
         by_fold = fold_covariances(rows, folds, by_qr=by_qr)
         table = by_fold.total()
         assert table is not None
-        return cls(table=table, folds=folds, by_fold=by_fold, labels=LabelSample.all_of(rows), rows=rows)
+        return cls.in_hand(rows, table, folds, by_fold)
+
+    @classmethod
+    def in_hand(cls, rows: Block, table: Moments, folds: Folds | None, by_fold: FoldMoments) -> ExactStatistics:
+        """For rows whose moments are known."""
+        labels, offset = LabelSample.all_of(rows), rows.offset_sum / table.weight
+        return cls(table=table, folds=folds, by_fold=by_fold, labels=labels, mean_offset=offset, rows=rows)
 
     @property
     def uses_qr(self) -> bool:
@@ -146,8 +153,7 @@ class SampledStatistics(Statistics):
         """The weighted draws, taken for the table."""
         rows, drawn = self.draws.rows, self.drawn
         assert drawn is not None
-        labels = LabelSample.all_of(rows)
-        return ExactStatistics(table=drawn, folds=self.folds, by_fold=self.drawn_by_fold, labels=labels, rows=rows)
+        return ExactStatistics.in_hand(rows, drawn, self.folds, self.drawn_by_fold)
 
     def with_qr(self) -> SampledStatistics:
         return replace(self, drawn_by_fold=fold_covariances(self.draws.rows, self.folds, by_qr=True), corrected=False)

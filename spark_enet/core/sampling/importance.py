@@ -62,6 +62,8 @@ class Importance:
     With t = (x - origin) @ matrix, a row's linear predictor is t[0] + the intercept in `pilot_loss`. Its two `Norms`
     are t[1:]^2 @ factors, plus `of_ones` for the intercept's column. The residual in its score is the family's
     gradient times `residual_unit`; for least squares that is the standardized residual itself.
+
+    With a `least_curvature`, the rows differ in curvature, and each one's leverage is multiplied by its own plus that.
     """
 
     pilot_loss: LossRequest
@@ -70,6 +72,7 @@ class Importance:
     of_ones: float
     residual_unit: float
     unseen: Unseen | None = None
+    least_curvature: float | None = None
 
     @classmethod
     def of(cls, scaling: Scaling, point: Parameters, norms: Norms) -> Importance:
@@ -120,9 +123,14 @@ class Importance:
         if counts is not None:
             counts.rescore(block, squares)
         squared_norms, leverages = squares
-        residuals = self.residual_unit * self.pilot_loss.row_gradients(block, projected[0])
+        predictors = self.pilot_loss.completed(block, projected[0])
+        if self.least_curvature is None:
+            gradients = self.pilot_loss.row_gradients(block.y, predictors)
+        else:
+            terms = self.pilot_loss.row_terms(block.y, predictors)
+            gradients, leverages = terms.gradient, leverages * (1.0 + terms.curvature / self.least_curvature)
         scores = np.ones((3, len(block)))
-        scores[RESIDUAL] = posp_score(residuals, squared_norms)
+        scores[RESIDUAL] = posp_score(self.residual_unit * gradients, squared_norms)
         scores[LEVERAGE] = leverages
         if block.w is not None:
             scores *= block.w

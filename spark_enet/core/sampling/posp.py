@@ -5,7 +5,8 @@
 where r_n is the row's residual at the pilot's estimate, and M is the objective's Hessian there, equation (13). Of all
 probabilities, these give the sketch's fit the least mean squared error.
 
-Under every loss and penalty, our M is E[x x'] plus the curvature of the smoothed penalty, from the pilot's rows.
+Under every loss and penalty, our M is E[x x'] plus the curvature of the smoothed penalty, from the pilot's rows. In a
+generalized linear model that mean is weighted by the rows' curvatures, and r_n is the derivative of the row's loss.
 
 A row has three scores, which are the rows of a 3 by n matrix: that numerator, its leverage x_n' M^-1 x_n, and 1. The
 probability that is used mixes the three. As published, the first has the whole share.

@@ -21,6 +21,8 @@ from spark_enet.core.model.scaling import Scaling
 class QuadraticModel:
     """The standardized loss near a point. Each field is the mean over the table of that in `RowTerms`.
 
+    The three that follow the `curvature` stay in the data's units.
+
     If the Hessian was asked for, `hessian` holds the features' moments under the rows' curvatures, and `ridge` @ ridge'
     adds to it. Those moments are in the data's units.
     """
@@ -29,6 +31,7 @@ class QuadraticModel:
     constant: float
     gradient: Parameters
     curvature: float
+    irls_weight: float
     pearson: float
     squared_error: float
     hessian: Moments | None
@@ -45,6 +48,7 @@ class LossSums:
     origin: Array
     curvature: float
     constant: float = 0.0
+    irls_weight: float = 0.0
     pearson: float = 0.0
     squared_error: float = 0.0
     hessian: Moments | None = None
@@ -57,6 +61,7 @@ class LossSums:
             origin=self.origin,
             curvature=self.curvature + other.curvature,
             constant=self.constant + other.constant,
+            irls_weight=self.irls_weight + other.irls_weight,
             pearson=self.pearson + other.pearson,
             squared_error=self.squared_error + other.squared_error,
             hessian=combine([self.hessian, other.hessian]),
@@ -72,6 +77,7 @@ class LossSums:
             constant=self.constant / weight / scaling.loss_unit,
             gradient=Parameters(on_features, on_intercept, summed.scale) * (1.0 / weight / scaling.gradient_unit),
             curvature=self.curvature / self.weight / scaling.curvature_unit,
+            irls_weight=self.irls_weight / weight,
             pearson=self.pearson / weight,
             squared_error=self.squared_error / weight,
             hessian=self.hessian,
@@ -89,15 +95,16 @@ class ExpansionPoint:
 
 @dataclass(frozen=True)
 class ProximalTerm:
-    """Adds stiffness (eta - predictor)^2 / 2 to the loss of each row."""
+    """Adds stiffness m^2 / 2 to the loss of each row, where m is how far |eta - predictor| is beyond the `slack`."""
 
     stiffness: Array
     predictors: Array
+    slack: float = 0.0
 
 
 @dataclass(frozen=True)
 class LossRequest:
-    """Asks for a family's `LossSums` over each of the `subsets`. With a `damping`, the first gets its Hessian too.
+    """Asks for a family's `LossSums` over each of the `subsets`. With a `damping`, each gets its Hessian too.
 
     The `parameters` are in the data's units, and counted from the two origins, as `Scaling.about_origin` gives them.
     """
@@ -126,16 +133,15 @@ class LossRequest:
 
     def predictors(self, block: Block, centered: AnyCentered) -> Array:
         """eta - predictor_origin for each row."""
-        return self._completed(block, features_times(centered, self.parameters.coefficients, self.origin))
+        return self.completed(block, features_times(centered, self.parameters.coefficients, self.origin))
 
-    def _completed(self, block: Block, products: Array) -> Array:
+    def completed(self, block: Block, products: Array) -> Array:
+        """The same, given each row's (x - origin) @ coefficients."""
         eta = products + self.parameters.intercept
         return eta if block.offset is None else eta + block.offset
 
-    def row_gradients(self, block: Block, products: Array) -> Array:
-        """Given each row's (x - origin) @ coefficients."""
-        eta = self._completed(block, products)
-        return self.family.row_gradients(block.y, eta, origin=self.predictor_origin, scale=self.parameters.scale)
+    def row_gradients(self, y: Array, predictors: Array) -> Array:
+        return self.family.row_gradients(y, predictors, origin=self.predictor_origin, scale=self.parameters.scale)
 
     def row_terms(self, y: Array, predictors: Array) -> RowTerms:
         return self.family.row_terms(y, predictors, origin=self.predictor_origin, scale=self.parameters.scale)
@@ -146,33 +152,38 @@ class LossAccumulator:
 
     def __init__(self, request: LossRequest) -> None:
         self.request = request
-        self._hessian = FoldAccumulator(None, None)
+        self._hessians = [FoldAccumulator(None, None) for _ in request.subsets]
         self._sums: list[LossSums] | None = None
 
     def add(self, block: Block, centered: AnyCentered, proximal: ProximalTerm | None = None) -> None:
         request = self.request
         predictors = request.predictors(block, centered)
         terms = request.row_terms(block.y, predictors)
+        stiffness: Array | float = 0.0
         if proximal is not None:
             moved = predictors - proximal.predictors
-            pressure = proximal.stiffness * moved
+            stiffness = proximal.stiffness * (np.abs(moved) >= proximal.slack)
+            moved -= np.clip(moved, -proximal.slack, proximal.slack)
+            pressure = stiffness * moved
             terms = replace(terms, value=terms.value + pressure * moved / 2, gradient=terms.gradient + pressure)
         weights = np.array([block.weights * subset.holds(block) for subset in request.subsets])
         self._sums = combine([self._sums, _summed(terms, weights, centered, request.origin)], add_each)
-        if request.damping is not None and weights[0].any():
-            curvature = terms.damped_curvature(request.damping)
-            if proximal is not None:
-                curvature += proximal.stiffness
-            # The coupling takes the label's place. Divided so, the Hessian's weights multiply it back.
-            coupling = np.zeros(len(block)) if terms.coupling is None else terms.coupling / curvature
-            self._hessian.add(Block(block.x, coupling, weights[0] * curvature))
+        if request.damping is not None:
+            self._add_hessians(block, terms.damped_curvature(request.damping) + stiffness, terms.coupling)
+
+    def _add_hessians(self, block: Block, curvature: Array, coupling: Array | None) -> None:
+        """The coupling takes the label's place. It is divided by the curvature, and the weights multiply it back."""
+        label = np.zeros(len(block)) if coupling is None else coupling / curvature
+        weighted = Block(block.x, label, block.weights * curvature, block.fold)
+        for subset, hessian in zip(self.request.subsets, self._hessians, strict=True):
+            hessian.add(subset.of(weighted))
 
     def finish(self) -> list[LossSums] | None:
         """One for each subset, or None if no row came."""
         if self._sums is None:
             return None
-        first, *others = self._sums
-        return [replace(first, hessian=self._hessian.finish().total()), *others]
+        pairs = zip(self._sums, self._hessians, strict=True)
+        return [replace(sums, hessian=hessian.finish().total()) for sums, hessian in pairs]
 
 
 def add_each(one: list[LossSums], other: list[LossSums]) -> list[LossSums]:
@@ -194,6 +205,7 @@ def _summed(terms: RowTerms, weights: Array, centered: AnyCentered, origin: Arra
             origin=origin,
             curvature=total(w, terms.curvature),
             constant=total(w, terms.constant),
+            irls_weight=total(w, terms.irls_weight),
             pearson=total(w, terms.pearson),
             squared_error=total(w, terms.squared_error),
         )

@@ -12,6 +12,7 @@ from spark_enet.core.gram.base import Gram
 from spark_enet.core.gram.forms import dense_gram_of, gram_of
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Minimum, Parameters
+from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.solvers.certificate import Point, stationarity
 from spark_enet.core.solvers.loss_sums import QuadraticModel
@@ -27,6 +28,7 @@ class SmoothMinimum(Minimum):
     """
 
     model: QuadraticModel
+    penalty: Penalty
     history: list[float]
     has_kinks: bool = False
 
@@ -101,4 +103,4 @@ class Subproblem:
             end = self.point
         value = self.model.value + self.model.gradient @ (end - self.point)
         model = replace(self.model, value=value, hessian=None, ridge=None)  # a path would keep many Hessians
-        return SmoothMinimum(end, len(history), self.is_optimal(), end, model, history)
+        return SmoothMinimum(end, len(history), self.is_optimal(), end, model, self.penalty, history)

@@ -1,6 +1,6 @@
 """What a user should be told about a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import ceil, floor, log10
 from typing import Any
 
@@ -29,6 +29,8 @@ LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself 
 FEWEST_DIGITS = 6
 FEWEST_DIGITS_BY_QR = 7  # the estimate of those digits is the less cautious
 MANY_SKIPPED = 0.2
+MOST_NAMED = 8
+FEWEST_FOR_CLASSES = 20  # rows
 CHEAP_GRAM_NANOSECONDS = 500  # a row: about 110 dense features, or ten numbers and a few categorical columns
 LARGE_SAMPLES = 0.2  # of the table
 MANY_COEFFICIENTS = 0.1  # a row
@@ -46,12 +48,26 @@ def warnings(found: Diagnostics, features: Features, problem: Problem[Any], esti
             f"The solver had not converged to tol={objective.tol:g} after maxIter={objective.max_iter} steps. "
             "Raise maxIter."
         )
-    if not found.sampling.exact:
+    if len(estimate.separating):  # the loss may then be nearly zero, and an excess as a share of it means nothing
+        yield _separation([features.names[at] for at in estimate.separating])
+    elif not found.sampling.exact:
         yield from _sketch_too_small(found, int(free.sum()))
+    if not found.sampling.exact:
         yield from _missed_columns(found, features, problem.missed_columns(), free)
     if not estimate.penalty.has_l1:
         yield from _collinear(found, features, problem, estimate.penalty.l2, free)
     yield from _constant_column(features, problem)
+
+
+def _separation(names: Sequence[str]) -> Warning:
+    listed = ", ".join(map(repr, names[:MOST_NAMED])) + f" and {len(names) - MOST_NAMED:,} more" * (
+        len(names) > MOST_NAMED
+    )
+    return AccuracyWarning(
+        f"Some rows are separated from the others by {listed}: their labels can be fitted perfectly, so the best "
+        "coefficients are infinite. These are merely large, and their standard errors mean nothing. Set regParam above "
+        "0, or group the rare levels."
+    )
 
 
 def _many_skipped(table: TableRecord, features: Features) -> Iterator[Warning]:
@@ -173,7 +189,12 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
     """What was done otherwise than the user may think, at no cost in accuracy."""
     width, strategy, statistics = source.columns.features.width, findings.strategy, findings.statistics
     has_every_row = isinstance(statistics, ExactStatistics) and statistics.rows is not None
-    if findings.rescanned:
+    if findings.rescanned and findings.sampling and findings.sampling.pilot.follow_curvature:
+        yield (
+            "The pilot's estimate was far from the fit, as when a class is rare or the table is sorted, so a new "
+            "sketch was drawn from a better one. Accuracy is not affected."
+        )
+    elif findings.rescanned:
         yield (
             "The parts that the pilot read were not typical of the table, which may be sorted or unevenly split, so it "
             "was scanned again from a sample of all its rows. Accuracy is not affected."
@@ -201,15 +222,32 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
         )
 
 
+def two_labels(tally: Tally, family: Family, source: Source) -> Iterator[str]:
+    """Stored statistics do not keep the labels' values."""
+    is_known = tally.used >= FEWEST_FOR_CLASSES and not source.how.files_reused
+    if is_known and len(tally.label_values) == 2 and family.link.name == "identity":
+        low, high = sorted(tally.label_values)
+        way = "--family binomial" if (low, high) == (0, 1) else f"--family binomial --positive {high:g}"
+        yield (
+            f"The label holds only {low:g} and {high:g}. If those are two classes, logistic regression suits them "
+            f"better than a straight line: use LogisticRegression, or {way} on the command line."
+        )
+
+
 def overfitting(found: Diagnostics, estimate: Estimate) -> Iterator[str]:
-    """For a penalty that was not tuned.
+    """For a penalty that was not tuned, under the identity link.
 
     With k coefficients on n rows, generalized cross-validation puts the error on new rows at 1 / (1 - k / n)^2 times
     that on the training rows. A strong ridge makes k too high a count, and is taken as meant.
     """
     count, r2 = int(np.count_nonzero(estimate.parameters.coefficients)), found.quality.r2 if found.quality else None
     share = count / found.table.rows
-    if r2 is None or share < MANY_COEFFICIENTS or np.median(estimate.penalty.l2) > STRONG_RIDGE:
+    if (
+        r2 is None
+        or estimate.deviance is not None
+        or share < MANY_COEFFICIENTS
+        or np.median(estimate.penalty.l2) > STRONG_RIDGE
+    ):
         return
     if share >= 0.9 or (1 - r2) / (1 - share) ** 2 - (1 - r2) >= NOTABLE_LOSS_OF_R2:
         yield (

@@ -42,7 +42,9 @@ def with_remarks(fit: Fit, notes: Sequence[str], warnings: Sequence[Warning] = (
 
 def _fit(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choice) -> Fit:
     parameters, tuning = estimate.parameters, choice.tuning
-    model = LocalModel(scanner.source.columns.features, parameters.coefficients, float(parameters.intercept))
+    features, roles = scanner.source.columns.features, scanner.source.columns.roles
+    link, intercept = scanner.family.link.name, float(parameters.intercept)
+    model = LocalModel(features, parameters.coefficients, intercept, link, roles.offset, roles.exposure)
     found = _diagnostics(scanner, findings, estimate, choice)
     warnings = (
         *advice.warnings(found, model.features, findings.problem, estimate),
@@ -51,6 +53,7 @@ def _fit(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choic
         *choice.warnings,
     )
     notes = [*estimate.notes, *advice.notes(found, findings, scanner.source), *choice.notes]
+    notes += advice.two_labels(scanner.tally, scanner.family, scanner.source)
     if tuning is None:
         notes += advice.overfitting(found, estimate)
     found = replace(found, warnings=[str(warning) for warning in warnings], notes=notes)
@@ -75,19 +78,24 @@ def _sketch(scanner: Scanner, findings: Findings, estimate: Estimate) -> Sketch 
         sampling.table,
         sampling.proximal_weight,
         expansion=estimate.expansion,
+        offset=columns.roles.offset,
+        exposure=columns.roles.exposure,
     )
 
 
 def _diagnostics(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choice) -> Diagnostics:
     label_square, held_out = findings.problem.table_scaling.label_size**2, None
-    if choice.held_out is not None:
-        held_out = Quality.of(choice.held_out, label_square, estimated=findings.is_sampled)
+    if choice.held_out is not None and choice.tuning is not None:
+        deviance = None if estimate.deviance is None else choice.tuning.losses[choice.tuning.chosen]
+        held_out = Quality.of(choice.held_out, label_square, estimated=findings.is_sampled, deviance=deviance)
     return Diagnostics(
         reading=_reading_record(scanner),
         table=_table_record(scanner, findings),
         sampling=_sampling_record(findings, estimate),
         solver=_solver_record(estimate),
-        quality=Quality.of(estimate.mean_square, label_square, estimated=estimate.mean_square_is_estimated),
+        quality=Quality.of(
+            estimate.mean_square, label_square, estimated=estimate.mean_square_is_estimated, deviance=estimate.deviance
+        ),
         held_out=held_out,
     )
 

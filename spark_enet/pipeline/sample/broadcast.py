@@ -1,6 +1,8 @@
 """From the pilot's fit to the scan that is broadcast, with its scores, its emission rates and its probes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ from scipy import linalg
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.moments import Moments
+from spark_enet.core.data.moments import Moments, combine
 from spark_enet.core.gram.by_fold import covariance_of
 from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
@@ -27,6 +29,7 @@ from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.scans.candidates import DrawCandidates
 from spark_enet.pipeline.scans.covariances import Covariances
 from spark_enet.pipeline.settings import Strategy
+from spark_enet.sources.base import Summed
 
 CALIBRATION_ROWS = 4000  # pilot rows scored to estimate the normalizer
 ALONE = 0.9  # a pilot row of more leverage than this is the only one of its kind
@@ -60,21 +63,25 @@ def uniform_scan(scanner: Scanner, strategy: Strategy, counted: int) -> DrawCand
 
 
 def optimal_scan(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: PilotFit) -> DrawCandidates:
-    """Scores from M at the pilot's estimate. Tuning uses leverage alone: residuals would leak held-out labels."""
+    """Scores from M at the pilot's estimate.
+
+    Tuning uses leverage alone, since residuals would leak held-out labels; unless the folds share the pilot's fit.
+    """
     settings, rng = strategy.settings, stream(strategy.settings.seed, "projection")
-    estimate = fit.estimate if scanner.folds is None else None
+    estimate = fit.estimate if scanner.folds is None or not fit.problem.pilot_fits_a_fold else None
     shares = settings.shares(label_free=estimate is None)
     with scanner.stage("pilot fit"):
         if settings.hessian == "full":
-            table = scanner.checked(scanner.scan(Covariances(scanner.width), "hessian").finish(None).total())
-            hessian = _hessian(table, fit.problem, estimate)
+            hessian = _hessian(_table_moments(scanner, estimate), fit.problem, estimate)
         else:
             hessian = _hessian_from_pilot(pilot.rows, fit, estimate, rng)
         scaling = hessian.scaling
-        norms = Norms.of(
-            scaling, hessian.factor, lopt=settings.method == "lopt", ranks=_ranks(strategy, pilot, shares), rng=rng
-        )
+        are_small = not fit.asks_hessian and _samples_are_small(strategy, pilot)
+        ranks = _ranks(strategy, shares, are_small)
+        norms = Norms.of(scaling, hessian.factor, lopt=settings.method == "lopt", ranks=ranks, rng=rng)
         importance = Importance.of(scaling, _standardized(estimate, scaling), norms)
+        if estimate is not None:
+            importance = replace(importance, least_curvature=estimate.least_curvature)
         if settings.hessian == "pilot":
             importance = importance.with_unseen(
                 np.flatnonzero(scaling.sd == 0), hessian.moments.feature_mean, pilot.rows
@@ -82,11 +89,12 @@ def optimal_scan(scanner: Scanner, strategy: Strategy, pilot: Pilot, fit: PilotF
         return DrawCandidates(
             importance,
             _rates(strategy, pilot, importance, shares, hessian.high_leverages),
-            _probes(strategy, pilot, fit, hessian, rng),
+            _probes(fit, hessian, are_small, rng),
             settings.seed,
             scanner.folds,
             center=_center(hessian.moments),
             requests=fit.requests,
+            task_bytes=scanner.hessian_bytes(fit.requests),
         )
 
 
@@ -97,6 +105,18 @@ def _standardized(estimate: PilotEstimate | None, scaling: Scaling) -> Parameter
     if estimate.request is None:
         return Parameters(scaling.theta(estimate.coefficients[0]))
     return scaling.standardized(estimate.request.in_data_units)
+
+
+def _table_moments(scanner: Scanner, estimate: PilotEstimate | None) -> Moments:
+    """In one more scan. They are weighted by the rows' curvatures, if those count."""
+    job = Covariances(scanner.width)
+    if estimate is None or estimate.least_curvature is None:
+        return scanner.checked(scanner.scan(job, "hessian").finish(None).total())
+    return scanner.checked(scanner.scan(Summed(partial(_curved_moments, estimate), job.task_bytes), "hessian"))
+
+
+def _curved_moments(estimate: PilotEstimate, blocks: Iterable[Block]) -> Moments | None:
+    return combine(covariance_of(estimate.weighted(block)) for block in blocks)
 
 
 def _hessian(
@@ -117,7 +137,10 @@ def _hessian_from_pilot(
     rows: Block, fit: PilotFit, estimate: PilotEstimate | None, rng: np.random.Generator
 ) -> _Hessian:
     """What the pilot saw in one row may be that row alone, and not N / C0 like it. So M counts k rare rows as k - 1."""
-    hessian = _hessian(fit.moments, fit.problem, estimate, len(rows))
+    moments = fit.moments
+    if estimate is not None and estimate.least_curvature is not None:
+        moments = covariance_of(rows := estimate.weighted(rows))
+    hessian = _hessian(moments, fit.problem, estimate, len(rows))
     leverages = high_leverages(rows, hessian.scaling, hessian.factor, rng)
     if leverages.any():
         kept = np.where(leverages < ALONE, 1.0 - leverages, 0.0)
@@ -136,10 +159,10 @@ def _samples_are_small(strategy: Strategy, pilot: Pilot) -> bool:
     )
 
 
-def _ranks(strategy: Strategy, pilot: Pilot, shares: Array) -> Array:
+def _ranks(strategy: Strategy, shares: Array, samples_are_small: bool) -> Array:
     """How many random directions estimate the norm, and how many the leverage. A score with no share needs none."""
     ranks = strategy.score_rank * (shares[[RESIDUAL, LEVERAGE]] > 0)
-    if ranks.all() and strategy.settings.score_rank is None and not _samples_are_small(strategy, pilot):
+    if ranks.all() and strategy.settings.score_rank is None and not samples_are_small:
         return np.array(SHARED_RANKS)
     return ranks
 
@@ -177,10 +200,10 @@ def _leave_one_out(scores: Array, leverages: Array, mean_leverage: float) -> Non
     scores[RESIDUAL, stands_out] = np.maximum(scores[RESIDUAL], level * scores[LEVERAGE])[stands_out]
 
 
-def _probes(strategy: Strategy, pilot: Pilot, fit: PilotFit, hessian: _Hessian, rng: np.random.Generator) -> Probes:
+def _probes(fit: PilotFit, hessian: _Hessian, samples_are_small: bool, rng: np.random.Generator) -> Probes:
     """The pilot's fits and, for small samples, the soft directions: those of little curvature, in which errors grow."""
-    width = pilot.rows.width
-    soft = np.zeros((width, min(SOFT_DIRECTIONS, width // 3) if _samples_are_small(strategy, pilot) else 0))
+    width = fit.moments.width
+    soft = np.zeros((width, min(SOFT_DIRECTIONS, width // 3) if samples_are_small else 0))
     if soft.size:
         soft = linalg.qr(hessian.factor.solve(rng.standard_normal(soft.shape)), mode="economic")[0]
     whole = () if fit.estimate is None else fit.estimate.coefficients

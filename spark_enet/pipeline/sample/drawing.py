@@ -1,23 +1,29 @@
 """The scan that scores every row and draws the sketch."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
-from spark_enet.core.data.folds import WHOLE
+from spark_enet.core.data.folds import WHOLE, Subset
 from spark_enet.core.gram.by_fold import fold_covariances
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.least_squares.surrogate import proximal_weight
 from spark_enet.core.problems.statistics import SampledStatistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.sampling.thinning import by_priority, revised_rates, thin
+from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossRequest, LossSums
 from spark_enet.core.streams import stream
 from spark_enet.errors import SparkEnetError
 from spark_enet.pipeline.exact import whole_table
 from spark_enet.pipeline.findings import Findings, PilotRecord, SketchRecord
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.candidates import DrawCandidates, DrawnBatch
+from spark_enet.pipeline.scans.candidates import DrawCandidates
+from spark_enet.pipeline.scans.losses import Totals
 from spark_enet.pipeline.settings import Strategy
 
 MOST_SCORING_SCANS = 4
+ENOUGH = 0.5  # of the sketch's size, where the scores follow the curvature
 
 
 def score_and_sample(scanner: Scanner, strategy: Strategy, job: DrawCandidates, pilot: PilotRecord) -> Findings:
@@ -33,11 +39,13 @@ def score_and_sample(scanner: Scanner, strategy: Strategy, job: DrawCandidates, 
             return whole_table(scanner, strategy)
         with scanner.stage("fit"):
             draws = thin(candidates, rates, stream(job.seed, "thin", scanner.scans))
-            is_short = draws is None and pilot.from_parts
+            is_short = draws is None and (pilot.from_parts or pilot.follow_curvature)
             if is_short:
                 draws = by_priority(candidates, rates)
+            if draws is not None and pilot.follow_curvature:
+                is_short = len(draws) < ENOUGH * rates.size
             if draws is not None:
-                statistics = _sampled_statistics(scanner, strategy, job, pilot, drawn, draws)
+                statistics = _sampled_statistics(scanner, strategy, job, pilot, drawn.totals, draws)
                 sampling = SketchRecord(
                     draws,
                     table,
@@ -56,16 +64,13 @@ def score_and_sample(scanner: Scanner, strategy: Strategy, job: DrawCandidates, 
 
 
 def _sampled_statistics(
-    scanner: Scanner, strategy: Strategy, job: DrawCandidates, pilot: PilotRecord, drawn: DrawnBatch, draws: Draws
+    scanner: Scanner, strategy: Strategy, job: DrawCandidates, pilot: PilotRecord, totals: Totals, draws: Draws
 ) -> SampledStatistics:
-    table = scanner.checked(drawn.totals.moments.total())
-    asked = [(request, subset) for request in job.requests for subset in request.subsets]
-    answers = zip(asked, drawn.totals.losses or (), strict=True)
-    expansions = {subset: request.expansion(sums) for (request, subset), sums in answers}
+    table, expansions = scanner.checked(totals.moments.total()), _expansions(job.requests, totals.losses or [])
     return SampledStatistics(
         table=table,
         folds=scanner.folds,
-        by_fold=drawn.totals.moments,
+        by_fold=totals.moments,
         labels=scanner.tally.labels,
         draws=draws,
         drawn_by_fold=fold_covariances(draws.rows, scanner.folds),
@@ -76,3 +81,14 @@ def _sampled_statistics(
         at_pilot=expansions.get(WHOLE),
         pilot_has_kinks=pilot.has_kinks,
     )
+
+
+def _expansions(requests: Sequence[LossRequest], losses: Sequence[LossSums]) -> dict[Subset, ExpansionPoint]:
+    """Folds that were all measured at one point add up to the whole table, and to each one's training rows."""
+    asked = [(request, subset) for request in requests for subset in request.subsets]
+    expansions = {subset: request.expansion(sums) for (request, subset), sums in zip(asked, losses, strict=True)}
+    if len(requests) == 1 and WHOLE not in expansions and all(subset.held_out for subset in expansions):
+        for fold in (None, *range(len(losses))):
+            others = (sums for at, sums in enumerate(losses) if at != fold)
+            expansions[Subset(fold)] = requests[0].expansion(reduce(add, others))
+    return expansions

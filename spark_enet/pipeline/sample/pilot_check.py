@@ -1,4 +1,4 @@
-"""Whether a pilot from a few parts of the table was as good as a simple random sample would have been."""
+"""Whether the pilot was good enough. One from a few parts of the table must be as good as a simple random sample."""
 
 from dataclasses import astuple
 
@@ -20,6 +20,13 @@ FALSE_ALARMS = 0.001
 DIRECTIONS = 32  # random ones, behind the gradients' covariance
 RARE = 1 / 6  # a row of this leverage in the pilot is one of a kind that would be drawn six times
 RIDGE = 1e-9  # standardized: a direction as flat as this counts for nothing, and one that the sketch missed for much
+
+
+def needs_a_better_pilot(scanner: Scanner, findings: Findings, grid: Grid) -> bool:
+    with scanner.stage("fit"):
+        if findings.is_sampled and findings.problem.is_far_from_pilot(grid.weakest(findings.statistics.table)):
+            return True
+    return not is_typical(scanner, findings) and not is_within_tol(scanner, findings, grid)
 
 
 def is_typical(scanner: Scanner, findings: Findings) -> bool:

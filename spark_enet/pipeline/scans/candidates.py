@@ -44,7 +44,7 @@ class DrawCandidates:
     center: Array | None = None
     requests: Sequence[LossRequest] = ()
     stage: str = "score"  # with the seed, it names the random streams
-    task_bytes = 0
+    task_bytes: int = 0  # of the Hessians that the requests ask for
 
     def run(self, rows: TaskRows) -> Iterator[DrawnBatch]:
         """The draws are each partition's own. The totals are the whole task's, so that the driver receives few."""

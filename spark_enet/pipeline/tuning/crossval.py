@@ -105,6 +105,11 @@ class CrossValidation(Grid):
     def _warnings(self, statistics: Statistics, curve: Curve) -> Iterator[Warning]:
         if not curve.converged:
             yield ConvergenceWarning("Some cross-validation fits did not converge. Raise maxIter.")
+        if curve.left_out:
+            yield AccuracyWarning(
+                f"Fold {curve.left_out[0]} holds every row of the rare class, so the other folds give no model to "
+                "judge on it. It was left out, and the choice of the penalty says little. Set regParam yourself."
+            )
         counts = np.array([0 if moments is None else moments.rows for moments in statistics.by_fold.each])
         if self.hashed and counts.var() > 25 * counts.mean():  # random folds have a ratio below 1
             yield AccuracyWarning(
@@ -141,8 +146,16 @@ class Curve:
 
     def __init__(self, problem: Problem[Any]) -> None:
         self.problem, statistics = problem, problem.statistics
-        self._folds = statistics.by_fold.present()
-        self._shares = np.array([moments.weight for moments in self._folds.values()]) / statistics.table.weight
+        present = statistics.by_fold.present()
+        self._folds = {fold: moments for fold, moments in present.items() if problem.can_fit_without(fold)}
+        self.left_out = sorted(present.keys() - self._folds.keys())
+        if len(self._folds) < 2:
+            raise InputError(
+                "Too few folds have a label that differs from all the others, so no penalty can be chosen. "
+                "Cross-validation needs more rows of the rare class, or more folds."
+            )
+        weights = np.array([moments.weight for moments in self._folds.values()])
+        self._shares = weights / weights.sum()
         self._validations: dict[Strength, Sequence[Validation]] = {}
 
     def extend(self, strengths: Sequence[Strength]) -> None:
@@ -181,7 +194,7 @@ class Curve:
         """
         losses = [self.loss(strength) for strength in path]
         best = int(np.argmin(losses))
-        rounding = 1e-13 * self.problem.for_scaling(self.problem.statistics.table).label_variance
+        rounding = 1e-13 * self.problem.scaling.loss_unit
         enough = max(FLAT * self._shares @ self._bounded_losses(path[best]), rounding)
         at_end = best + 1 == len(path) or path[best + 1].elastic_net_param != path[best].elastic_net_param
         still_to_gain = (losses[best - 1] - losses[best]) * step**2 / (1 - step**2)  # the excess falls as regParam^2

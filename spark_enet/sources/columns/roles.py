@@ -22,6 +22,8 @@ class Roles:
     skip_invalid: bool = False
     reference: tuple[tuple[str, str], ...] = ()  # a categorical column, and its level to leave out
     impute: bool = False  # which skips the rows that lack one of the `scalars`
+    offset: str | None = None
+    exposure: str | None = None  # in place of an offset, which is its logarithm
 
     @property
     def numbers(self) -> list[str]:
@@ -38,16 +40,21 @@ class Roles:
         return self.folds > 0 and self.fold is None
 
     def column_params(self) -> dict[str, Any]:
-        """An estimator's params for these features, label and weight. None is unset."""
+        """An estimator's params for these features, label, weight and offset. None is unset."""
         return {
             "featuresCol": self.features[0] if self.vector else None,
             "featuresCols": None if self.vector else list(self.features),
             "categoricalCols": self.categories or None,
             "labelCol": self.label,
             "weightCol": self.weight,
+            "offsetCol": self.offset,
+            "exposureCol": self.exposure,
         }
 
     @property
     def scalars(self) -> list[str]:
         """The columns that follow the features in a packed row."""
-        return [self.label, *(name for name in (self.weight, self.fold) if name is not None)]
+        return [
+            self.label,
+            *(name for name in (self.weight, self.offset, self.exposure, self.fold) if name is not None),
+        ]

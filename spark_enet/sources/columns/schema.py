@@ -26,6 +26,11 @@ class Field:
         groups = self.metadata.get("ml_attr", {}).get("attrs", {}).values()
         return {entry["idx"]: entry["name"] for group in groups for entry in group if "name" in entry}
 
+    def declared_levels(self) -> int | None:
+        """How many values an indexer, or its like, says that a column of numbers has."""
+        attribute = self.metadata.get("ml_attr", {})
+        return len(attribute["vals"]) if "vals" in attribute else attribute.get("num_vals")
+
     def declared_width(self) -> int | None:
         width = self.metadata.get("ml_attr", {}).get("num_attrs")
         return width if width is not None and width >= 0 else None
@@ -91,9 +96,12 @@ class Schema:
 
     def resolve(self, roles: Roles) -> Roles:
         label = self.require(roles.label, "labelCol", NUMBER).name
-        weight = None if roles.weight is None else self.require(roles.weight, "weightCol", NUMBER).name
-        fold = None if roles.fold is None else self.require(roles.fold, "foldCol", NUMBER).name
-        roles = replace(self.resolve_features(roles), label=label, weight=weight, fold=fold)
+        scalars: dict[str, Any] = {
+            role: self.require(name, f"{role}Col", NUMBER).name
+            for role in ("weight", "offset", "exposure", "fold")
+            if (name := getattr(roles, role)) is not None
+        }
+        roles = replace(self.resolve_features(roles), label=label, **scalars)
         if label in roles.features:
             raise InputError(f"Column {label!r} is both the label and a feature. Take it out of the features.")
         return roles

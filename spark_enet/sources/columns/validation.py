@@ -15,7 +15,8 @@ from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.data.matrices import Array, Matrix, dense
 from spark_enet.core.data.moments import combine
 from spark_enet.core.families.family import Family, Gaussian
-from spark_enet.errors import InputError, InvalidValue
+from spark_enet.core.families.links import Identity
+from spark_enet.errors import InputError, InvalidLabel, InvalidValue
 from spark_enet.results.encoding import Features
 from spark_enet.results.levels import UNSEEN
 from spark_enet.sources.columns.coding import Coded, Raw, encode, in_batches, with_missing
@@ -35,6 +36,8 @@ class Tally:
     blamed: Counter[str] = field(default_factory=Counter)
     labels: LabelSample | None = None  # if the family needs them
     capped: int = 0  # labels beyond the family's largest
+    offset_sum: float = 0.0  # weighted
+    label_values: frozenset[float] = frozenset()  # all of them, until there are more than two
 
     @property
     def used(self) -> int:
@@ -48,6 +51,14 @@ class Tally:
         self.blamed.update(other.blamed)
         self.labels = combine([self.labels, other.labels])
         self.capped += other.capped
+        self.offset_sum += other.offset_sum
+        if len(self.label_values) <= 2:
+            self.label_values |= other.label_values
+
+    def note_labels(self, y: Array) -> None:
+        if len(self.label_values) <= 2:
+            low, high = float(y.min()), float(y.max())
+            self.label_values |= {low, high, *y[(y > low) & (y < high)][:1].tolist()}
 
 
 @dataclass(frozen=True)
@@ -87,7 +98,7 @@ class Columns:
             block = self.block(x, np.array([np.concatenate(chunks) for chunks in floats[count:]]).T)
             batch.clear()
             del floats, chunks
-            yield Coded(x, block.y, block.w, block.fold, levels)
+            yield Coded(x, block.y, block.w, block.fold, levels, offset=block.offset)
 
     def with_folds(self, partition: int, blocks: Iterable[Block]) -> Iterator[Block]:
         """A partition's blocks, as the reader gave them. Every scan sees those alike, whatever it has learnt so far."""
@@ -133,10 +144,23 @@ class Columns:
 
     def block(self, x: Matrix, scalars: Array) -> Block:
         """A block from features and a matrix with a column for each of `roles.scalars`."""
-        y, *rest = (np.ascontiguousarray(column) for column in scalars.T)
-        return Block(
-            x, y, None if self.roles.weight is None else rest[0], None if self.roles.fold is None else rest[-1]
+        roles, columns = self.roles, map(np.ascontiguousarray, scalars.T)
+        y = next(columns)
+        w, offset, exposure, fold = (
+            None if name is None else next(columns) for name in (roles.weight, roles.offset, roles.exposure, roles.fold)
         )
+        return Block(x, y, w, fold, offset=offset if exposure is None else self._logarithm(exposure, w))
+
+    def _logarithm(self, exposure: Array, w: Array | None) -> Array:
+        """A row of weight zero counts as absent, so its exposure may be zero too."""
+        if w is not None:
+            exposure = np.where((w == 0) & (exposure <= 0), 1.0, exposure)
+        if (wrong := exposure <= 0).any():
+            raise InputError(
+                f"The exposure column {self.roles.exposure!r} holds {exposure[wrong][0]:g}, and an exposure must be "
+                "above 0. Filter such rows out, or mend them."
+            )
+        return np.log(exposure)
 
     def packed(self, values: Array) -> Block:
         """The same from one matrix, with the scalars after the features."""
@@ -162,13 +186,19 @@ class Columns:
         return self._with_checked_labels(block, tally) if len(block) else block
 
     def _with_checked_labels(self, block: Block, tally: Tally) -> Block:
-        """As the family takes them."""
+        """As the family takes them. Under the identity link, an offset is simply taken off the label."""
         family, largest = self.family, self.family.largest_label
         if not (valid := family.is_valid(block.y)).all():
-            raise InputError(
-                f"The label column {self.roles.label!r} holds {block.y[~valid][0]:g}, and the {family.loss_name} takes "
-                f"{family.valid_labels}. Filter such rows out, or mend them."
+            label = float(block.y[~valid].min())
+            raise InvalidLabel(
+                f"The label column {self.roles.label!r} holds {label:g}, and the {family.loss_name} takes "
+                f"{family.valid_labels}. Filter such rows out, or mend them.",
+                label,
             )
+        tally.note_labels(block.y)
+        if block.offset is not None and isinstance(family.link, Identity):
+            block = replace(block, y=block.y - block.offset, offset=None)
+        tally.offset_sum += block.offset_sum
         if np.isfinite(largest) and (capped := int(np.count_nonzero(np.abs(block.y) > largest))):
             tally.capped += capped
             block = replace(block, y=np.clip(block.y, -largest, largest))
@@ -209,7 +239,7 @@ class Columns:
         return np.append([features.means[spans[name].start] for name in roles.numbers], np.zeros(len(roles.categories)))
 
     def _refuse_unless_skipped(self, invalid: Block) -> None:
-        """Imputing skips only the rows that lack a label, a weight or a fold."""
+        """Imputing skips only the rows that lack a label, a weight, an offset or a fold."""
         if self.roles.impute:
             invalid = invalid.take(np.flatnonzero(~np.isnan(_scalar_sum(invalid))))
         if len(invalid) and not self.roles.skip_invalid:
@@ -253,7 +283,7 @@ def _finite_rows(block: Block) -> Array:
 
 
 def _scalars(block: Block) -> list[Array]:
-    return [column for column in (block.y, block.w, block.fold) if column is not None]
+    return [column for column in (block.y, block.w, block.offset, block.fold) if column is not None]
 
 
 def _scalar_sum(block: Block) -> Array:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +22,7 @@ from spark_enet.core.problems.sandwich import Linearization, RowGradients, Sandw
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.solvers.certificate import Point, stationarity
 from spark_enet.core.solvers.loss_sums import QuadraticModel
-from spark_enet.core.solvers.proximal_newton import LEAST_DAMPING, Trial
+from spark_enet.core.solvers.proximal_newton import LEAST_DAMPING, VALUE_ROUNDING, Trial
 from spark_enet.core.solvers.subproblem import SmoothMinimum
 
 # A refining step reuses the sample, and so repeats its error D in the Hessian. For a random symmetric D, |D D e|^2 is
@@ -35,15 +35,20 @@ class SmoothFit:
     """The `minimum` of the `sample`'s loss; or of the table's own, if that is None.
 
     `history` has the objective at each further scan. Like `objective`, it leaves out the loss's constant.
-    `claimed_excess` is what the sandwich gave for the fit that the last scan measured.
+    A sample comes with its kind of `linearization`. `claimed_excess` is what the sandwich gave for the fit that the
+    last scan measured.
     """
 
     strength: Strength
-    penalty: Penalty
     minimum: SmoothMinimum
     sample: SampleLoss | None
     history: list[float]
+    linearization: Callable[[SampleLoss, Penalty, Parameters], Linearization] | None = None
     claimed_excess: float = 0.0
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.minimum.penalty
 
     @cached_property
     def model(self) -> QuadraticModel:
@@ -56,8 +61,8 @@ class SmoothFit:
 
     @cached_property
     def sandwich(self) -> Sandwich:
-        assert self.sample is not None
-        return Sandwich(SmoothLinearization(self.sample, self.penalty, self.minimum.parameters))
+        assert self.sample is not None and self.linearization is not None
+        return Sandwich(self.linearization(self.sample, self.penalty, self.minimum.parameters))
 
     @cached_property
     def sandwich_excess(self) -> float:
@@ -80,26 +85,31 @@ class SmoothFit:
     def variances(self) -> Array:
         return self.inflation * self.sandwich.variances()
 
-    @property
-    def halfway(self) -> Parameters:
-        """Along the step from the point at which the sample was corrected."""
+    def part_way(self, share: float) -> Parameters:
+        """That share of the step from the point at which the sample was corrected."""
         assert isinstance(self.sample, CorrectedLoss)
-        return (self.minimum.parameters + self.sample.center) * 0.5
+        return self.minimum.parameters * share + self.sample.center * (1.0 - share)
 
     @property
     def _objective_before(self) -> float:
         """The table's, where that step began."""
         return self.sample.table_objective(self.penalty) if isinstance(self.sample, CorrectedLoss) else np.inf
 
+    @property
+    def gain(self) -> float:
+        """How far that step is expected to have lowered the objective."""
+        return max(self._objective_before - self.objective, 0.0)
+
     def has_overshot(self, measured: CorrectedLoss) -> bool:
         """Whether the step raised the table's objective, given the sample corrected at its end."""
         before = self._objective_before
-        return measured.table_objective(self.penalty) > before + 1e-13 * abs(before)
+        return measured.table_objective(self.penalty) > before + VALUE_ROUNDING * max(abs(before), 1.0)
 
     def after_refining(self, sample: CorrectedLoss, minimum: SmoothMinimum) -> SmoothFit:
         """The next fit, which is the `minimum` of the newly corrected sample."""
         objective = min(self._objective_before, sample.table_objective(self.penalty))
-        return SmoothFit(self.strength, self.penalty, minimum, sample, [*self.history, objective], self.sandwich_excess)
+        history = [*self.history, objective]
+        return replace(self, minimum=minimum, sample=sample, history=history, claimed_excess=self.sandwich_excess)
 
     def gradient_norm(self) -> float | None:
         """Of the objective's least-norm subgradient, where the gradient is exact."""
@@ -116,11 +126,10 @@ class SmoothFit:
         center = information.feature_mean if objective.fit_intercept else scaling.origin
         gram = gram_of(JointScaling.of(center, scaling.inverse, 0.0, 0.0), information)
         flatness = scaling.weight * scaling.curvature_unit / information.weight
-        dispersion = self.model.pearson
-        if (known := objective.family.dispersion) is not None:  # `Noise` divides by the degrees of freedom
-            dispersion = known * (rows - information.width - objective.fit_intercept) / scaling.weight
+        known = objective.family.dispersion
+        dispersion = self.model.pearson if known is None else known * rows / scaling.weight  # for a unit of weight
         variance = dispersion * flatness / scaling.loss_unit
-        return Noise(gram, flatness * self.penalty.l2, variance, center * scaling.inverse)
+        return Noise(gram, flatness * self.penalty.l2, variance, center * scaling.inverse, is_known=known is not None)
 
 
 class SmoothLinearization(Linearization):

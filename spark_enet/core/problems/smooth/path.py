@@ -119,10 +119,26 @@ class SmoothPath(Problem[SmoothMinimum]):
     # A path of fits
 
     def _cold_start(self, strength: Strength) -> Parameters:
-        """The null model."""
-        return Parameters(np.zeros(self.statistics.table.width))
+        """The null model, with the mean offset taken out of its intercept."""
+        offset = self.statistics.mean_offset if self.objective.fit_intercept else 0.0
+        return Parameters(np.zeros(self.statistics.table.width), -offset / self.scaling.predictor_unit)
 
     def _run(self, strength: Strength, start: Parameters | None) -> Run:
+        is_fixed_point = self.objective.irls_ridge and strength.reg_param
+        return self._to_fixed_point(strength, start) if is_fixed_point else self._newton(strength, start)
+
+    def _to_fixed_point(self, strength: Strength, start: Parameters | None) -> Run:
+        """Fit again and again, with the penalty times the last fit's mean IRLS weight, until that stays as it is."""
+        weight, steps = (yield Trial(start or self._cold_start(strength))).irls_weight, 0
+        for _ in range(max(self.objective.max_iter, 1)):
+            minimum = yield from self._newton(replace(strength, reg_param=strength.reg_param * weight), start)
+            start, steps = minimum.warm_start, steps + minimum.steps
+            before, weight = weight, (yield Trial(start)).irls_weight
+            if abs(weight - before) <= max(self.objective.tol, 1e-12) * before:
+                return replace(minimum, steps=steps)
+        return replace(minimum, steps=steps, converged=False)
+
+    def _newton(self, strength: Strength, start: Parameters | None) -> Run:
         if start is None:
             return proximal_newton(self.scaling, strength, self._cold_start(strength), COLD_DAMPING, self.subproblem)
         return proximal_newton(self.scaling, strength, start, WARM_DAMPING, self.subproblem)
@@ -141,30 +157,31 @@ class SmoothPath(Problem[SmoothMinimum]):
 
     def solve(self, strength: Strength, start: Parameters | None) -> SmoothMinimum:
         if self._sample is None:
-            return self._minimize_by_scans([(self, self._run(strength, start))])[0]
-        return self.minimize_sample(self._sample, strength, start)
+            self._solve_by_scans([self], [strength])
+        elif strength not in self._minima:
+            self._minima[strength] = self.minimize_sample(self._sample, strength, start)
+        return self._minima[strength]
 
     def on_every_row(self, starts: Sequence[tuple[Strength, Parameters]]) -> list[SmoothMinimum]:
         """The table's own minima under those penalties, each from its start."""
         return self._minimize_by_scans([(self, self._run(strength, start)) for strength, start in starts])
 
     @cached_property
-    def _scanned_minima(self) -> dict[Strength, SmoothMinimum]:
-        """Kept, so that the path and the chosen fit cost tuning no further scans."""
+    def _minima(self) -> dict[Strength, SmoothMinimum]:
+        """Kept, so that neither tuning nor the check of the pilot finds one twice."""
         return {}
 
     def _solve_by_scans(self, problems: Sequence[SmoothPath], strengths: Sequence[Strength]) -> None:
-        """Fill in the `_scanned_minima` that those problems lack."""
-        fits = [(each, new) for each in problems for new in dict.fromkeys(strengths) if new not in each._scanned_minima]
+        """Fill in the `_minima` that those problems lack."""
+        fits = [(each, new) for each in problems for new in dict.fromkeys(strengths) if new not in each._minima]
         minima = self._minimize_by_scans([(problem, problem._run(strength, None)) for problem, strength in fits])
         for (problem, strength), minimum in zip(fits, minima, strict=True):
-            problem._scanned_minima[strength] = minimum
+            problem._minima[strength] = minimum
 
     def path(self, strengths: Sequence[Strength], start: Parameters | None = None) -> list[SmoothMinimum]:
-        if self._sample is not None:
-            return super().path(strengths, start)
-        self._solve_by_scans([self], strengths)
-        return [self._scanned_minima[strength] for strength in strengths]
+        if self._sample is None:
+            self._solve_by_scans([self], strengths)
+        return super().path(strengths, start)
 
     def in_data_units(self, minimum: SmoothMinimum) -> Parameters:
         return self.scaling.in_data_units(minimum.parameters)

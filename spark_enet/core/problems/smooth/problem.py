@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
+from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.problems.estimate import Estimate, Noise
 from spark_enet.core.problems.null_model import NullModel
 from spark_enet.core.problems.problem import AtPilot, Passes, PilotEstimate, Problem, Validation
-from spark_enet.core.problems.smooth.fit import SmoothFit
+from spark_enet.core.problems.sandwich import Linearization
+from spark_enet.core.problems.smooth.fit import SmoothFit, SmoothLinearization
 from spark_enet.core.problems.smooth.path import SmoothPath
-from spark_enet.core.problems.smooth.refinement import finished
+from spark_enet.core.problems.smooth.refinement import Fits, finished_on_every_row, refined
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.problems.statistics import SampledStatistics
 from spark_enet.core.solvers.loss_sums import LossRequest, QuadraticModel
@@ -29,16 +33,36 @@ PILOT_TOL = 1e-3  # small beside the pilot's own error
 class SmoothProblem(SmoothPath):
     """A sampled fit is finished by `refinement`, and gets its error bars from `SmoothFit`."""
 
+    passes_to_tol: ClassVar[int] = 3  # after these, a fit that must be within `tol` is finished on every row
+
     # The final fits
 
     def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
-        fits, statistics = self._first_fits(strengths), self.statistics
-        if isinstance(statistics, SampledStatistics):
-            fits = finished(self, fits, passes, self._is_within, can_refine=not statistics.pilot_has_kinks)
-        return [self._estimate(fit, passes) for fit in fits]
+        fits: Fits = dict(enumerate(self._first_fits(strengths)))
+        if self._is_sampled:
+            fits = self._finished(fits, passes)
+        return [self._estimate(fit, passes) for fit in fits.values()]
+
+    def _finished(self, fits: Fits, passes: Passes) -> Fits:
+        """Refine a sample's fits by those passes. Where a sample will not do, finish on every row."""
+        assert isinstance(self.statistics, SampledStatistics)
+        if self.statistics.pilot_has_kinks:
+            return finished_on_every_row(self, fits)
+        fits = refined(self, fits, passes.count, lambda fit: self._is_within(fit, self.objective.tol**2))
+        if passes.until_tol:
+            fits = refined(self, fits, self.passes_to_tol, self._is_settled)
+
+        def falls_short(fit: SmoothFit) -> bool:
+            return fit.minimum.has_kinks or (passes.until_tol and not self._is_settled(fit))
+
+        return {**fits, **finished_on_every_row(self, {at: fit for at, fit in fits.items() if falls_short(fit)})}
 
     def is_within_tol(self, strengths: Sequence[Strength]) -> bool:
-        return all(self._is_within(fit, self.objective.tol) for fit in self._first_fits(strengths))
+        return all(map(self._is_settled, self._first_fits(strengths)))
+
+    def _is_settled(self, fit: SmoothFit) -> bool:
+        """Whether it is as close to the table's own fit as method="auto" promises."""
+        return self._is_within(fit, self.objective.tol)
 
     def _is_within(self, fit: SmoothFit, tol: float) -> bool:
         return not fit.minimum.has_kinks and fit.excess <= tol * self._objective_size(fit)
@@ -50,7 +74,10 @@ class SmoothProblem(SmoothPath):
     def _first_fits(self, strengths: Sequence[Strength]) -> list[SmoothFit]:
         sample = self._sample if self._is_sampled else None
         pairs = zip(strengths, self.path(strengths), strict=True)
-        return [SmoothFit(strength, self.scaling.penalty(strength), minimum, sample, []) for strength, minimum in pairs]
+        return [SmoothFit(strength, minimum, sample, [], self._linearized) for strength, minimum in pairs]
+
+    def _linearized(self, sample: SampleLoss, penalty: Penalty, point: Parameters) -> Linearization:
+        return SmoothLinearization(sample, penalty, point)
 
     def _estimate(self, fit: SmoothFit, passes: Passes) -> Estimate:
         minimum, parameters, last_sample = fit.minimum, self.in_data_units(fit.minimum), fit.sample or self._sample
@@ -78,12 +105,16 @@ class SmoothProblem(SmoothPath):
 
     def _noise(self, fit: SmoothFit) -> Noise | None:
         """Standard errors do not hold under L1. Otherwise they take the rows' weights in IRLS, at the fit."""
-        if fit.penalty.has_l1:
-            return None
+        return (
+            None if fit.penalty.has_l1 else fit.noise(self._information(fit), self.scaling, self.statistics.table.rows)
+        )
+
+    def _information(self, fit: SmoothFit) -> Moments:
         trial = Trial(fit.minimum.parameters, damping=1.0)
-        model = self._by_scan([(self, trial)])[0] if self._sample is None else self._sample.of_rows(trial)
+        sample = fit.sample or self._sample
+        model = self._by_scan([(self, trial)])[0] if sample is None else sample.of_rows(trial)
         assert model.hessian is not None
-        return fit.noise(model.hessian, self.scaling, self.statistics.table.rows)
+        return model.hessian
 
     # Cross-validation
 

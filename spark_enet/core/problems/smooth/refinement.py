@@ -1,55 +1,48 @@
 """Further scans toward the table's own fit. Each scan serves all the fits that still need it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
 
 from spark_enet.core.model.parameters import Parameters
-from spark_enet.core.problems.problem import Passes
 from spark_enet.core.problems.smooth.fit import SmoothFit
 from spark_enet.core.problems.smooth.path import SmoothPath
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss
 
-PASSES_TO_TOL = 3  # after these, a fit that must be within `tol` takes its curvature from every row too
+SHORTER_STEPS = (1 / 2, 1 / 8, 1 / 64, 1 / 1024)  # shares of a step that overshot. Each that is tried costs a scan.
 
 Fits = Mapping[int, SmoothFit]  # by position among the penalties
 
 
-def finished(
-    problem: SmoothPath,
-    first_fits: Sequence[SmoothFit],
-    passes: Passes,
-    is_within: Callable[[SmoothFit, float], bool],
-    *,
-    can_refine: bool,
-) -> list[SmoothFit]:
-    """Refine a sample's fits by those passes. Where a sample will not do, finish on every row.
-
-    `is_within` says whether a fit's estimated excess meets a tolerance.
-    """
-    fits, tol = dict(enumerate(first_fits)), problem.objective.tol
-    goals = [tol**2] * passes.count + ([tol] * PASSES_TO_TOL if passes.until_tol else [])  # one for each pass
-    for goal in goals if can_refine else ():
-        smooth = {at: fit for at, fit in fits.items() if not fit.minimum.has_kinks}
-        fits |= _refined(problem, {at: fit for at, fit in smooth.items() if not is_within(fit, goal)})
-
-    def falls_short(fit: SmoothFit) -> bool:
-        return not can_refine or fit.minimum.has_kinks or (passes.until_tol and not is_within(fit, tol))
-
-    short = {at: fit for at, fit in fits.items() if falls_short(fit)}
-    minima = problem.on_every_row([(fit.strength, fit.minimum.warm_start) for fit in short.values()])
-    for (at, fit), minimum in zip(short.items(), minima, strict=True):
-        fits[at] = SmoothFit(fit.strength, fit.penalty, minimum, None, fit.history + minimum.history)
-    return list(fits.values())
+def refined(problem: SmoothPath, fits: Fits, passes: int, is_done: Callable[[SmoothFit], bool]) -> Fits:
+    """After at most that many passes. A loss that has kinks at a fit cannot be corrected there."""
+    active = fits
+    for _ in range(passes):
+        active = {at: fit for at, fit in active.items() if not fit.minimum.has_kinks and not is_done(fit)}
+        active = _after_a_pass(problem, active)
+        fits = {**fits, **active}
+    return fits
 
 
-def _refined(problem: SmoothPath, fits: Fits) -> Fits:
-    """One pass: correct the sample at each fit, and fit it again. A step that has not gained is halved first."""
+def _after_a_pass(problem: SmoothPath, fits: Fits) -> Fits:
+    """Correct the sample at each fit, and fit it again. A step that has not gained is shortened first."""
 
     def corrected_at(points: Mapping[int, Parameters]) -> dict[int, CorrectedLoss]:
         return dict(zip(points, problem.corrected_samples(list(points.values())), strict=True))
 
     samples = corrected_at({at: fit.minimum.parameters for at, fit in fits.items()})
-    samples |= corrected_at({at: fit.halfway for at, fit in fits.items() if fit.has_overshot(samples[at])})
+    for share in SHORTER_STEPS:
+        samples |= corrected_at({at: fit.part_way(share) for at, fit in fits.items() if fit.has_overshot(samples[at])})
     return {
         at: fit.after_refining(samples[at], problem.minimize_sample(samples[at], fit.strength, None))
         for at, fit in fits.items()
+    }
+
+
+def finished_on_every_row(problem: SmoothPath, fits: Fits) -> Fits:
+    """For fits that a sample will not do for."""
+    minima = problem.on_every_row([(fit.strength, fit.minimum.warm_start) for fit in fits.values()])
+    return {
+        at: SmoothFit(fit.strength, minimum, None, fit.history + minimum.history)
+        for (at, fit), minimum in zip(fits.items(), minima, strict=True)
     }

@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import Moments
 from spark_enet.core.families.family import Family, RowTerms
 from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
@@ -25,7 +26,14 @@ from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.sandwich import TRACE_RANK
 from spark_enet.core.sampling.draws import Draws
-from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossAccumulator, LossRequest, ProximalTerm, QuadraticModel
+from spark_enet.core.solvers.loss_sums import (
+    ExpansionPoint,
+    LossAccumulator,
+    LossRequest,
+    LossSums,
+    ProximalTerm,
+    QuadraticModel,
+)
 from spark_enet.core.solvers.proximal_newton import Trial
 from spark_enet.core.streams import stream
 
@@ -47,21 +55,28 @@ class SampleLoss:
 
     def of_rows(self, trial: Trial, proximal: list[ProximalTerm] | None = None) -> QuadraticModel:
         """The drawn rows' own weighted loss."""
-        accumulator = LossAccumulator(LossRequest.at(self.family, self.scaling, trial.point, trial.damping))
+        return self._sums(trial, proximal).standardized(self.scaling)
+
+    def _request(self, trial: Trial) -> LossRequest:
+        return LossRequest.at(self.family, self.scaling, trial.point, trial.damping)
+
+    def _sums(self, trial: Trial, proximal: list[ProximalTerm] | None) -> LossSums:
+        accumulator = LossAccumulator(self._request(trial))
         for at, (block, centered) in enumerate(self.blocks):
             accumulator.add(block, centered, proximal[at] if proximal else None)
         sums = accumulator.finish()
         assert sums is not None
-        return sums[0].standardized(self.scaling)
+        return sums[0]
 
-    def _predictors(self, request: LossRequest) -> Array:
+    def predictors(self, point: Parameters) -> Array:
+        """Each drawn row's linear predictor, counted from the scaling's origin."""
+        request = self._request(Trial(point))
         return np.concatenate([request.predictors(block, centered) for block, centered in self.blocks])
 
     def row_terms(self, point: Parameters) -> RowTerms:
         """Each drawn row's, with the derivatives standardized."""
         scaling = self.scaling
-        request = LossRequest.at(self.family, scaling, point)
-        terms = request.row_terms(self.draws.rows.y, self._predictors(request))
+        terms = self._request(Trial(point)).row_terms(self.draws.rows.y, self.predictors(point))
         return replace(
             terms,
             gradient=terms.gradient / scaling.gradient_unit,
@@ -101,6 +116,8 @@ class CorrectedLoss(SampleLoss):
     It is |D'(theta - theta0)|^2 / 2, times the family's usual curvature.
     """
 
+    information: Moments | None = None  # Fisher's at the expansion point, if the scan has measured that too
+
     def __init__(self, draws: Draws, scaling: Scaling, expansion: ExpansionPoint, proximal_directions: Array) -> None:
         super().__init__(draws, scaling, expansion.family)
         self.expansion, self.center = expansion, scaling.standardized(expansion.parameters)
@@ -130,14 +147,23 @@ class CorrectedLoss(SampleLoss):
             value=model.value + (table.value - sample.value) + slope @ (point - self.center),
             constant=table.constant,
             gradient=model.gradient + slope,
+            irls_weight=model.irls_weight + (table.irls_weight - sample.irls_weight),
             pearson=model.pearson + (table.pearson - sample.pearson),
             squared_error=model.squared_error + (table.squared_error - sample.squared_error),
         )
 
+    @cached_property
+    def center_terms(self) -> RowTerms:
+        return self.row_terms(self.center)
+
+    def moves(self, point: Parameters) -> Array:
+        """How far each drawn row's linear predictor is from that at the expansion point."""
+        return self.predictors(point) - self.predictors(self.center)
+
     def sampled_gradients(self, terms: RowTerms) -> tuple[Array, Array]:
         """The table's gradient at the expansion point is exact, so only a row's change from there is sampled."""
         on_predictor, on_scale = super().sampled_gradients(terms)
-        center_on_predictor, center_on_scale = super().sampled_gradients(self.row_terms(self.center))
+        center_on_predictor, center_on_scale = super().sampled_gradients(self.center_terms)
         return on_predictor - center_on_predictor, on_scale - center_on_scale
 
     @cached_property
@@ -148,13 +174,17 @@ class CorrectedLoss(SampleLoss):
         its finite-population correction.
         """
         center, draws, scaling = self.center, self.draws, self.scaling
-        curvature = self.row_terms(center).irls_weight
+        curvature = self.center_terms.irls_weight
         without_scale = self.hessian(self.of_rows(Trial(center, damping=1.0)))[:-1, :-1]
         roots = Factor.of(without_scale, 0.0).trace_directions(TRACE_RANK, stream(0, "leverage"))
         squared_norms = np.concatenate([np.sum(products**2, axis=1) for products in self.times(roots)])
         leverage = squared_norms * curvature * draws.rows.weights / scaling.weight
         by_chance = np.minimum(leverage * draws.finite_population_correction, 1.0)
-        stiffness = by_chance * curvature * scaling.curvature_unit
-        predictors = self._predictors(LossRequest.at(self.family, scaling, center))
+        return self._by_block(by_chance * curvature, slack=0.0)
+
+    def _by_block(self, stiffness: Array, slack: float) -> list[ProximalTerm]:
+        """Proximal terms about the expansion point, from each row's standardized stiffness."""
         cuts = np.cumsum([len(block) for block, _ in self.blocks])[:-1]
-        return list(map(ProximalTerm, np.split(stiffness, cuts), np.split(predictors, cuts)))
+        stiffnesses = np.split(stiffness * self.scaling.curvature_unit, cuts)
+        predictors = np.split(self.predictors(self.center), cuts)
+        return [ProximalTerm(*pair, slack) for pair in zip(stiffnesses, predictors, strict=True)]

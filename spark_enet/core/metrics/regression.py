@@ -1,27 +1,16 @@
-"""Metrics of a model's predictions, as sums that merge across blocks and tasks."""
+"""How far predictions are from their labels: in errors, and in deviance."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
+from spark_enet.core.families.family import Family
 from spark_enet.core.gram.by_fold import covariance_of
-
-M = TypeVar("M", bound="Metric")
-
-
-class Metric(Protocol):
-    """A family's own loss, which is its deviance, is summed by `LossSums`. Any other measure of a fit is a Metric."""
-
-    @classmethod
-    def of(cls: type[M], rows: Block, predictions: Array) -> M: ...
-
-    def __add__(self: M, other: M) -> M: ...
 
 
 @dataclass(frozen=True)
@@ -36,7 +25,8 @@ class RegressionErrors:
     highest: float
 
     @classmethod
-    def of(cls, rows: Block, predictions: Array) -> RegressionErrors:
+    def of(cls, rows: Block, family: Family, eta: Array) -> RegressionErrors:
+        predictions = family.link.inverse(eta)
         residuals = rows.y - predictions
         weighted = np.sqrt(rows.weights) * residuals
         moments = covariance_of(rows.with_features(np.array([predictions, residuals, np.abs(residuals)]).T))
@@ -66,3 +56,25 @@ class RegressionErrors:
         """1 - MSE / the label's mean square: about its mean, or about zero. It is NaN if that is zero."""
         total = self.moments.label_variance + (self.moments.label_mean**2 if through_origin else 0.0)
         return 1.0 - self.mean_squared_error / total if total else np.nan
+
+
+@dataclass(frozen=True)
+class Deviances:
+    """Weighted sums. `gradient` and `curvature` are the loss's by the intercept, and the loss is half the deviance."""
+
+    rows: int
+    weight: float
+    label: float
+    deviance: float
+    pearson: float
+    gradient: float
+    curvature: float
+
+    @classmethod
+    def of(cls, rows: Block, family: Family, eta: Array) -> Deviances:
+        w, terms = rows.weights, family.row_terms(rows.y, eta, origin=0.0, scale=1.0)
+        values = (rows.y, 2 * terms.value, terms.pearson, terms.gradient, terms.curvature)
+        return cls(len(rows), float(w.sum()), *(float(w @ each) for each in values))
+
+    def __add__(self, other: Deviances) -> Deviances:
+        return Deviances(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))

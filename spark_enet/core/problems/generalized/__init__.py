@@ -1,0 +1,1 @@
+"""Generalized linear models: a sketch that is corrected by the exact Hessian too. Start reading at problem.py."""

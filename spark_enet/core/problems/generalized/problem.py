@@ -1,0 +1,239 @@
+"""A generalized linear model as a problem.
+
+Its curvature changes with the fit, which Huber's hardly does. So a scan measures the Hessian too, the sketch is matched
+to it (`matched_loss.py`), and a pilot that proves to be far off is replaced.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from spark_enet.core.data.folds import Subset
+from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import Moments
+from spark_enet.core.families.generalized import Generalized
+from spark_enet.core.model.objective import UNPENALISED, Strength
+from spark_enet.core.model.parameters import Minimum, Parameters
+from spark_enet.core.model.penalty import Penalty
+from spark_enet.core.problems.estimate import Estimate
+from spark_enet.core.problems.generalized.linearization import MatchedLinearization
+from spark_enet.core.problems.generalized.matched_loss import MatchedLoss
+from spark_enet.core.problems.generalized.pilot import GeneralizedPilot, estimate_at
+from spark_enet.core.problems.generalized.separation import separating_features
+from spark_enet.core.problems.problem import Passes, PilotEstimate, Problem, Validation
+from spark_enet.core.problems.sandwich import Linearization
+from spark_enet.core.problems.smooth.fit import SmoothFit, SmoothLinearization
+from spark_enet.core.problems.smooth.problem import PILOT_TOL, SmoothProblem
+from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
+from spark_enet.core.problems.statistics import SampledStatistics
+from spark_enet.core.solvers.loss_sums import ExpansionPoint, QuadraticModel
+from spark_enet.core.solvers.proximal_newton import Trial
+from spark_enet.core.solvers.subproblem import SmoothMinimum
+from spark_enet.errors import AccuracyWarning
+
+STANDARD_ERRORS = 0.1  # that any coefficient of a settled fit may be off by
+ASTRAY = 2.0  # times the null model's loss. An estimate that is worse has missed an outlier, and is no place to expand.
+FAR_MOVE = 0.7  # the root mean square move of the linear predictors, beyond which a sketch no longer suits the fit
+ROUNDING = 1e-18  # of a standardized squared distance
+
+
+class GeneralizedProblem(SmoothProblem):
+    """Minimises the mean of half the unit deviance, plus the penalty."""
+
+    pilot_fits_a_fold = 0
+    passes_to_tol = 10
+
+    @property
+    def family(self) -> Generalized:
+        assert isinstance(self.objective.family, Generalized)
+        return self.objective.family
+
+    def missed_columns(self) -> Array:
+        """The label is among them, since a sample may lack a rare class."""
+        return self._squares.missed_columns()
+
+    # The sketch's loss
+
+    @cached_property
+    def _sample(self) -> SampleLoss | None:
+        """Uncorrected, if the pilot's estimate was astray."""
+        statistics = self.statistics
+        if self._rows is None:
+            return None
+        plain = SampleLoss(self._rows, self.scaling, self.family)
+        if not isinstance(statistics, SampledStatistics) or statistics.subset not in statistics.expansions:
+            return plain
+        expansion, null = statistics.expansions[statistics.subset], plain.estimate(self._cold_start(UNPENALISED))
+        is_astray = not expansion.sums.standardized(self.scaling).value <= ASTRAY * max(null.value, 1.0)
+        return plain if is_astray else self._corrected_at(expansion)
+
+    def _corrected_at(self, expansion: ExpansionPoint) -> CorrectedLoss:
+        assert self._rows is not None
+        if expansion.sums.hessian is None:
+            return super()._corrected_at(expansion)
+        return MatchedLoss(self._rows, self.scaling, expansion)
+
+    def _linearized(self, sample: SampleLoss, penalty: Penalty, point: Parameters) -> Linearization:
+        kind = MatchedLinearization if isinstance(sample, MatchedLoss) else SmoothLinearization
+        return kind(sample, penalty, point)
+
+    def corrected_samples(self, points: Sequence[Parameters]) -> list[CorrectedLoss]:
+        """They get Hessians if the scoring scan took one. Fisher's information comes too, if that is another matrix."""
+        assert isinstance(self.statistics, SampledStatistics)
+        if self.statistics.at_pilot is None or self.statistics.at_pilot.sums.hessian is None:
+            return super().corrected_samples(points)
+        dampings = (0.0,) if self.family.curvature_is_fishers else (0.0, 1.0)
+        requests = [self._request(Trial(point, damping)) for damping in dampings for point in points]
+        sums = self._scan(requests)
+        samples = [self._corrected_at(requests[at].expansion(sums[at])) for at in range(len(points))]
+        for sample, fishers in zip(samples, sums[len(points) :], strict=False):
+            sample.information = fishers.hessian
+        return samples
+
+    # When a sampled fit is the full fit
+
+    def _is_settled(self, fit: SmoothFit) -> bool:
+        """Whether the fit, or else the point from which it was a step, is close enough to the table's optimum."""
+        return self._step_is_sure(fit) or self._step_is_short(fit)
+
+    def _step_is_short(self, fit: SmoothFit) -> bool:
+        """By the squared Newton decrement g' H^-1 g at the point that was measured, which is twice the step's gain."""
+        return isinstance(fit.sample, MatchedLoss) and 2 * fit.gain <= self._tolerance(fit)
+
+    def _step_is_sure(self, fit: SmoothFit) -> bool:
+        """By a bound on that decrement at the step's end, which spares the scan that would measure it."""
+        sample, minimum = fit.sample, fit.minimum
+        is_matched = isinstance(sample, MatchedLoss) and minimum.converged
+        return is_matched and sample.remainder_bound(minimum.parameters) <= self._tolerance(fit)  # type: ignore[union-attr]
+
+    def _tolerance(self, fit: SmoothFit) -> float:
+        """The standardized decrement at which no coefficient is off by more than STANDARD_ERRORS.
+
+        Tiny weights or counts make standard errors huge, so the excess must be within `tol` too.
+        """
+        scaling = self.scaling
+        dispersion = self.family.dispersion or fit.model.pearson * scaling.weight / self.statistics.table.rows
+        by_errors = STANDARD_ERRORS**2 * dispersion / (scaling.weight * scaling.loss_unit)
+        return max(min(by_errors, 2 * self.objective.tol * max(fit.objective, 1.0)), ROUNDING)
+
+    # The final fits
+
+    @property
+    def _infinite_intercept(self) -> float | None:
+        label_mean = self.statistics.table.label_mean
+        return self.family.infinite_intercept(label_mean) if self.objective.fit_intercept else None
+
+    def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
+        if intercept := self._infinite_intercept:
+            return [self._constant_estimate(strength, intercept) for strength in strengths]
+        return super().estimates(strengths, passes)
+
+    def _constant_estimate(self, strength: Strength, intercept: float) -> Estimate:
+        """As in Spark."""
+        point = Parameters(self.scaling.penalty(strength).within(np.zeros(self.statistics.table.width)))
+        message = (
+            f"Every label is {self.statistics.table.label_mean:g}, so the coefficients are zero, the intercept is "
+            "infinite, and the model predicts that for every row. Check the label and any filter."
+        )
+        return Estimate(
+            strength=strength,
+            scaling=self.scaling,
+            parameters=Parameters(self.scaling.coefficients(point.coefficients), intercept),
+            minimum=Minimum(point, 0, True, point),
+            rows=self.statistics.table.rows,
+            objective=0.0,
+            mean_square=0.0,
+            deviance=0.0,
+            warnings=[AccuracyWarning(message)],
+        )
+
+    def _estimate(self, fit: SmoothFit, passes: Passes) -> Estimate:
+        """A step that gains next to nothing may still be long, as under separation. Then it is not taken."""
+        estimate = replace(super()._estimate(fit, passes), separating=self._separating(fit))
+        if passes.until_tol and isinstance(fit.sample, MatchedLoss) and not self._step_is_sure(fit):
+            center, step = fit.sample.center, fit.minimum.parameters - fit.sample.center
+            on_intercept = step.intercept - self.scaling.feature_origin @ step.coefficients
+            estimate = replace(
+                estimate,
+                parameters=self.scaling.in_data_units(center),
+                minimum=replace(fit.minimum, parameters=center, converged=True),
+                objective=fit.objective + fit.gain,
+                excess=fit.gain,
+                sampling_variances=lambda: np.append(step.coefficients, on_intercept) ** 2,
+            )
+        loss = max(estimate.objective - fit.penalty.value(estimate.theta), 0.0)
+        return replace(estimate, deviance=2 * loss * self.scaling.loss_unit)
+
+    def _information(self, fit: SmoothFit) -> Moments:
+        known = fit.sample.information if isinstance(fit.sample, CorrectedLoss) else None
+        return known or super()._information(fit)
+
+    def _separating(self, fit: SmoothFit) -> Array:
+        """A penalty keeps a coefficient finite. A sketch has the rows that would stand in the way of a separation.
+
+        A model with a parameter for each count fits its zeros exactly, as it is meant to.
+        """
+        table, sample, none = self.statistics.table, fit.sample, np.zeros(0, dtype=int)
+        is_free = (fit.penalty.l1 == 0) & (fit.penalty.l2 == 0) & self.scaling.used
+        is_saturated = table.rows <= self.scaling.used.sum() + 1 and np.isinf(self.family.largest_mean)
+        if not is_free.any() or is_saturated or not self.family.is_valid(np.zeros(1)).all():
+            return none
+        if sample is None:
+            return separating_features(fit.minimum.parameters.coefficients, self._information(fit), table, self.scaling)
+        if not isinstance(sample, CorrectedLoss) or not self._moves_a_row(fit.minimum.parameters - sample.center):
+            return none
+        assert isinstance(self.statistics, SampledStatistics)
+        drawn = GeneralizedProblem(self.statistics.drawn_rows_alone(), self.objective)
+        minimum = drawn.solve(fit.strength, drawn.scaling.standardized(self.in_data_units(fit.minimum)))
+        return drawn._separating(SmoothFit(fit.strength, minimum, None, []))
+
+    def _moves_a_row(self, step: Parameters) -> bool:
+        """Under separation, every step moves the separated rows' linear predictors by 1 or more."""
+        assert self._rows is not None
+        pieces = self.scaling.project(self._rows.rows, step.coefficients[:, None])
+        return any(np.abs(moves + step.intercept).max() > 0.5 for _, moves in pieces)
+
+    # Cross-validation
+
+    def can_fit_without(self, fold: int) -> bool:
+        return self.restricted(Subset(fold))._infinite_intercept is None
+
+    def _validation(
+        self, training: Problem[SmoothMinimum], minimum: SmoothMinimum, model: QuadraticModel
+    ) -> Validation:
+        """By the deviance, which is twice the loss."""
+        found = super()._validation(training, minimum, model)
+        return replace(found, loss=2 * found.loss, bounded_loss=2 * found.bounded_loss)
+
+    # The pilot
+
+    def is_far_from_pilot(self, weakest: Strength) -> bool:
+        """The moves are weighed by each row's larger curvature, of the two ends'."""
+        statistics, sample = self.statistics, self._sample
+        if not isinstance(statistics, SampledStatistics) or not statistics.corrected or self._infinite_intercept:
+            return False
+        if not isinstance(sample, CorrectedLoss):
+            return True
+        [fit] = self._first_fits([weakest])
+        point = fit.minimum.parameters
+        weights = sample.draws.rows.weights * np.maximum(
+            sample.row_terms(point).curvature, sample.center_terms.curvature
+        )
+        is_far = weights @ sample.moves(point) ** 2 > FAR_MOVE**2 * weights.sum()
+        return bool(is_far) and not self._is_settled(fit)
+
+    def as_pilot(self) -> SmoothProblem:
+        """An earlier scan's sketch serves as it is, with its correction; unless that scan's estimate was astray."""
+        statistics = self.statistics
+        if isinstance(statistics, SampledStatistics):
+            if isinstance(self._sample, CorrectedLoss):
+                return self
+            statistics = statistics.drawn_rows_alone()
+        return GeneralizedPilot(statistics, replace(self.objective, tol=max(self.objective.tol, PILOT_TOL)))
+
+    def pilot_estimate(self, strengths: Sequence[Strength]) -> PilotEstimate:
+        return estimate_at(self.solve(strengths[0], None), self.scaling, strengths[0])
