@@ -10,7 +10,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_info
 
-from jobs.bench import levels, scaling, scripts, suites
+from jobs.bench import families, levels, scaling, scripts, suites
 from jobs.bench.contenders import PARAMS, Bench
 from jobs.bench.huber import huber
 from jobs.bench.inputs import INPUTS, ON_EVERY_SHAPE, inputs
@@ -25,6 +25,7 @@ from spark_enet.cli.session import driver_memory, require_java
 SHAPES = ("4000000x50", "800000x500", "400000x2000")
 SUITES = (
     "scripts",
+    "families",
     "cross-validator",
     "fits",
     "transform",
@@ -38,7 +39,7 @@ SUITES = (
     "refits",
     "store",
 )
-OF_THEIR_OWN_TABLES = ("scripts", "cross-validator", "levels", "refits", "store")
+OF_THEIR_OWN_TABLES = ("scripts", "families", "cross-validator", "levels", "refits", "store")
 LEVELS = ("2000000x1000", "1000000x3000", "2000000x50000")
 
 
@@ -81,6 +82,10 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
     if "scripts" in args.suites:
         yield f"## Scripts on {args.orders:,} orders"
         yield from scripts.fits(spark, args.data, args.orders, args.rounds[0])
+    if "families" in args.suites:
+        yield "## Logistic and Poisson regression"
+        yield families.drop_ins(spark, args.data, args.orders, args.rounds[0])
+        yield families.claims(spark, args.data, args.claims, args.rounds[0])
     if "cross-validator" in args.suites:
         yield scripts.cross_validator(spark, args.data, args.orders)
     if "refits" in args.suites:
@@ -129,6 +134,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--levels", nargs="+", type=Shape.parse, default=[*map(Shape.parse, LEVELS)], metavar="NxLEVELS"
     )
     parser.add_argument("--orders", type=int, default=3_000_000, help="the rows of the scripts' table")
+    parser.add_argument("--claims", type=int, default=15, help="the copies of freMTPL2freq that glum is compared on")
     parser.add_argument("--days", type=int, default=365, help="the files of the refits' table")
     parser.add_argument("--day", type=Shape.parse, default=Shape(100_000, 50), metavar="NxP", help="one of those files")
     parser.add_argument(

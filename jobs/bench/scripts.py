@@ -35,9 +35,16 @@ ESTIMATORS = {
 }
 
 
-def table(folder: Path, rows: int) -> Path:
+def _label(family: str, amounts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """About a fifth of the rows are in the class 1, and a count is about 0.6 on average."""
+    if family == "binomial":
+        return (amounts > 4).astype(float)
+    return rng.poisson(np.exp(0.15 * np.minimum(amounts, 20) - 0.75)).astype(float) if family == "poisson" else amounts
+
+
+def table(folder: Path, rows: int, family: str = "gaussian") -> Path:
     """In date order: a date, three text columns, the numbers and the label. Prices and the label drift in time."""
-    path = folder / f"{rows}-orders"
+    path = folder / (f"{rows}-orders" if family == "gaussian" else f"{rows}-orders-{family}")
     if (path / "_SUCCESS").exists():
         return path
     path.mkdir(parents=True, exist_ok=True)
@@ -57,26 +64,27 @@ def table(folder: Path, rows: int) -> Path:
             y += values * (1.0, 0.3, 0.01)[j % 3] * (-1) ** j
             columns[name] = pa.array(values, mask=rng.random(count) < 0.05 if j == 3 else None)
         repeating = [name for name in columns if name not in NUMBERS[::3]]
-        pq.write_table(pa.table({**columns, "y": y}), path / f"part-{number:05d}.parquet", use_dictionary=repeating)
+        columns["y"] = _label(family, y, rng)
+        pq.write_table(pa.table(columns), path / f"part-{number:05d}.parquet", use_dictionary=repeating)
     (path / "_SUCCESS").touch()
     return path
 
 
-def _clean(spark: SparkSession, path: Path) -> DataFrame:
+def cleaned(spark: SparkSession, path: Path) -> DataFrame:
     return spark.read.parquet(str(path)).where("x2 < 500").fillna(0)
 
 
-def _training(frame: DataFrame) -> DataFrame:
+def for_training(frame: DataFrame) -> DataFrame:
     return frame.randomSplit([0.8, 0.2], seed=1)[0]
 
 
-def _assembled(frame: DataFrame) -> DataFrame:
+def assembled(frame: DataFrame) -> DataFrame:
     return VectorAssembler(inputCols=NUMBERS, outputCol="features").transform(frame)
 
 
 def scripts(spark: SparkSession, path: Path) -> dict[str, DataFrame]:
     """Each starts with a filter and `fillna`. The stages are fitted once, to the whole table."""
-    clean = _clean(spark, path)
+    clean = cleaned(spark, path)
     indices, vectors = ([f"{name}_{kind}" for name in LEVELS] for kind in ("index", "vector"))
     indexer = StringIndexer(inputCols=list(LEVELS), outputCols=indices)
     encoder = Pipeline(stages=[indexer, OneHotEncoder(inputCols=indices, outputCols=vectors)]).fit(clean)
@@ -89,11 +97,11 @@ def scripts(spark: SparkSession, path: Path) -> dict[str, DataFrame]:
     scaler = StandardScaler(inputCol="unscaled", outputCol="features").fit(encoded(clean, output="unscaled"))
     stores = spark.range(LEVELS["store"]).selectExpr("concat('store-', id) AS store", "sqrt(id) AS rent")
     return {
-        "assembler": _assembled(clean),
-        "assembler, split": _training(_assembled(clean)),
-        "split, assembler": _assembled(_training(clean)),
-        "split, indexer, encoder, assembler": encoded(_training(clean)),
-        "the same, and a scaler": scaler.transform(encoded(_training(clean), output="unscaled")),
+        "assembler": assembled(clean),
+        "assembler, split": for_training(assembled(clean)),
+        "split, assembler": assembled(for_training(clean)),
+        "split, indexer, encoder, assembler": encoded(for_training(clean)),
+        "the same, and a scaler": scaler.transform(encoded(for_training(clean), output="unscaled")),
         "broadcast join, indexer, encoder, assembler": encoded(clean.join(F.broadcast(stores), "store"), "rent"),
     }
 
@@ -145,7 +153,7 @@ def _compared(frame: DataFrame, timings: dict[str, Timing]) -> list[str]:
 
 def _passes(spark: SparkSession, path: Path) -> str:
     """Of the paper's pipeline."""
-    clean = _clean(spark, path)
+    clean = cleaned(spark, path)
     columns = {"featuresCols": [*NUMBERS, *LEVELS], "categoricalCols": list(LEVELS)}
     cases: dict[str, tuple[DataFrame, dict[str, Any]]] = {
         "numbers": (clean, {"featuresCols": NUMBERS}),
@@ -163,7 +171,7 @@ def _passes(spark: SparkSession, path: Path) -> str:
 def cross_validator(spark: SparkSession, folder: Path, rows: int) -> str:
     """Spark's own tuner and evaluator, with 3 folds and 6 penalties, around the script that assembles and splits."""
     path = table(folder, rows)
-    frame = _training(_assembled(_clean(spark, path)))
+    frame = for_training(assembled(cleaned(spark, path)))
 
     def tuned(kind: Callable[..., Any]) -> Any:
         estimator = kind(**PARAMS)

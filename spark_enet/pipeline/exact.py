@@ -94,11 +94,11 @@ def _statistics(scanner: Scanner, sums: PartialCovariances, *, by_qr: bool = Fal
 def whole_table(scanner: Scanner, strategy: Strategy, rows: Block | None = None) -> Findings:
     """A table no larger than the sketch is its own sketch. The caller may have its `rows` already."""
     if rows is None:
-        pieces = scanner.scan(Collect(strategy.sketch_size + 1), "collect")
+        pieces = scanner.scan(Collect(strategy.whole_size + 1), "collect")
         found = sum(map(len, pieces))
         if not found:
             raise scanner.no_rows()
-        if found > strategy.sketch_size:  # it has grown since it was counted
+        if found > strategy.whole_size:  # it has grown since it was counted
             return every_row(scanner, strategy)
         rows = gather(pieces, np.arange(found))
     statistics = _statistics(scanner, PartialCovariances(FoldMoments(), [rows]))

@@ -25,6 +25,7 @@ MAX_SAMPLE_MB = 2048  # for a size that the user gives, unless sampleMemoryMB is
 ROWS_PER_FEATURE = 40
 LEAST_DEFAULT_SIZE = 20_000
 LEAST_ROWS_PER_FEATURE = 12  # an excess of about 1%; where fewer rows fit in memory, the fit is exact
+FEW_ROWS, FEW_VALUES = 100_000, 4_000_000  # more would take longer to collect and fit than to sample
 FULL_RANK_WIDTH = 32  # up to here exact norms cost no more than two projections
 DEFAULT_RANK = 16
 LEVERAGE_SHARE = 0.5  # the corrected fit's error comes from the sketch's Hessian, which leverage scores serve
@@ -109,7 +110,8 @@ class Settings:
 class Strategy:
     """Settings for a table of known width. `reason` says why the method is what it is, if the user did not name it.
 
-    "auto" sets the last two: a sampled fit `refines_to_tol`, and an exact one `may_round` its Gram matrix.
+    "auto" sets the last three: a sampled fit `refines_to_tol`, and an exact one `may_round` its Gram matrix. And a
+    table of `few_rows` is quicker to fit on the driver than to sample and refine.
     """
 
     settings: Settings
@@ -119,6 +121,12 @@ class Strategy:
     reason: str | None = None
     refines_to_tol: bool = False
     may_round: bool = False
+    few_rows: int = 0
+
+    @property
+    def whole_size(self) -> int:
+        """The most rows of a table that is fitted whole."""
+        return max(self.sketch_size, self.few_rows)
 
     @property
     def passes(self) -> Passes:
@@ -144,4 +152,5 @@ def strategy_for(source: Source, settings: Settings) -> Strategy:
         return strategy
     loss = settings.objective.family.loss_name
     why = f"no single scan minimises the {loss}, so a sample is refined until it is within tol"
-    return replace(strategy, reason=f"method='auto' chose 'posp': {why}.", refines_to_tol=True)
+    few_rows = 0 if settings.sketch_size else min(FEW_ROWS, FEW_VALUES // int(stored + 1))
+    return replace(strategy, reason=f"method='auto' chose 'posp': {why}.", refines_to_tol=True, few_rows=few_rows)

@@ -51,7 +51,7 @@ def scan_table(scanner: Scanner, settings: Settings, grid: Grid) -> Findings:
     if surveyed:
         return from_a_good_pilot(scanner, strategy, grid, lambda: surveyed_pilot(scanner, strategy, surveyed))
     rows = known_rows(scanner, strategy)
-    if rows is not None and rows <= strategy.sketch_size:
+    if rows is not None and rows <= strategy.whole_size:
         return whole_table(scanner, strategy)
     if rows and strategy.settings.method == "uniform":
         return score_and_sample(scanner, strategy, uniform_scan(scanner, strategy, rows), PilotRecord())
@@ -75,7 +75,7 @@ def two_steps(scanner: Scanner, strategy: Strategy, grid: Grid, draw: Callable[[
     By default the paper's score is mixed with two others: see `Settings.shares`.
     """
     pilot = draw()  # step 1: C0 rows, uniformly,
-    if pilot.table_rows <= strategy.sketch_size and not pilot.parts:
+    if pilot.table_rows <= strategy.whole_size and not pilot.parts:
         return whole_table(scanner, strategy, pilot.rows if pilot.complete else None)
     pilot_fit = fit_pilot(scanner, strategy, pilot, grid)  # their estimate b0,
     job = optimal_scan(scanner, strategy, pilot, pilot_fit)  # and the scores |x b0 - y| ||M^-1 x||

@@ -221,6 +221,13 @@ def scala_seq(spark: Any, items: Sequence[Any]) -> Any:
     return classic_context(spark)._jvm.PythonUtils.toSeq(list(items))
 
 
+def scala_try(spark: Any, function: Any, *arguments: Any) -> Any:
+    """A Scala function of one or two arguments, applied within a Try. PySpark takes 20 ms to pass on an exception."""
+    if len(arguments) == 2:
+        function, arguments = function.tupled(), (jvm_class(spark, "scala.Tuple2")(*arguments),)
+    return jvm_class(spark, "scala.util.Success")(*arguments).map(function)
+
+
 def scala_row(spark: Any, values: Sequence[Any]) -> Any:
     return jvm_class(spark, "org.apache.spark.sql.Row").fromSeq(scala_seq(spark, values))
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -24,9 +24,12 @@ class TaskRows:
 
     How partitions are shared among tasks depends on the cluster. So a scan that draws at random takes a new stream
     for each partition, and any other scan just iterates over the blocks.
+
+    A reader may fill `learnt` as it goes, by partition, with what would spare it work in a later scan.
     """
 
     partitions: Iterable[tuple[int, Iterable[Block]]]
+    learnt: Mapping[int, Any] = field(default_factory=dict)
 
     def __iter__(self) -> Iterator[Block]:
         return (block for _, blocks in self.partitions for block in blocks)
@@ -167,6 +170,8 @@ def run_task(job: Scan[Any], rows: TaskRows, columns: Columns) -> Iterator[Any]:
         with np.errstate(over="ignore", invalid="ignore"):  # the driver names what overflowed
             yield from job.run(TaskRows((number, cleaned(number, blocks)) for number, blocks in rows.partitions))
         yield from tallies
+        if rows.learnt:
+            yield Tally(learnt=dict(rows.learnt))
     except InputError as error:
         yield error
 

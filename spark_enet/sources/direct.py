@@ -23,7 +23,7 @@ from spark_enet.sources.parquet.file_table import FileTable, Listed, Selection, 
 from spark_enet.sources.parquet.query_reader import QueryReader, is_stored_as
 from spark_enet.sources.parquet.row_groups import Piece
 from spark_enet.sources.parquet.scan import BoundParquet, BoundPartitions
-from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, rows_in, split
+from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, cut, rows_in, split
 from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.plans import listing
 from spark_enet.sources.plans.catalyst import reading_plan, selected
@@ -50,6 +50,10 @@ from spark_enet.store.storage import Storage
 
 # With more rows in a partition, finding its random rows would take a Python worker over 1 GB.
 MOST_SORTED_ROWS, MOST_SAMPLED_ROWS = 4_000_000, 12_000_000
+# A few partitions would leave cores idle, so they are cut. Each task that shares one sorts it all, which in a store
+# would fetch it again.
+FEW_PARTITIONS, RUNS_A_PARTITION = 32, 4
+MOST_REMEMBERED_ROWS = 100_000_000  # a split of so many takes about 16 MB, on the driver and in each later task
 _PARTITION_TYPES = {**TYPES, "timestamp": pa.int64(), "timestamp_ntz": pa.int64()}  # as Spark holds them
 
 
@@ -106,7 +110,7 @@ class _Direct:
             return BoundParquet(spark, reader, footers, density, files.how)
         splits = _splits_as_sparks(plan, self.ranges, footers)
         require_same_random_rows(spark)
-        reader = replace(reader, splits=list(splits.values()), partitions=list(splits))
+        reader = _in_partitions(reader, splits)
         return BoundPartitions(spark, reader, footers, density, files.how)
 
     def selection(self) -> Selection | None:
@@ -119,6 +123,19 @@ class _Direct:
         places = [for_arrow(spark, root) for root in {roots[0], roots[-1]}]
         steps = _steps_but_limits(plan.query, plan.stored, self.in_files)
         return Selection(places, steps, _first_condition(plan.query, self.in_files).limits)
+
+
+def _in_partitions(reader: QueryReader, partitions: Mapping[int, Sequence[Piece]]) -> QueryReader:
+    most = 1 if reader.storage.is_remote or len(partitions) > FEW_PARTITIONS else RUNS_A_PARTITION
+    splits, places = [], []
+    for number, pieces in partitions.items():
+        start = 0
+        for run in cut(pieces, reader.row_bytes, most):
+            splits.append(run)
+            places.append((number, start))
+            start += rows_in(run)
+    remembers = reader.query.sorts and sum(map(rows_in, splits)) <= MOST_REMEMBERED_ROWS
+    return replace(reader, splits=splits, partitions=partitions, places=places, known={} if remembers else None)
 
 
 def _require_plain_roles(plan: FilePlan, roles: Roles) -> None:

@@ -117,8 +117,7 @@ def _fit() -> Parser:
         "INPUT --label COL --output PATH",
         "Fit a model to a table, and save it.",
         "houses.csv --label price --handle-invalid impute --cv --output model",
-        "customers.csv --label churned --family binomial --report churn.html --output model",
-        "s3a://bucket/sales --label amount --exclude id,date --reg-param 0.01 --output model",
+        "s3a://bucket/customers --label churned --family binomial --exclude id,date --output model",
     )
     parser.add_argument("input", metavar="INPUT", nargs="?", help=_INPUT)
     add = (group := parser.add_argument_group("columns")).add_argument

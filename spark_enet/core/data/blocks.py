@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -14,6 +15,7 @@ from spark_enet.core.data.matrices import Array, Matrix, Mixed, csr, dense, is_b
 BLOCK_BYTES = 2 << 20  # a block is read several times over, so it should stay in cache
 MIN_BLOCK_ROWS = 1024  # with fewer, the cost of each column outweighs what the cache saves
 GRAM_BLOCK_ROWS = 2048  # on the driver, where several threads share the update
+SPARSE_SLACK = 2  # times its best size, up to which a sparse block is left whole, since cutting one is slow
 SPARSE_BYTES_A_COLUMN = 256  # some work on a sparse block grows with its width, so a wide one must be long
 
 
@@ -46,6 +48,11 @@ class Block:
         if y.ctypes.data != x.ctypes.data + self.width * x.strides[1]:
             return None
         return as_strided(x, (len(y), self.width + 1), x.strides, writeable=False)
+
+    @cached_property
+    def mixed(self) -> Block:
+        """With sparse features in the form that is quickest to multiply again and again."""
+        return replace(self, x=self.x if is_dense(self.x) else Mixed.of(self.x))
 
     def __len__(self) -> int:
         return len(self.y)
@@ -84,7 +91,7 @@ class Block:
         """Into pieces that suit the cache; and suit a dense result of `outputs` values a row, if that is given."""
         size = block_rows(self.width) if is_dense(self.x) else len(self) * self.best_bytes // max(self.nbytes, 1)
         size = max(size if outputs is None else min(size, block_rows(outputs)), least_rows, 1)
-        if 0 < len(self) <= size:
+        if 0 < len(self) <= size * (1 if is_dense(self.x) else SPARSE_SLACK):
             yield self
             return
         for start in range(0, len(self), size):

@@ -103,11 +103,11 @@ class SparseCentered:
         return offset
 
     def project(self, vectors: Array) -> Array:
-        projected = self.light @ vectors[:-1]
-        projected += self.heavy.z @ vectors[self.columns]
+        projected = self.heavy.project(vectors[self.columns])
+        projected += (self.light @ vectors[:-1]).T
         if (offset := self._offset).any():
-            projected -= offset @ vectors
-        return np.ascontiguousarray(projected.T)
+            projected -= (offset @ vectors)[:, None]
+        return projected
 
     def combine(self, weights: Array) -> Array:
         totals = np.outer(self._offset, -weights.sum(axis=1))

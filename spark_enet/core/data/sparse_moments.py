@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.centered import SparseCentered, rough_center
+from spark_enet.core.data.centered import rough_center
 from spark_enet.core.data.matrices import Array, Matrix, Mixed, entry_rows, masked, moved, spread
 from spark_enet.core.data.moments import Moments, mirror_upper
 from spark_enet.limits import check_nonzeros
 
 PAIRS_A_PRODUCT = 8_000_000  # rows wait until they have this many pairs, as every sum rewrites the whole matrix
+FEWEST_PAIRS = 500_000  # with fewer, a product's time goes into setting it up
 CANCELLED = 1e-10  # an uncentred column whose variance is less of its mean square than this is constant
 
 
@@ -110,16 +111,23 @@ class SparseAccumulator:
 
     def add(self, block: Block) -> None:
         """The products with the dense columns are added at once. Those of the sparse ones with each other wait."""
-        centered, w = SparseCentered.of(block, self.center, self.columns), block.weights
-        z, light = centered.heavy.z, centered.light
-        self.rows, self.weight = self.rows + len(block), self.weight + float(w.sum())
-        self.sums[centered.columns] += w @ z
-        self.sums[:-1] += light.T @ w
+        x, count = Mixed.of(block.x, self.columns), len(self.columns)
+        columns, light = np.append(self.columns, block.width), x.light
+        # The centred dense columns, the label, and ones, which give the sums. scipy multiplies it by row.
+        z = np.empty((len(block), count + 2))
+        np.subtract(x.numbers, self.center[self.columns], out=z[:, :count])
+        z[:, -2], z[:, -1] = block.y - self.center[-1], 1.0
         if block.w is not None:
-            z, light = z * np.sqrt(w)[:, None], light.copy()
-            light.data *= np.sqrt(w)[entry_rows(light)]
-        self.by_heavy[:-1] += light.T @ z
-        self.by_heavy[centered.columns] += 0.5 * (z.T @ z)
+            roots = np.sqrt(block.w)
+            z *= roots[:, None]
+            data = light.data * np.repeat(roots, np.diff(light.indptr))
+            light = sparse.csr_matrix((data, light.indices, light.indptr), light.shape)
+        with_light, with_heavy = light.T @ z, z.T @ z
+        self.rows, self.weight = self.rows + len(block), self.weight + float(block.weights.sum())
+        self.sums[:-1] += with_light[:, -1]
+        self.sums[columns] += with_heavy[:-1, -1]
+        self.by_heavy[:-1] += with_light[:, :-1]
+        self.by_heavy[columns] += 0.5 * with_heavy[:-1, :-1]
         self._queue(light)
 
     def _queue(self, light: Matrix) -> None:
@@ -133,7 +141,9 @@ class SparseAccumulator:
             self._multiply()
             start = stop
         self.waiting.append(light[start:] if start else light)
-        if self.pairs >= light.shape[1] ** 2:  # they outnumber the matrix's entries, so waiting saves nothing
+        if self.pairs >= max(
+            light.shape[1] ** 2, FEWEST_PAIRS
+        ):  # they outnumber the matrix's entries, so waiting saves nothing
             self._multiply()
             self.pairs = 0
 

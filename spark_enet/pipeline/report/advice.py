@@ -211,7 +211,9 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
             "The features are so nearly collinear that their Gram matrix loses the digits that the fit needs, so one "
             "more scan fitted every row by QR. Centring them, or taking their differences, would save it."
         )
-    if strategy.reason:
+    if has_every_row and strategy.refines_to_tol:
+        yield "The table is small, so it was fitted whole."
+    elif strategy.reason:
         yield strategy.reason
     elif has_every_row and found.sampling.method != "exact":
         yield "The table is no larger than the sketch, so it was fitted whole."

@@ -62,7 +62,7 @@ def draw_pilot(scanner: Scanner, strategy: Strategy, rows: int | None) -> Pilot:
 def surveyed_pilot(scanner: Scanner, strategy: Strategy, kept: list[Kept]) -> Pilot:
     """From rows that were drawn before the levels or the means were known. They get their features here."""
     columns = scanner.source.columns
-    complete = sum(len(each.keys) for each in kept) == scanner.tally.used <= strategy.sketch_size
+    complete = sum(len(each.keys) for each in kept) == scanner.tally.used <= strategy.whole_size
     keys = np.concatenate([each.keys for each in kept])
     takes_all = complete or len(keys) <= strategy.pilot_size
     last = 1.0 if takes_all else np.partition(keys, strategy.pilot_size)[strategy.pilot_size]
@@ -122,7 +122,7 @@ def _from_reservoirs(scanner: Scanner, strategy: Strategy, kept: list[Kept], sha
     keys = np.concatenate([each.keys for each in kept])
     bounds = np.repeat([each.bound for each in kept], [len(each.keys) for each in kept])
     table_rows = scanner.tally.used if share == 1 else float(np.sum(1.0 / bounds)) / share
-    complete = share == 1 and len(keys) == table_rows <= strategy.sketch_size
+    complete = share == 1 and len(keys) == table_rows <= strategy.whole_size
     rng, least = stream(strategy.settings.seed, "pilot"), np.argsort(keys, kind="stable")
     copies = np.ones(len(keys)) if complete else _copies(strategy, len(keys), table_rows, rng)
     chosen, bound = np.sort(least[: len(copies)]), keys[least[len(copies) :]].min(initial=1.0)
@@ -146,20 +146,20 @@ def _read_enough(scanner: Scanner, strategy: Strategy) -> tuple[list[Kept], floa
     """A few parts, then more until they hold enough rows; or all, if that would be most. Also the share read."""
     size, seed, parts = strategy.pilot_size, strategy.settings.seed, scanner.parts
 
-    def read(sample: Portion | None, partitions: int) -> list[Kept]:
-        return scanner.scan(reservoir_for(scanner, strategy, size, partitions, f"pilot {start}"), "pilot", sample)
+    def read(sample: Portion | None, partitions: int, rows: int = size) -> list[Kept]:
+        return scanner.scan(reservoir_for(scanner, strategy, rows, partitions, f"pilot {start}"), "pilot", sample)
 
     order = clusters.in_turn(max(parts.count, 1), stream(seed, "parts"))
     start, stop, kept = 0, clusters.how_many(parts.count), list[Kept]()
     while stop <= parts.count / 2:
         kept += read(Portion(1.0, seed, dict.fromkeys(sorted(order[start:stop]), 1.0)), stop - start)
         found, seen = sum(len(each.keys) for each in kept), sum(len(each.keys) / each.bound for each in kept)
-        if found >= size and seen * parts.count / stop > strategy.sketch_size:
+        if found >= size and seen * parts.count / stop > strategy.whole_size:
             return kept, stop / parts.count
         growth = UNEVEN * size / found if 0 < found < size else 4
         start, stop = stop, max(stop + 1, ceil(growth * stop))
     kept.clear()
-    return read(None, max(parts.partitions, 1)), 1.0
+    return read(None, max(parts.partitions, 1), max(size, strategy.few_rows)), 1.0
 
 
 def _copies(strategy: Strategy, found: int, table_rows: float, rng: np.random.Generator) -> Array:

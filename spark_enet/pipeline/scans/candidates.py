@@ -57,7 +57,7 @@ class DrawCandidates:
         for partition, blocks in rows.partitions:
             score = uniform_scores if importance is None else importance.for_partition()
             emitter = Emitter(self.rates, stream(self.seed, self.stage, partition))
-            pieces = (piece for block in blocks for piece in block.split(outputs=vectors.shape[1] // 4))
+            pieces = (piece for block in blocks for piece in block.mixed.split(outputs=vectors.shape[1] // 4))
             for block in pieces:
                 center = rough_center(block) if center is None else center
                 centered = Centered.of(block, center)

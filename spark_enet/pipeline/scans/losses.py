@@ -44,7 +44,7 @@ def sum_losses(requests: Sequence[LossRequest], center: Array, folds: Folds | No
     """Answer the requests. The rows' means come too, to show whether they are still the same rows."""
     losses = [LossAccumulator(request) for request in requests]
     means = FoldAccumulator(np.zeros((len(center), 0)), folds)
-    for block in blocks:
+    for block in (each.mixed for each in blocks):
         centered = Centered.of(block, center)
         means.add(block, centered)
         for loss in losses:

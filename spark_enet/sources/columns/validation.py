@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.data.matrices import Array, Matrix, dense
 from spark_enet.core.data.moments import combine
 from spark_enet.core.families.family import Family, Gaussian
-from spark_enet.core.families.links import Identity
 from spark_enet.errors import InputError, InvalidLabel, InvalidValue
 from spark_enet.results.encoding import Features
 from spark_enet.results.levels import UNSEEN
@@ -38,6 +38,7 @@ class Tally:
     capped: int = 0  # labels beyond the family's largest
     offset_sum: float = 0.0  # weighted
     label_values: frozenset[float] = frozenset()  # all of them, until there are more than two
+    learnt: dict[int, Any] = field(default_factory=dict)  # see `TaskRows`
 
     @property
     def used(self) -> int:
@@ -52,6 +53,7 @@ class Tally:
         self.labels = combine([self.labels, other.labels])
         self.capped += other.capped
         self.offset_sum += other.offset_sum
+        self.learnt.update(other.learnt)
         if len(self.label_values) <= 2:
             self.label_values |= other.label_values
 
@@ -196,7 +198,7 @@ class Columns:
                 label,
             )
         tally.note_labels(block.y)
-        if block.offset is not None and isinstance(family.link, Identity):
+        if block.offset is not None and family.link.name == "identity":
             block = replace(block, y=block.y - block.offset, offset=None)
         tally.offset_sum += block.offset_sum
         if np.isfinite(largest) and (capped := int(np.count_nonzero(np.abs(block.y) > largest))):

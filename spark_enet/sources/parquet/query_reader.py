@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -15,11 +15,13 @@ from spark_enet.core.data.blocks import Block, resized
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.streams import stream
 from spark_enet.errors import Unreadable
+from spark_enet.sources.base import TaskRows
 from spark_enet.sources.columns import schema
 from spark_enet.sources.parquet.origins import Origins
 from spark_enet.sources.parquet.reader import ParquetReader, kind_of, only_counted
 from spark_enet.sources.parquet.row_groups import Piece, RowGroup, TaskFiles, blaming, whole
 from spark_enet.sources.query.ordering import require_room
+from spark_enet.sources.query.remembered import Remembered, recalled, remembered
 from spark_enet.sources.query.running import Outcomes, Run
 from spark_enet.sources.query.tree import NUMBERS, VECTOR, Query, Stored
 
@@ -62,23 +64,37 @@ def _as_computed(column: Stored, values: pa.Array) -> pa.Array:
 
 @dataclass(frozen=True, kw_only=True)
 class QueryReader(ParquetReader):
-    """If the query draws random rows, each split is one of Spark's own `partitions`, whose number that gives.
+    """If the query draws random rows, each split is a run of row groups in one of Spark's own `partitions`.
 
-    Its random rows are found first, from as few columns as it takes. Then its row groups are read in turn.
+    Its entry in `places` is that partition's number, and how many of its rows come before the split.
+
+    The whole partition's random rows are found first, from as few columns as it takes. Then the split's row groups are
+    read in turn. That first step is spared where an earlier scan has left its result in `known`.
     """
 
     query: Query
     stored: Mapping[int, Stored]
-    partitions: Sequence[int] = ()
+    partitions: Mapping[int, Sequence[Piece]] = field(default_factory=dict)
+    places: Sequence[tuple[int, int]] = ()
+    known: dict[int, Remembered] | None = None  # None if nothing is to be remembered
+    learnt: dict[int, Remembered] = field(default_factory=dict)  # by one task
+    _latest: dict[int, Outcomes] = field(default_factory=dict)  # a task's, of the partition that it is reading
+
+    def rows_of(self, splits: Sequence[int]) -> TaskRows:
+        reader = replace(self, learnt={}, _latest={})
+        return replace(ParquetReader.rows_of(reader, splits), learnt=reader.learnt)
+
+    def files_of(self, splits: Sequence[int]) -> closing[TaskFiles]:
+        """Random rows are found from a whole partition, whose bytes are then kept for its row groups' turns."""
+        if not self.query.is_random:
+            return super().files_of(splits)
+        partitions = map(self.partitions.__getitem__, dict.fromkeys(self.places[split][0] for split in splits))
+        steps = [[(piece, group) for piece in pieces for group in piece.row_groups] for pieces in partitions]
+        return closing(TaskFiles(self.storage, steps, self._stored_names))
 
     @property
     def filters(self) -> bool:
         return self.query.filters
-
-    def _steps(self, pieces: Sequence[Piece]) -> list[list[tuple[Piece, int]]]:
-        """Random rows are found from a whole partition, whose bytes are then kept for its row groups' turns."""
-        steps = super()._steps(pieces)
-        return [[group for step in steps for group in step]] if self.query.is_random else steps
 
     def _stored_names(self, piece: Piece) -> list[str]:
         names = (self.stored[number].name for number in self.query.computed_from)
@@ -136,18 +152,29 @@ class QueryReader(ParquetReader):
             return _as_computed(column, read(column.name))
 
     def _random_outcomes(self, split: int, files: TaskFiles) -> Outcomes:
+        """From the split's first row on."""
+        partition, start = self.places[split]
+        if partition not in self._latest:
+            self._latest.clear()
+            known = (self.known or {}).get(partition)
+            self._latest[partition] = self._drawn(partition, files) if known is None else recalled(known)
+        return {step: values[start:] for step, values in self._latest[partition].items()}
+
+    def _drawn(self, partition: int, files: TaskFiles) -> Outcomes:
         with ExitStack() as stack:
             groups = [
                 (piece, group)
-                for piece in self.splits[split]
+                for piece in self.partitions[partition]
                 for group in stack.enter_context(files.row_groups(piece, self._texts(piece)))
             ]
             size = sum(group.rows for _, group in groups)
             read = partial(self._whole_column, files, groups)
             run = Run(self.query, read, size, max(PARTITION_MEMORY // (8 * size), 1))
-            outcomes = run.random_outcomes(self.partitions[split])
+            outcomes = run.random_outcomes(partition)
             run.forget()
-            return outcomes
+        if self.known is not None and (found := remembered(self.query, outcomes)) is not None:
+            self.learnt[partition] = found
+        return outcomes
 
     def _whole_column(self, files: TaskFiles, groups: Sequence[tuple[Piece, RowGroup]], number: int) -> pa.Array:
         chunks = [chunk for _, group in groups for chunk in group.chunks([self.stored[number].name])]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import chain
+from math import ceil
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -141,20 +142,28 @@ class BoundParquet:
 
 @dataclass(frozen=True)
 class BoundPartitions(BoundParquet):
-    """For a query that draws random rows. Its parts are Spark's partitions, as no less can be read by itself."""
+    """For a query that draws random rows. Its parts are its splits, since each needs a whole partition's sort."""
 
     reader: QueryReader
 
     def parts(self) -> Parts:
         return replace(super().parts(), count=len(self.reader.splits), rows=None)
 
+    def scan(self, job: Scan[T], stage: str, sample: Portion | None = None) -> ScanResult[T]:
+        scanned = super().scan(job, stage, sample)
+        if self.reader.known is not None:
+            self.reader.known.update(scanned.tally.learnt)
+        return scanned
+
     def _shares(self, reader: ParquetReader, task_bytes: int) -> Sequence[Sequence[int]]:
-        return [[split] for split in range(len(reader.splits))]
+        """A task for each partition; or whole rounds of tasks, if the partitions are cut."""
+        sizes = [bytes_in(pieces, reader.row_bytes) for pieces in reader.splits]
+        return shares(sizes, self.cores * ceil(len(self.reader.partitions) / self.cores))
 
     def _only(self, parts: Mapping[int, float]) -> ParquetReader:
         reader = self.reader
         splits = [[replace(piece, fraction=share) for piece in reader.splits[part]] for part, share in parts.items()]
-        return replace(reader, splits=splits, partitions=[reader.partitions[part] for part in parts])
+        return replace(reader, splits=splits, places=[reader.places[part] for part in parts])
 
 
 def _here(reader: ParquetReader, job: Scan[T]) -> ScanResult[T]:

@@ -87,6 +87,12 @@ def split_by_files(footers: Sequence[Footer], row_bytes: int, split_mb: float, c
     return _in_runs(units, row_bytes, count)
 
 
+def cut(pieces: Sequence[Piece], row_bytes: int, most: int) -> list[list[Piece]]:
+    """Into at most so many runs of row groups, of at least about SPLIT_BYTES each."""
+    units = [replace(piece, row_groups=(group,)) for piece in pieces for group in piece.row_groups]
+    return _in_runs(units, row_bytes, min(most, ceil(row_bytes * rows_in(pieces) / SPLIT_BYTES)))
+
+
 def _row_groups(footer: Footer) -> list[Piece]:
     return [replace(footer.piece, row_groups=(group,)) for group, rows in enumerate(footer.rows) if rows]
 

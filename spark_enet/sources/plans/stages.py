@@ -10,7 +10,7 @@ from pyspark.ml.linalg import DenseVector, SparseVector
 from pyspark.sql import SparkSession
 
 from spark_enet.errors import Unreadable
-from spark_enet.runtime.private import applied_to_vector, assembled, captured, scala_row
+from spark_enet.runtime.private import applied_to_vector, assembled, captured, scala_row, scala_try
 from spark_enet.sources.plans.catalyst import texts
 from spark_enet.sources.query.expressions import Labels
 from spark_enet.sources.query.tree import VECTOR, Expression, OneHot, Scale
@@ -24,18 +24,16 @@ def name_of(function: Any) -> str | None:
     return found[1] if found else None
 
 
-def _unless_invalid(function: Any, *arguments: Any) -> Any:
+def _unless_invalid(spark: SparkSession, function: Any, *arguments: Any) -> Any:
     """The function's result; or None where it fails as handleInvalid="error" has it."""
-    try:
-        return function.apply(*arguments)
-    except Exception as error:
-        if "handleInvalid" not in str(error):
-            raise
-    return None
+    outcome = scala_try(spark, function, *arguments)
+    if outcome.isFailure() and "handleInvalid" in outcome.toString():
+        return None
+    return outcome.get()
 
 
 def assembler_is_strict(spark: SparkSession, function: Any) -> bool:
-    return _unless_invalid(function, scala_row(spark, [math.nan])) is None
+    return _unless_invalid(spark, function, scala_row(spark, [math.nan])) is None
 
 
 def dense_from(spark: SparkSession, width: int) -> int:
@@ -47,7 +45,7 @@ def dense_from(spark: SparkSession, width: int) -> int:
     return bisect_left(range(width + 1), True, key=is_dense)
 
 
-def indexer_labels(function: Any, *, is_filter: bool) -> Labels:
+def indexer_labels(spark: SparkSession, function: Any, *, is_filter: bool) -> Labels:
     """From the function's own table: the filter of handleInvalid="skip" has no column whose metadata would say."""
     [table] = captured(function, "org.apache.spark.util.collection.OpenHashMap")
     pairs = [entry[1:-1].rpartition(",") for entry in texts(table)]
@@ -55,15 +53,15 @@ def indexer_labels(function: Any, *, is_filter: bool) -> Labels:
     last = function.apply(labels[-1]) if labels else None
     if labels and last != (True if is_filter else len(labels) - 1):
         raise Unreadable("uses a StringIndexer that does not follow its own labels")
-    return Labels(labels, keeps=not is_filter and _unless_invalid(function, None) is not None)
+    return Labels(labels, keeps=not is_filter and _unless_invalid(spark, function, None) is not None)
 
 
-def encoder(function: Any, operand: Expression, column: int) -> OneHot:
+def encoder(spark: SparkSession, function: Any, operand: Expression, column: int) -> OneHot:
     """`column` is the operand's position among the encoder's inputCols."""
     width = function.apply(0.0, column).size()
-    if (of_invalid := _unless_invalid(function, -1.0, column)) is not None:
+    if (of_invalid := _unless_invalid(spark, function, -1.0, column)) is not None:
         return OneHot(VECTOR, [operand], categories=width - of_invalid.numActives(), width=width, strict=False)
-    drops_last = _unless_invalid(function, float(width), column) is not None
+    drops_last = _unless_invalid(spark, function, float(width), column) is not None
     return OneHot(VECTOR, [operand], categories=width + drops_last, width=width, strict=True)
 
 

@@ -168,9 +168,9 @@ class Translator:
             operand = self.expression(node.children[0])
             if operand.kind != "string":
                 operand = self._cast(node.children[0], "string")
-            return _call(name, [operand], stages.indexer_labels(function, is_filter=name != "StringIndexer"))
+            return _call(name, [operand], stages.indexer_labels(spark, function, is_filter=name != "StringIndexer"))
         if stage == "OneHotEncoderModel" and not (operand := self.expression(node.children[0])).inexact:
-            return stages.encoder(function, operand, int(node.children[1].fields["value"]))
+            return stages.encoder(spark, function, operand, int(node.children[1].fields["value"]))
         if stage == "StandardScalerModel":
             operand = self.expression(node.children[0])
             if width := width or width_of(operand):

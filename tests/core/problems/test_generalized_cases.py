@@ -25,7 +25,7 @@ def test_separation_gives_a_finite_model_and_names_the_feature(rows, kind):
     x, y, *_ = glm_table("binomial", rows, 3)
     is_separated = np.full(rows, True) if kind == "a feature" else (np.arange(rows) % 20 == 0) & (y == 1)
     x = np.column_stack([x, (2 * y - 1) * (1 + np.abs(x[:, 0])) if kind == "a feature" else is_separated])
-    model = fit(x, y, family="binomial", method="auto")
+    model = fit(x, y, family="binomial", method="auto", sketchSize=20_000)
     assert np.isfinite(estimate(model)).all() and model.summary.numPasses < 9
     assert "separated from the others by 'x3'" in model.summary.warnings[0]
     rest = 0 if is_separated.all() else by_statsmodels("binomial", x[~is_separated, :3], y[~is_separated]).deviance
@@ -67,7 +67,7 @@ def test_extreme_labels_and_a_large_raw_feature_reach_the_optimum(family, rows):
         y = rng.poisson(np.exp(7 + x[:, 0] / 3000)) * (rng.random(rows) < 0.05)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        model = SubsampledElasticNet(family=family, method="auto").fit(ArraySource(x, y))
+        model = SubsampledElasticNet(family=family, method="auto", sketchSize=20_000).fit(ArraySource(x, y))
     assert_is_the_full_fit(model, family, x, y.astype(float))
 
 
@@ -144,7 +144,7 @@ def test_the_adult_census_which_is_nearly_separated(data_file):
     texts = [name for name in features if not pd.api.types.is_numeric_dtype(adult[name])]
     x, y = encoded(adult, [name for name in features if name not in texts], texts), adult[label].str.contains(">")
     x, y = x / x.std(axis=0), y.to_numpy(dtype=float)
-    model = fit(x, y, family="binomial", method="auto", regParam=1e-4, standardization=False)
+    model = fit(x, y, family="binomial", method="auto", regParam=1e-4, standardization=False, sketchSize=20_000)
     errors = np.array(model.summary.coefficientStandardErrors)
     assert (np.abs(estimate(model) - by_glum("binomial", x, y, reg=1e-4)) < 0.1 * errors).all()
     assert "separated" in fit(x, y, family="binomial", method="auto").summary.warnings[0]

@@ -15,13 +15,16 @@ from pyspark.ml.tuning import CrossValidator
 
 from spark_enet import LinearRegression, SubsampledElasticNet
 from spark_enet.errors import Unreadable
+from spark_enet.pipeline.scans.collect import Collect
 from spark_enet.sources import direct
+from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.direct import bind_directly
 from spark_enet.sources.parquet import reader as parquet_reader
 from spark_enet.sources.parquet import row_groups
 from spark_enet.sources.query import xorshift
 from spark_enet.sources.query.ordering import Key, sorted_rows
 from tests.sources.query.rows import assert_same_rows, read_by_spark, read_directly, write_awkward
-from tests.support import assert_close, estimate, names, regression, write_parquet
+from tests.support import assert_close, columns, estimate, names, regression, write_parquet
 
 
 @pytest.fixture(scope="module")
@@ -171,3 +174,20 @@ def test_sparks_cross_validator_scores_as_with_its_own_estimator(assembled):
     assert {model.summary.reader for fold in ours.subModels for model in fold} == {"direct"}
     assert_close(ours.avgMetrics, sparks.avgMetrics, 1e-9)
     assert_close(estimate(ours.bestModel), estimate(sparks.bestModel), 1e-9)
+
+
+@pytest.mark.parametrize("keeps_the_number", [False, True])
+def test_later_scans_of_cut_partitions_keep_sparks_rows(spark, tmp_path, monkeypatch, keeps_the_number):
+    """A split and a fold are remembered from the first scan. A random number that is itself a feature cannot be."""
+    monkeypatch.setattr("spark_enet.sources.parquet.splits.SPLIT_BYTES", 1000)
+    x, y = regression(3000, 2)
+    table = spark.read.parquet(write_parquet(tmp_path, columns(x, y), [1000] * 3, row_group_size=250))
+    frame = table.where("x0 < 1").randomSplit([0.7, 0.3], 5)[0].selectExpr("*", "rand(3) AS drawn")
+    frame = frame.where("NOT (drawn >= 0.25D AND drawn < 0.5D)")
+    source = bind_directly(frame, Roles(("x0", "drawn" if keeps_the_number else "x1"), False, "label"), None)
+    expected = sorted(row.label for row in frame.collect())
+    assert len(source.reader.splits) > len(source.reader.partitions)
+    for _ in range(2):
+        blocks = source.scan(Collect(3000), "rows").result
+        assert sorted(np.concatenate([block.y for block in blocks])) == expected
+        assert len(source.reader.known) == (0 if keeps_the_number else len(source.reader.partitions))

@@ -43,7 +43,7 @@ class SampleLoss:
 
     def __init__(self, draws: Draws, scaling: Scaling, family: Family) -> None:
         self.draws, self.scaling, self.family = draws, scaling, family
-        self.blocks = [(block, scaling.centered(block)) for block in draws.rows.split()]
+        self.blocks = [(block, scaling.centered(block)) for block in draws.rows.mixed.split()]
 
     def __call__(self, trial: Trial) -> QuadraticModel:
         """What the fit minimises."""
@@ -92,7 +92,7 @@ class SampleLoss:
     def times(self, directions: Array) -> Iterator[Array]:
         """Pieces of the standardized rows (x, 1), each times the (p + 1) by k directions."""
         on_features, on_intercept = directions[:-1], directions[-1]
-        return (products + on_intercept for _, products in self.scaling.project(self.draws.rows, on_features))
+        return (products + on_intercept for _, products in self.scaling.project(self.draws.rows.mixed, on_features))
 
     def hessian(self, model: QuadraticModel) -> Array:
         """By the coefficients, the intercept and the scale: the (p + 2) by (p + 2) matrix E[l'' v v'].
