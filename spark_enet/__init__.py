@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from spark_enet.ml.logistic.model import LogisticRegressionModel
     from spark_enet.ml.model import SubsampledElasticNetModel
     from spark_enet.ml.statistics import SufficientStatistics
+    from spark_enet.ml.tuners.validators import CrossValidator, TrainValidationSplit
     from spark_enet.ml.tuning import SubsampledElasticNetCV
     from spark_enet.results.local_model import LocalModel
     from spark_enet.results.sketch import Sketch
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "ArraySource": "sources.arrays",
+    "CrossValidator": "ml.tuners.validators",
     "DeltaSource": "sources.delta.source",
     "GeneralizedLinearRegression": "ml.generalized.estimator",
     "GeneralizedLinearRegressionModel": "ml.generalized.model",
@@ -43,6 +45,7 @@ _HOMES = {
     "SubsampledElasticNetCV": "ml.tuning",
     "SubsampledElasticNetModel": "ml.model",
     "SufficientStatistics": "ml.statistics",
+    "TrainValidationSplit": "ml.tuners.validators",
     "read_table": "files.opening",
     "simulated_frame": "sources.simulated",
 }
@@ -50,6 +53,7 @@ __all__ = [
     "AccuracyWarning",
     "ArraySource",
     "ConvergenceWarning",
+    "CrossValidator",
     "DeltaSource",
     "GeneralizedLinearRegression",
     "GeneralizedLinearRegressionModel",
@@ -66,6 +70,7 @@ __all__ = [
     "SubsampledElasticNetCV",
     "SubsampledElasticNetModel",
     "SufficientStatistics",
+    "TrainValidationSplit",
     "read_table",
     "simulated_frame",
 ]

@@ -118,8 +118,8 @@ class DropIn(DropInParams, GridEstimator[M]):
 
     def _fit_persisted(self, frame: DataFrame, grid_of: GridOf) -> list[Fit]:
         """Spark's solver caches its rows too. Ours are cached only once they have been seen to change."""
-        roles = self._roles(frame)
-        needed = frame.selectExpr(*map(sql.name, dict.fromkeys([*roles.features, *roles.scalars])))
+        roles, folds = self._roles(frame), (self._fold_column or ())[:1]
+        needed = frame.selectExpr(*map(sql.name, dict.fromkeys([*roles.features, *roles.scalars, *folds])))
         with persisted(needed):
             try:
                 fits = super()._fit_table(needed, grid_of)

@@ -1,7 +1,7 @@
 """A model's metrics on a table."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -14,10 +14,15 @@ from spark_enet.core.model.parameters import Parameters
 from spark_enet.errors import SparkEnetError
 from spark_enet.ml.prediction import Predictor, with_outputs
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.losses import Measure, sum_metric
-from spark_enet.sources.base import Source, Summed, T
+from spark_enet.pipeline.scans.metrics import Judged, Measure, SumMetrics
+from spark_enet.sources.base import Source, T
 from spark_enet.sources.binding import with_source
 from spark_enet.sources.columns.validation import Tally
+
+
+def measured_under(family: Family) -> Family:
+    """Under the identity link a model is measured by its squared errors, whichever loss it was fitted by."""
+    return Gaussian() if family.link.name == "identity" else family
 
 
 class Measurement:
@@ -35,8 +40,7 @@ class Measurement:
 
     @property
     def _family(self) -> Family:
-        """Under the identity link a model is measured by its squared errors, whichever loss it was fitted by."""
-        return Gaussian() if self._model.link == "identity" else self._predictor.objective.family
+        return measured_under(self._predictor.objective.family)
 
     def _scan(self, measure: Measure[T], at: Parameters | None = None) -> tuple[T, Tally]:
         """Of the model, or `at` other parameters."""
@@ -44,7 +48,7 @@ class Measurement:
 
         def work(source: Source) -> tuple[T, Tally]:
             scanner = Scanner(source, family=self._family)
-            found = scanner.scan(Summed(partial(sum_metric, measure, self._family, parameters)), "evaluate")
+            [found] = scanner.scan(SumMetrics([Judged(parameters, measure)], self._family), "evaluate")
             if found is None:
                 raise scanner.no_rows()
             return found, scanner.tally

@@ -3,11 +3,14 @@
 import json
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from pyspark.ml import Estimator
 
 from spark_enet.core.model.objective import Strength
+from spark_enet.core.problems.choice import moments_suffice
 from spark_enet.ml.linear_model import LinearModel
 from spark_enet.ml.params import LinearParams
 from spark_enet.ml.persistence import Saveable, to_save
@@ -16,7 +19,9 @@ from spark_enet.pipeline.sums.fitting import GridOf
 from spark_enet.pipeline.tuning.grid import Grid
 from spark_enet.results.fit import Fit
 from spark_enet.sources.base import Source
-from spark_enet.sources.binding import with_source
+from spark_enet.sources.binding import is_dataframe, with_source
+from spark_enet.sources.plans.names import with_names_through_scaler
+from spark_enet.sources.spark.dataframe import DataFrameSource
 
 if TYPE_CHECKING:
     from pyspark.ml._typing import ParamMap
@@ -27,6 +32,8 @@ SHARING_SCANS = ("regParam", "elasticNetParam", "predictionCol", "threshold", "t
 
 
 class LinearEstimator(LinearParams, Saveable, Estimator[M]):
+    _fold_column: tuple[str, int] | None = None  # and the number of folds, which a tuner sets on a copy
+
     if TYPE_CHECKING:  # pyspark's annotation admits DataFrames only
 
         @overload
@@ -37,9 +44,15 @@ class LinearEstimator(LinearParams, Saveable, Estimator[M]):
 
     def _fit_table(self, dataset: Any, grid_of: GridOf) -> list[Fit]:
         settings, roles = self._settings(), self._roles(dataset)
+        if self._fold_column is not None:
+            roles = replace(roles, fold=self._fold_column[0], folds=self._fold_column[1])
+        if roles.vector and is_dataframe(dataset):
+            dataset = with_names_through_scaler(dataset, roles.features[0])
 
         def work(source: Source) -> list[Fit]:
-            return two_step.fit(source, settings, grid_of(source))
+            rereads = settings.method in ("auto", "exact") and not moments_suffice(settings.objective)
+            with source.packed.parsed_once() if rereads and isinstance(source, DataFrameSource) else nullcontext():
+                return two_step.fit(source, settings, grid_of(source))
 
         return with_source(work, dataset, roles, direct=self.getDirectRead())
 
@@ -71,7 +84,10 @@ class GridEstimator(LinearEstimator[M]):
     def _fit_together(self, estimators: Sequence["GridEstimator[M]"], dataset: Any) -> list[M]:
         """They share this one's scans."""
         fits = self._fits([estimator._strength() for estimator in estimators], dataset)
-        return [self._model_class._of(*pair, dataset) for pair in zip(estimators, fits, strict=True)]
+        return [estimator._model_of(fit, dataset) for estimator, fit in zip(estimators, fits, strict=True)]
+
+    def _model_of(self, fit: Fit, dataset: Any) -> M:
+        return self._model_class._of(self, fit, dataset)
 
 
 class _SharedFits(Iterator[tuple[int, M]]):

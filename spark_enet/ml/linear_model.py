@@ -30,9 +30,10 @@ from spark_enet.results.fit import Fit, from_document, to_document
 from spark_enet.results.local_model import LocalModel
 from spark_enet.runtime.handles import classic_context
 from spark_enet.sources.arrays import ArraySource
-from spark_enet.sources.binding import with_source
+from spark_enet.sources.binding import is_dataframe, with_source
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.delta.source import DeltaSource
+from spark_enet.sources.spark.dataframe import column_scales
 from spark_enet.store.paths import Place
 
 S = TypeVar("S", bound=FitSummary)
@@ -52,6 +53,7 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         self._summary: S | None = None
         self.runRecord: dict[str, Any] | None = None
         self.reading = Conventions()
+        self._column_scales: dict[str, int] | None = None  # see `column_scales`
 
     @classmethod
     def _of(cls: type[M], estimator: LinearParams, fit: Fit, dataset: Any) -> M:
@@ -59,6 +61,8 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         model = estimator._copyValues(cls(fit)._resetUid(estimator.uid))
         if fit.tuning is not None:
             model._set(regParam=fit.strength.reg_param, elasticNetParam=fit.strength.elastic_net_param)
+        if is_dataframe(dataset):
+            model._column_scales = column_scales(dataset)
         if isinstance(dataset, ArraySource):
             model.setParams(featuresCol=None, featuresCols=fit.model.features.columns)
             if fit.model.offset and not (model._value("offsetCol") or model._value("exposureCol")):
@@ -191,7 +195,7 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         return with_outputs(dataset, self.toLocal(), self._outputs(self.getPredictionCol()))
 
     def _content(self) -> dict[str, Any]:
-        origin = {"run": self.runRecord, "reading": asdict(self.reading)}
+        origin = {"run": self.runRecord, "reading": asdict(self.reading), "columnScales": self._column_scales}
         if isinstance(self._fit, Imported):
             return {"model": self.toLocal().to_document(), "facts": None, "scale": self._fit.scale, **origin}
         return {**to_document(replace(self._fit, model=self.toLocal())), **origin}
@@ -201,8 +205,9 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         with document.reading(path := str(place)):
             record, scale = saved["run"], None if saved["facts"] else document.typed(saved["scale"], float, "scale")
             reading = document.record(Conventions, saved["reading"])
+            scales = document.typed(saved["columnScales"], dict[str, int] | None, "columnScales")
         model = cls(
             from_document(saved, path) if scale is None else Imported(LocalModel.from_document(saved, path), scale)
         )
-        model.runRecord, model.reading = record, reading
+        model.runRecord, model.reading, model._column_scales = record, reading, scales
         return model

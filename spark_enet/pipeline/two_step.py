@@ -35,7 +35,7 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
 
 def solve(scanner: Scanner, findings: Findings, grid: Grid) -> list[Fit]:
     """Choose the penalties, fit them to what was found, and report."""
-    choice = grid.choose(scanner, findings.problem)
+    choice = grid.choose(scanner, findings)
     with scanner.stage("fit"):  # the end of step 2: Newton on the weighted sketch
         estimates = findings.problem.estimates(choice.strengths, findings.strategy.passes)
     return report(scanner, findings, estimates, choice)

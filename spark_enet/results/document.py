@@ -20,7 +20,9 @@ ELASTIC_NET_MODELS = (
     "spark_enet.ml.model.SubsampledElasticNetModel",
     "spark_enet.ml.linear_regression.LinearRegressionModel",
 )
+LOCAL_MODEL = "spark_enet.LocalModel"
 MODELS = (
+    LOCAL_MODEL,
     *ELASTIC_NET_MODELS,
     "spark_enet.ml.logistic.model.LogisticRegressionModel",
     "spark_enet.ml.generalized.model.GeneralizedLinearRegressionModel",
@@ -78,6 +80,7 @@ def _from_format_3(saved: dict[str, Any]) -> None:
     if "model" in saved:
         saved["model"] |= {"link": "identity", "offset": None, "exposure": None, "threshold": 0.5}
         saved["reading"] |= {"classes": []}
+        saved["columnScales"] = None
     if facts := saved.get("facts"):
         for quality in filter(None, [facts["quality"], facts["held_out"]]):
             quality["deviance"] = None
@@ -111,12 +114,16 @@ def _from_format_1(saved: dict[str, Any]) -> None:
 def features_to(features: Features) -> dict[str, Any]:
     levels = {column: list(found) for column, found in features.levels.items()}
     saved = {"columns": features.columns, "names": features.names, "levels": levels, "vector": features.vector}
-    return {**saved, "reference": dict(features.reference), "means": features.means}
+    means = features.means and [None if math.isnan(mean) else mean for mean in features.means]
+    nulls = {} if features.null_levels is None else {"nullLevels": dict(features.null_levels)}
+    return {**saved, "reference": dict(features.reference), "means": means, **nulls}
 
 
 def features_from(saved: Mapping[str, Any]) -> Features:
     columns, names = (tuple(typed(saved[key], list[str], key)) for key in ("columns", "names"))
-    means = None if saved["means"] is None else tuple(finite_vector(saved["means"], len(names)).tolist())
+    means = saved["means"] and tuple(np.array(typed(saved["means"], list[float | None], "means"), dtype=float).tolist())
+    if means is not None and len(means) != len(names):
+        raise ValueError(f"there are {len(means)} means for {len(names)} features")
     if typed(saved["vector"], bool, "vector"):
         [column] = columns
         return Features((column,), names, vector=True, means=means)
@@ -126,7 +133,10 @@ def features_from(saved: Mapping[str, Any]) -> Features:
         column for column, found in features.levels.items() if found or column in reference
     } != {*features.levels, *reference}:
         raise ValueError("the feature names do not match the columns and levels")
-    return replace(features, means=means)
+    null_levels = typed(saved.get("nullLevels"), dict[str, str] | None, "nullLevels")
+    if any(level not in features.levels[column] for column, level in (null_levels or {}).items()):
+        raise ValueError("a null stands for a level that is not there")
+    return replace(features, means=means, null_levels=null_levels)
 
 
 def number_to(value: float) -> float | str:

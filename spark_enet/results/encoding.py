@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,9 @@ class Features:
 
     A column's `reference` level has no feature, and is not among its `levels`. With `means`, which has an entry for
     each feature, a missing number is filled and a missing category is a level.
+
+    The features of a folded Pipeline have `null_levels`, which then alone decide a missing category: it stands for its
+    column's level there, or else gives no prediction. A mean of NaN fills nothing.
     """
 
     columns: tuple[str, ...]
@@ -26,6 +30,7 @@ class Features:
     vector: bool = False
     reference: Mapping[str, str] = field(default_factory=dict)
     means: tuple[float, ...] | None = None
+    null_levels: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         if not self.columns:  # an empty vector is an intercept-only model, as in Spark
@@ -97,6 +102,11 @@ class Features:
     @cached_property
     def finders(self) -> dict[str, LevelFinder]:
         """For each categorical column. A reference level's code comes after the others."""
+        if self.null_levels is not None:
+            return {
+                column: LevelFinder(levels, null_level=self.null_levels.get(column))
+                for column, levels in self.levels.items()
+            }
         return {
             column: LevelFinder((*levels, self.reference[column]) if column in self.reference else levels, self.fills)
             for column, levels in self.levels.items()
@@ -109,7 +119,9 @@ class Features:
     def number_sql(self, index: int, value: str, dialect: sql.Dialect = sql.SPARK) -> str:
         """A feature that is a number, from the SQL of its value."""
         value = dialect.as_double(value)
-        return value if self.means is None else dialect.filled(value, dialect.number(self.means[index]))
+        if self.means is None or math.isnan(self.means[index]):
+            return value
+        return dialect.filled(value, dialect.number(self.means[index]))
 
     def effect_sql(self, column: str, effects: Sequence[float], dialect: sql.Dialect = sql.SPARK) -> str:
         """A categorical column's part in a prediction."""

@@ -26,10 +26,18 @@ MISSING_TEXTS = ("", "NaN")
 
 @dataclass(frozen=True)
 class LevelFinder:
-    """A code is a position in `levels`. If the model `fills`, a missing value is a level like any other."""
+    """A code is a position in `levels`. If the model `fills`, a missing value is a level like any other.
+
+    Or else a null may stand for the `null_level`, as it does after Spark's feature stages.
+    """
 
     levels: Sequence[str]
     fills: bool = False
+    null_level: str | None = None
+
+    @property
+    def _null_text(self) -> str | None:
+        return "" if self.fills else self.null_level
 
     @cached_property
     def _own(self) -> dict[str, int]:
@@ -60,6 +68,8 @@ class LevelFinder:
                 found.setdefault(text, code)
         if self.fills and MISSING in self._own:
             found |= dict.fromkeys(MISSING_TEXTS, self._own[MISSING])
+        if self.null_level is not None:
+            found.setdefault("NaN", self._own[self.null_level])
         return found
 
     @cached_property
@@ -74,13 +84,13 @@ class LevelFinder:
 
     def codes(self, values: Any) -> list[float]:
         """NaN for a missing value, unless the model fills it."""
-        missing = self.code("") if self.fills else np.nan
+        missing = np.nan if self._null_text is None else self.code(self._null_text)
         return [missing if _is_missing(value) else self.code(as_text(value)) for value in values]
 
     def value_sql(self, column: str, by_code: Sequence[float], dialect: sql.Dialect = sql.SPARK) -> str:
         """The value of each row's level: zero for an unseen one, and null for a null that is not filled."""
         text = dialect.as_text(name := dialect.name(column))
-        text = f"coalesce({text}, '')" if self.fills else text
+        text = text if self._null_text is None else f"coalesce({text}, {dialect.text(self._null_text)})"
         first = {level: code for level, code in self._own.items() if self._by_plain[self._plain(level)] != code}
         found, by_plain = [], {plain: by_code[code] for plain, code in self._by_plain.items() if by_code[code]}
         if dialect.has_few_spellings is not None:  # twice as long, but most rows are spared the slow trimming
@@ -92,7 +102,7 @@ class LevelFinder:
             second = f"IF({dialect.has_few_spellings(name)}, NULL, {second})"
         found.append(second)
         value = f"coalesce({', '.join(found)}, {dialect.number(0.0)})"
-        return value if self.fills else f"CASE WHEN {name} IS NOT NULL THEN {value} END"
+        return value if self._null_text is not None else f"CASE WHEN {name} IS NOT NULL THEN {value} END"
 
 
 def _is_missing(value: Any) -> bool:

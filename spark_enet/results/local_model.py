@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from os import PathLike, fspath
 from typing import Any
@@ -19,6 +20,7 @@ from spark_enet.errors import AccuracyWarning, InputError, nearest
 from spark_enet.results import document
 from spark_enet.results.deprecated import LocalModelAliases
 from spark_enet.results.encoding import Features
+from spark_enet.results.folding import fold_stages
 from spark_enet.results.levels import UNSEEN, LevelFinder, as_text
 from spark_enet.store import local
 
@@ -43,7 +45,7 @@ class LocalModel(LocalModelAliases):
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> LocalModel:
-        """Read the folder that `SubsampledElasticNetModel.save` wrote.
+        """Read the folder that one of our models was saved in.
 
         A path with no scheme is on this machine. A URI such as s3://bucket/model takes pyarrow, but no Spark.
         """
@@ -54,6 +56,28 @@ class LocalModel(LocalModelAliases):
 
             text = documents.read_model(documents.file_at(location))
         return cls.from_document(document.parse(text, location, *document.MODELS), location)
+
+    @classmethod
+    def from_pipeline(cls, model: Any) -> LocalModel:
+        """A fitted or tuned Pipeline that ends in one of our models, as one model of the raw columns.
+
+        Its StringIndexer, OneHotEncoder, Imputer, StandardScaler and VectorAssembler are folded into the coefficients.
+        Any other stage is refused.
+        """
+        last, folded = fold_stages(model)
+        return last if folded is None else replace(last, **folded)
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """As a folder that `LocalModel.load` opens, on this machine or at a URI."""
+        from spark_enet.store import documents
+
+        folder = documents.file_at(path)
+        if folder.exists() and not overwrite:
+            raise InputError(f"{folder} already exists. Choose another path, or pass overwrite=True.")
+        if folder.exists() and document.class_of(documents.saved_text(folder)) not in (None, document.LOCAL_MODEL):
+            raise InputError(f"{folder} holds something other than a LocalModel. Choose another path.")
+        with documents.writing(folder / local.METADATA / documents.FIRST_PART) as file:
+            file.write(f"{document.dumps({'class': document.LOCAL_MODEL, 'model': self.to_document()})}\n".encode())
 
     @classmethod
     def from_document(cls, saved: Mapping[str, Any], path: str) -> LocalModel:
@@ -174,7 +198,7 @@ class LocalModel(LocalModelAliases):
         features = self.features
         named = zip(features.names, features.means or (), strict=False)
         numbers = {*features.columns} - {*features.levels}
-        return {name: mean for name, mean in named if features.vector or name in numbers}
+        return {name: mean for name, mean in named if (features.vector or name in numbers) and not math.isnan(mean)}
 
     def to_sql(self, dialect: str = "spark") -> str:
         """The prediction as one expression, for "spark" or for "ansi" SQL (PostgreSQL, DuckDB, SQLite, Trino).

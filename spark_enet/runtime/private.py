@@ -176,6 +176,22 @@ def connect_assembler(frame: Any, output: str) -> tuple[DataFrame, dict[str, Any
     return None
 
 
+def connect_scaler_input(frame: Any, output: str) -> dict[str, Any] | None:
+    """If a StandardScaler made that column of a Connect frame: the metadata of its input. Otherwise None."""
+    from pyspark.ml.connect.serialize import deserialize_param
+
+    plan = frame._plan
+    while type(plan).__name__ in ("Drop", "Filter", "Sample") or (
+        type(plan).__name__ == "Project" and _only_chooses(plan)
+    ):
+        plan = plan._child
+    if type(getattr(plan, "__source_transformer__", None)).__name__ != "StandardScalerModel":
+        return None
+    params = {name: deserialize_param(value) for name, value in plan._ml_params.params.items()}
+    below = type(frame)(plan._child, frame.sparkSession)
+    return below.schema[params["inputCol"]].metadata if params["outputCol"] == output else None
+
+
 def _only_chooses(projection: Any) -> bool:
     expressions = [column._expr for column in projection._columns]
     return all(type(each).__name__ == "ColumnReference" and "." not in each.name() for each in expressions)

@@ -2,11 +2,12 @@
 
 import re
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 from urllib.parse import unquote
 
+import pyspark
 from pyspark.sql import SparkSession
 
 from spark_enet.errors import InputError, SparkEnetError, plain_errors
@@ -154,11 +155,20 @@ batches_sized_for = _BatchSizes()
 
 @contextmanager
 def persisted(frame: Any) -> Iterator[None]:
-    """For a frame of our own. Where caching is refused, each scan computes the rows."""
-    with suppress(Exception):
-        frame.persist()
-    try:
-        yield
-    finally:
+    """Where caching is refused, each scan computes the rows. A cache of the user's with the same plan is left alone."""
+    with ExitStack() as stack:
         with suppress(Exception):
-            frame.unpersist()
+            if not (frame.storageLevel.useMemory or frame.storageLevel.useDisk):
+                stack.callback(_unpersist, frame.persist())
+        yield
+
+
+def _unpersist(frame: Any) -> None:
+    with suppress(Exception):
+        frame.unpersist()
+
+
+def in_this_threads_name(spark: SparkSession, function: Callable[..., Any]) -> Callable[..., Any]:
+    """For another thread to call. Its jobs get this one's group, tags and pool."""
+    takes_session = classic_context(spark) is None or not pyspark.__version__.startswith("3.")
+    return (pyspark.inheritable_thread_target(spark) if takes_session else pyspark.inheritable_thread_target)(function)

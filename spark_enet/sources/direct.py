@@ -61,6 +61,16 @@ def bind_directly(frame: DataFrame, roles: Roles, features: Features | None) -> 
     return list_directly(frame, roles, listing.MOST_FILES).bound(features)
 
 
+def is_read_directly(frame: DataFrame, column: str) -> bool:
+    """Whether the plan for that one column shows only files and steps that the tasks can take."""
+    if classic_context(frame.sparkSession) is None:
+        return False
+    with suppress(Unreadable), reading_plan(frame.sparkSession):
+        listing.require_plain_parquet(file_plan(selected(frame, [column]), [column]).scan.relation())
+        return True
+    return False
+
+
 def list_directly(frame: DataFrame, asked: Roles, most_files: float) -> Listed:
     spark, table = frame.sparkSession, schema_of(frame)
     roles = table.resolve(asked)

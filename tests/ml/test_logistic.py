@@ -222,3 +222,22 @@ def test_the_examples_in_sparks_docstring_pass(spark, name, tmp_path):
         doctest.DocTestParser().get_doctest(text, scope, name, None, 0)
     )
     assert found.attempted > 20 and not found.failed
+
+
+def test_text_files_are_parsed_once_and_no_cache_is_left(spark, tmp_path):
+    x, y, _, _ = glm_table("binomial", 4000, 3)
+    path = str(tmp_path / "csv")
+    spark.createDataFrame(np.column_stack([x, y]).tolist(), ["a", "b", "c", "label"]).write.csv(path, header=True)
+    training = spark.read.csv(path, header=True, inferSchema=True).randomSplit([0.8, 0.2], 1)[0]
+    rows, cached = np.array(training.collect()), spark.sparkContext._jsc.getPersistentRDDs()
+    before = hadoop_bytes_read(spark)
+    model = LogisticRegression(featuresCols=["a", "b", "c"], pilotSize=400, sketchSize=600).fit(training)
+    size = sum(file.stat().st_size for file in (tmp_path / "csv").glob("*.csv"))
+    assert model.summary.numPasses > 2 and size <= hadoop_bytes_read(spark) - before < 1.5 * size
+    assert_close(estimate(model), by_statsmodels("binomial", rows[:, :3], rows[:, 3]).params, 1e-3)
+    assert len(spark.sparkContext._jsc.getPersistentRDDs()) <= len(cached)
+
+
+def hadoop_bytes_read(spark):
+    """The checksummed file system counts each byte again in the raw one that it wraps."""
+    return max(each.getBytesRead() for each in spark._jvm.org.apache.hadoop.fs.FileSystem.getAllStatistics())

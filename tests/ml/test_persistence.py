@@ -236,8 +236,10 @@ print(Sketch.load("sketch.npz").refit(regParam=0.2, elasticNetParam=1).coefficie
 @pytest.mark.parametrize(
     "record", sorted(FIXTURES.glob("format-[4-9]/expected-*.json")), ids=lambda path: path.parent.name + path.stem
 )
-def test_released_models_of_the_families_open(record):
-    writer, expected = record.stem.removeprefix("expected-"), json.loads(record.read_text())["families"]
+def test_released_models_of_the_families_and_of_pipelines_open(record):
+    writer, recorded = record.stem.removeprefix("expected-"), json.loads(record.read_text())
+    expected, folded = recorded["families"], LocalModel.load(record.parent / f"local-{writer}")
+    assert folded.predict({"x": 0.5, "city": "b"}) == pytest.approx(recorded["local"], rel=1e-12)
     kinds = {
         "poisson": SubsampledElasticNetModel,
         "generalized": GeneralizedLinearRegressionModel,

@@ -43,6 +43,11 @@ class Confusion:
         """Of each label in the whole weight."""
         return self.weights.sum(axis=1) / self.weights.sum()
 
+    def weighted(self, values: Array) -> float:
+        """The mean of a rate over the labels that occur."""
+        occurs = self.shares > 0
+        return float(self.shares[occurs] @ values[occurs])
+
     @property
     def accuracy(self) -> float:
         return float(self.weights.trace() / self.weights.sum())
@@ -62,8 +67,19 @@ class Confusion:
         with np.errstate(invalid="ignore"):
             return other.diagonal() / other.sum(axis=1)
 
+    @property
+    def area_under_roc(self) -> float:
+        """With the predicted classes for scores."""
+        return ScoreHistogram(np.array([0.0, 1.0]), *self.weights).area_under_roc
+
     def f_measure(self, beta: float) -> Array:
         return f_measure(self.precision, self.recall, beta)
+
+
+def log_loss_sums(least: float, rows: Block, family: Family, eta: Array) -> Array:
+    """The weighted sum of -log p, and the weight. The label's probability p is kept `least` away from 0 and 1."""
+    probability = np.clip(family.link.inverse(np.where(rows.y > 0, eta, -eta)), least, 1 - least)
+    return np.array([-rows.weights @ np.log(probability), rows.weights.sum()])
 
 
 @dataclass(frozen=True)
@@ -127,7 +143,9 @@ class ScoreHistogram:
         step = max(count // bins, 1) if bins else 1
         ends = np.minimum(np.arange(step, count + step, step), count) - 1
         false, true = (np.cumsum(each[::-1])[ends] for each in (self.negatives, self.positives))
-        return Curves(self.scores[::-1][ends], _ratio(false, false[-1]), _ratio(true, true[-1]), true / (true + false))
+        return Curves(
+            self.scores[::-1][ends], _ratio(false, false[-1]), _ratio(true, true[-1]), _ratio(true, true + false)
+        )
 
 
 @dataclass(frozen=True)

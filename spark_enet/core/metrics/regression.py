@@ -23,6 +23,7 @@ class RegressionErrors:
     moments: Moments
     lowest: float
     highest: float
+    weight_squares: float
 
     @classmethod
     def of(cls, rows: Block, family: Family, eta: Array) -> RegressionErrors:
@@ -30,11 +31,13 @@ class RegressionErrors:
         residuals = rows.y - predictions
         weighted = np.sqrt(rows.weights) * residuals
         moments = covariance_of(rows.with_features(np.array([predictions, residuals, np.abs(residuals)]).T))
-        return cls(moments, float(weighted.min()), float(weighted.max()))
+        return cls(moments, float(weighted.min()), float(weighted.max()), float(rows.weights @ rows.weights))
 
     def __add__(self, other: RegressionErrors) -> RegressionErrors:
         lowest, highest = min(self.lowest, other.lowest), max(self.highest, other.highest)
-        return RegressionErrors(self.moments + other.moments, lowest, highest)
+        return RegressionErrors(
+            self.moments + other.moments, lowest, highest, self.weight_squares + other.weight_squares
+        )
 
     @property
     def mean_squared_error(self) -> float:
@@ -56,6 +59,14 @@ class RegressionErrors:
         """1 - MSE / the label's mean square: about its mean, or about zero. It is NaN if that is zero."""
         total = self.moments.label_variance + (self.moments.label_mean**2 if through_origin else 0.0)
         return 1.0 - self.mean_squared_error / total if total else np.nan
+
+    @property
+    def sparks_r2(self) -> float:
+        """Spark takes the label's squares to be (W - 1) times its unbiased variance, which is right for no weights."""
+        weight = self.moments.weight
+        with np.errstate(divide="ignore", invalid="ignore"):
+            unbiased = np.float64(self.moments.label_variance) * weight / (weight - self.weight_squares / weight)
+            return float(1.0 - weight * self.mean_squared_error / (unbiased * (weight - 1)))
 
 
 @dataclass(frozen=True)

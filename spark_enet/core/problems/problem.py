@@ -171,6 +171,12 @@ class Problem(ABC, Generic[M]):
     def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
         """The final fits, refined, and with what is known of their errors."""
 
+    def estimates_together(
+        self: P, parts: Sequence[P], strengths: Sequence[Strength], passes: Passes
+    ) -> list[list[Estimate]]:
+        """The `estimates` of each of those `restricted` problems. Where they need scans, they share them."""
+        return [part.estimates(strengths, passes) for part in parts]
+
     @abstractmethod
     def is_within_tol(self, strengths: Sequence[Strength]) -> bool:
         """Whether these fits' estimated excess is at most `tol` of their objective, with no further scan."""

@@ -48,9 +48,6 @@ class LogisticRegressionSummary(Measurement):
     def _by_label(self, values: Array) -> list[float]:
         return values[self._confusion.shares > 0].tolist()
 
-    def _weighted(self, values: Array) -> float:
-        return float(np.dot(self._by_label(self._confusion.shares), self._by_label(values)))
-
     @property
     def labels(self) -> list[float]:
         return self._by_label(np.array([0.0, 1.0]))
@@ -78,20 +75,20 @@ class LogisticRegressionSummary(Measurement):
 
     @property
     def weightedRecall(self) -> float:
-        return self._weighted(self._confusion.recall)
+        return self._confusion.weighted(self._confusion.recall)
 
     weightedTruePositiveRate = weightedRecall
 
     @property
     def weightedFalsePositiveRate(self) -> float:
-        return self._weighted(self._confusion.false_positive_rate)
+        return self._confusion.weighted(self._confusion.false_positive_rate)
 
     @property
     def weightedPrecision(self) -> float:
-        return self._weighted(self._confusion.precision)
+        return self._confusion.weighted(self._confusion.precision)
 
     def weightedFMeasure(self, beta: float = 1.0) -> float:
-        return self._weighted(self._confusion.f_measure(beta))
+        return self._confusion.weighted(self._confusion.f_measure(beta))
 
     # At every threshold
 

@@ -24,8 +24,11 @@ from spark_enet.results.sketch import Sketch
 
 
 def report(scanner: Scanner, findings: Findings, estimates: Sequence[Estimate], choice: Choice) -> list[Fit]:
+    """A fit for each estimate; then for each of those `on_folds`, without the sketch, which has held-out rows."""
     with scanner.stage("error bars"):
         fits = [_fit(scanner, findings, estimate, choice) for estimate in estimates]
+        for problem, estimate in choice.on_folds:
+            fits.append(replace(_fit(scanner, replace(findings, problem=problem), estimate, choice), sketch=None))
     return [with_seconds(fit, scanner) for fit in fits]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,8 @@ from spark_enet.core.data.centered import Centered
 from spark_enet.core.data.folds import FoldMoments, Folds
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
-from spark_enet.core.families.family import Family
 from spark_enet.core.gram.by_fold import FoldAccumulator
-from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.solvers.loss_sums import LossAccumulator, LossRequest, LossSums, add_each
-from spark_enet.sources.base import T
-
-Measure = Callable[[Block, Family, Array], T]  # see `core.metrics`
 
 
 @dataclass(frozen=True)
@@ -58,13 +53,3 @@ def sum_products(vectors: Array, blocks: Iterable[Block]) -> Moments | None:
     for block in blocks:
         sums.add(block)
     return sums.finish().total()
-
-
-def sum_metric(measure: Measure[T], family: Family, model: Parameters, blocks: Iterable[Block]) -> T | None:
-    """At the linear predictors x @ coefficients + intercept + offset."""
-
-    def of(block: Block) -> T:
-        eta = block.x @ model.coefficients + model.intercept
-        return measure(block, family, eta if block.offset is None else eta + block.offset)
-
-    return combine(map(of, blocks))

@@ -21,6 +21,7 @@ from spark_enet.core.problems.problem import Problem, Validation
 from spark_enet.core.problems.statistics import Statistics
 from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError
 from spark_enet.limits import DENSE_FEATURES
+from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.settings import Settings
 from spark_enet.pipeline.tuning.grid import Choice, Grid
@@ -50,7 +51,8 @@ class CrossValidation(Grid):
     def strengths(self, moments: Moments) -> Sequence[Strength]:
         return self.search.first_strengths(NullModel.of_mean(moments, self.objective))
 
-    def choose(self, scanner: Scanner, problem: Problem[Any]) -> Choice:
+    def choose(self, scanner: Scanner, findings: Findings) -> Choice:
+        problem = findings.problem
         if len(problem.statistics.by_fold.present()) < 2:
             raise InputError(
                 "All rows fell into one fold, so there is nothing to validate on. Cross-validation needs more "

@@ -7,7 +7,9 @@ from typing import Any
 from spark_enet.core.data.folds import Folds
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import Strength
+from spark_enet.core.problems.estimate import Estimate
 from spark_enet.core.problems.problem import Problem
+from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.results.fit import Tuning
 
@@ -21,6 +23,7 @@ class Choice:
     warnings: Sequence[Warning] = ()
     notes: Sequence[str] = ()
     held_out: float | None = None  # the mean squared error
+    on_folds: Sequence[tuple[Problem[Any], Estimate]] = ()  # fits to some of the rows, which are to be reported too
 
 
 class Grid:
@@ -39,5 +42,5 @@ class Grid:
             self.strengths(moments), key=lambda each: (each.reg_param * (1 - each.elastic_net_param), each.reg_param)
         )
 
-    def choose(self, scanner: Scanner, problem: Problem[Any]) -> Choice:
+    def choose(self, scanner: Scanner, findings: Findings) -> Choice:
         return Choice(self.given)

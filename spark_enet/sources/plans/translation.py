@@ -14,6 +14,8 @@ from pyspark.sql import SparkSession
 from spark_enet.errors import Unreadable
 from spark_enet.sources.plans import stages
 from spark_enet.sources.plans.catalyst import Node, texts
+from spark_enet.sources.plans.zones import zone_of
+from spark_enet.sources.query.calendar import UTC
 from spark_enet.sources.query.expressions import FUNCTIONS
 from spark_enet.sources.query.tree import (
     FLOATS,
@@ -90,6 +92,8 @@ class Translator:
             return self.expression(node.children[0])
         if node.name == "Literal":
             return _literal(node.fields["value"], kind_of(node.fields["dataType"]))
+        if node.name == "Hour" or (node.name == "Cast" and node.fields["dataType"] == "date"):
+            return self._of_time(node)
         if node.name == "Cast":
             return self._cast(node.children[0], kind_of(node.fields["dataType"]))
         if node.name in ("In", "InSet"):
@@ -136,6 +140,18 @@ class Translator:
         if operand.kind not in NUMBERS or kind not in (*NUMBERS, "string") or (operand.inexact and kind == "string"):
             raise Unreadable(f"casts {operand.kind} to {kind}")
         return Call(kind, [operand], operand.inexact and kind in FLOATS, name="Cast")
+
+    def _of_time(self, node: Node) -> Expression:
+        """Its hour, or its date. A time with no zone of its own is on the clock as it is."""
+        operand, is_cast = self.expression(node.children[0]), node.name == "Cast"
+        if is_cast and operand.kind == "date":
+            return operand
+        if operand.kind not in ("timestamp", "timestamp_ntz") or self.through_spark:
+            raise Unreadable(f"casts {operand.kind} to date" if is_cast else "uses Hour")
+        if self.spark.conf.get("spark.sql.parquet.int96TimestampConversion", "false") != "false":
+            raise Unreadable("takes a part of a time that Spark may shift as it reads it")
+        zone = zone_of(self.spark, node.jvm.zoneId()) if operand.kind == "timestamp" else UTC
+        return _call("the date of a time" if is_cast else "Hour", [operand], zone)
 
     def _is_in(self, node: Node) -> Expression:
         operand = self.expression(node.children[0])

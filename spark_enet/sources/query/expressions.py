@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.errors import Unreadable
+from spark_enet.sources.query.calendar import DATE_PARTS, DAY, LAST_DAY, SECOND
 from spark_enet.sources.query.tree import AS_STORED, FLOATS, INTEGERS, TYPES, Call, Column, Expression, Literal
 
 Values = Any  # a pyarrow array, which for text may be a dictionary; or a pyarrow scalar that stands for every row
@@ -305,6 +306,25 @@ def _as_text(scope: Scope, values: pa.Array) -> pa.Array:
     )
 
 
+# Dates and times
+
+
+def _date_part(scope: Scope, call: Call) -> Values:
+    days = scope.array(call.operands[0])
+    scope.refuse(pc.greater(days, LAST_DAY), "it takes a part of a date after the year 9999")
+    return DATE_PARTS[call.name](days.view(pa.date32())).cast(pa.int32(), safe=False)
+
+
+def _of_time(part: Callable[[Array], Array], scope: Scope, call: Call) -> Values:
+    """`option` is the Zone. `part` takes the microseconds since 1970 on that zone's clock."""
+    times = scope.array(call.operands[0])
+    scope.refuse(
+        pc.greater_equal(times, call.option.end), "it takes a part of a time too far ahead for its zone's rules"
+    )
+    found = part(call.option.on_the_clock(times.fill_null(0).to_numpy()))
+    return pa.array(found.astype(np.int32), mask=scope.mask(times.is_null()))
+
+
 # StringIndexer
 
 
@@ -369,6 +389,9 @@ FUNCTIONS = {
     "Logarithm": Function(_plain(_log_to_base), "double", inexact=True),
     "Pow": Function(_plain(_power), "double", inexact=True),
     "Cast": Function(_cast, can_fail=True),
+    **{name: Function(_date_part, "integer") for name in DATE_PARTS},
+    "Hour": Function(partial(_of_time, lambda clock: clock % DAY // (3600 * SECOND)), "integer"),
+    "the date of a time": Function(partial(_of_time, lambda clock: clock // DAY), "date"),
     "StringIndexer": Function(_index, "double", can_fail=True),
     "StringIndexer's filter": Function(_is_label, "boolean"),
 }

@@ -1,6 +1,8 @@
 """The columns of a DataFrame that a fit needs, packed into one array a row; and what Spark's plan for them shows."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from itertools import dropwhile
 
@@ -9,12 +11,14 @@ from pyspark.sql import functions as F
 
 from spark_enet import sql
 from spark_enet.runtime.private import plan_nodes
+from spark_enet.runtime.session import persisted
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.spark.partitions import Partitions, partitions
 
 _ROW_BY_ROW = re.compile(r"== Physical Plan|(AdaptiveSparkPlan|Project|Filter|Sample|Generate|ColumnarToRow)\b")
 _STORED = re.compile(r"(FileScan|InMemoryTableScan|Scan In-memory|Range|LocalTableScan)\b")
+_PARSED = re.compile(r"FileScan (csv|json|xml|text)\b")
 _PYTHON = re.compile(r"!?\w*(Python|Pandas|Arrow)|.*\.\.\. \d+ more characters")  # a plan's text may be cut short
 
 
@@ -45,6 +49,19 @@ class PackedFrame:
         A shuffle orders its rows by the columns that it carries, and a sample or limit above it depends on that.
         """
         return bool(_STORED.match(next(dropwhile(_ROW_BY_ROW.match, self._nodes), "")))
+
+    @contextmanager
+    def parsed_once(self) -> Iterator[None]:
+        """Meanwhile, rows that come straight from text files are cached. Spark's own iterative solvers cache theirs.
+
+        A cached shuffle has other partitions than an uncached one, and a split above it would draw other rows.
+        """
+        below = [node for node in self._nodes if not (_ROW_BY_ROW.match(node) or node.startswith("Sort "))]
+        is_parsed = len(below) == 1 and _PARSED.match(below[0])
+        if is_parsed:
+            self.rows, self.partitions = self.pack(self.frame), None  # to be planned again, with the cache
+        with persisted(self.rows) if is_parsed else nullcontext():
+            yield
 
     def find_partitions(self) -> Partitions:
         if self.partitions is None:

@@ -30,7 +30,7 @@ from spark_enet.core.problems.smooth.fit import SmoothFit, SmoothLinearization
 from spark_enet.core.problems.smooth.problem import PILOT_TOL, SmoothProblem
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.problems.statistics import SampledStatistics
-from spark_enet.core.solvers.loss_sums import ExpansionPoint, QuadraticModel
+from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossRequest, LossSums, QuadraticModel
 from spark_enet.core.solvers.proximal_newton import Trial
 from spark_enet.core.solvers.subproblem import SmoothMinimum
 from spark_enet.errors import AccuracyWarning
@@ -81,18 +81,19 @@ class GeneralizedProblem(SmoothProblem):
         kind = MatchedLinearization if isinstance(sample, MatchedLoss) else SmoothLinearization
         return kind(sample, penalty, point)
 
-    def corrected_samples(self, points: Sequence[Parameters]) -> list[CorrectedLoss]:
-        """They get Hessians if the scoring scan took one. Fisher's information comes too, if that is another matrix."""
+    def _requests_at(self, point: Parameters) -> list[LossRequest]:
+        """With a Hessian, if the scoring scan took one. Fisher's information comes too, if that is another matrix."""
         assert isinstance(self.statistics, SampledStatistics)
         if self.statistics.at_pilot is None or self.statistics.at_pilot.sums.hessian is None:
-            return super().corrected_samples(points)
+            return super()._requests_at(point)
         dampings = (0.0,) if self.family.curvature_is_fishers else (0.0, 1.0)
-        requests = [self._request(Trial(point, damping)) for damping in dampings for point in points]
-        sums = self._scan(requests)
-        samples = [self._corrected_at(requests[at].expansion(sums[at])) for at in range(len(points))]
-        for sample, fishers in zip(samples, sums[len(points) :], strict=False):
-            sample.information = fishers.hessian
-        return samples
+        return [self._request(Trial(point, damping)) for damping in dampings]
+
+    def _corrected_by(self, request: LossRequest, sums: Sequence[LossSums]) -> CorrectedLoss:
+        sample = super()._corrected_by(request, sums)
+        if len(sums) > 1:
+            sample.information = sums[1].hessian
+        return sample
 
     # When a sampled fit is the full fit
 
@@ -127,10 +128,17 @@ class GeneralizedProblem(SmoothProblem):
         label_mean = self.statistics.table.label_mean
         return self.family.infinite_intercept(label_mean) if self.objective.fit_intercept else None
 
-    def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
-        if intercept := self._infinite_intercept:
-            return [self._constant_estimate(strength, intercept) for strength in strengths]
-        return super().estimates(strengths, passes)
+    def estimates_together(
+        self, parts: Sequence[SmoothProblem], strengths: Sequence[Strength], passes: Passes
+    ) -> list[list[Estimate]]:
+        constant = {
+            at: [part._constant_estimate(strength, intercept) for strength in strengths]
+            for at, part in enumerate(parts)
+            if isinstance(part, GeneralizedProblem) and (intercept := part._infinite_intercept)
+        }
+        others = [part for at, part in enumerate(parts) if at not in constant]
+        found = iter(super().estimates_together(others, strengths, passes) if others else ())
+        return [constant.get(at) or next(found) for at in range(len(parts))]
 
     def _constant_estimate(self, strength: Strength, intercept: float) -> Estimate:
         """As in Spark."""
@@ -189,7 +197,7 @@ class GeneralizedProblem(SmoothProblem):
         assert isinstance(self.statistics, SampledStatistics)
         drawn = GeneralizedProblem(self.statistics.drawn_rows_alone(), self.objective)
         minimum = drawn.solve(fit.strength, drawn.scaling.standardized(self.in_data_units(fit.minimum)))
-        return drawn._separating(SmoothFit(fit.strength, minimum, None, []))
+        return drawn._separating(SmoothFit(drawn, fit.strength, minimum, None, []))
 
     def _moves_a_row(self, step: Parameters) -> bool:
         """Under separation, every step moves the separated rows' linear predictors by 1 or more."""

@@ -19,6 +19,7 @@ from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.estimate import Noise
 from spark_enet.core.problems.sandwich import Linearization, RowGradients, Sandwich
+from spark_enet.core.problems.smooth.path import SmoothPath
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.solvers.certificate import Point, stationarity
 from spark_enet.core.solvers.loss_sums import QuadraticModel
@@ -39,6 +40,7 @@ class SmoothFit:
     last scan measured.
     """
 
+    problem: SmoothPath
     strength: Strength
     minimum: SmoothMinimum
     sample: SampleLoss | None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import ClassVar
 
 import numpy as np
@@ -110,11 +111,25 @@ class SmoothPath(Problem[SmoothMinimum]):
         pairs = zip(trials, self._scan(requests), strict=True)
         return [sums.standardized(problem.scaling) for (problem, _), sums in pairs]
 
-    def corrected_samples(self, points: Sequence[Parameters]) -> list[CorrectedLoss]:
-        """Measure the points on every row, and correct the sample at each."""
-        requests = [self._request(Trial(point)) for point in points]
-        pairs = zip(requests, self._scan(requests), strict=True)
-        return [self._corrected_at(request.expansion(sums)) for request, sums in pairs]
+    def _requests_at(self, point: Parameters) -> list[LossRequest]:
+        """What a scan must measure to correct the sample there."""
+        return [self._request(Trial(point))]
+
+    def _corrected_by(self, request: LossRequest, sums: Sequence[LossSums]) -> CorrectedLoss:
+        """From the first of those requests, and the answers to them all."""
+        return self._corrected_at(request.expansion(sums[0]))
+
+    def corrected_samples(self, points: Sequence[tuple[SmoothPath, Parameters]]) -> list[CorrectedLoss]:
+        """Measure the points on every row, and correct the sample at each. Each has its problem, as in `_by_scan`."""
+        asked = [problem._requests_at(point) for problem, point in points]
+        requests = [request for each in asked for request in each]
+        has_hessians = any(each.damping is not None for each in requests)
+        step = self.full_table.hessians_a_scan if has_hessians else max(len(requests), 1)
+        answers = (sums for at in range(0, len(requests), step) for sums in self._scan(requests[at : at + step]))
+        return [
+            problem._corrected_by(each[0], list(islice(answers, len(each))))
+            for (problem, _), each in zip(points, asked, strict=True)
+        ]
 
     # A path of fits
 
@@ -162,9 +177,9 @@ class SmoothPath(Problem[SmoothMinimum]):
             self._minima[strength] = self.minimize_sample(self._sample, strength, start)
         return self._minima[strength]
 
-    def on_every_row(self, starts: Sequence[tuple[Strength, Parameters]]) -> list[SmoothMinimum]:
-        """The table's own minima under those penalties, each from its start."""
-        return self._minimize_by_scans([(self, self._run(strength, start)) for strength, start in starts])
+    def on_every_row(self, starts: Sequence[tuple[SmoothPath, Strength, Parameters]]) -> list[SmoothMinimum]:
+        """Those problems' own minima under those penalties, each from its start."""
+        return self._minimize_by_scans([(each, each._run(strength, start)) for each, strength, start in starts])
 
     @cached_property
     def _minima(self) -> dict[Strength, SmoothMinimum]:

@@ -38,22 +38,29 @@ class SmoothProblem(SmoothPath):
     # The final fits
 
     def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:
-        fits: Fits = dict(enumerate(self._first_fits(strengths)))
+        return self.estimates_together([self], strengths, passes)[0]
+
+    def estimates_together(
+        self, parts: Sequence[SmoothProblem], strengths: Sequence[Strength], passes: Passes
+    ) -> list[list[Estimate]]:
+        if self._sample is None:
+            self._solve_by_scans(parts, strengths)
+        fits: Fits = dict(enumerate(fit for part in parts for fit in part._first_fits(strengths)))
         if self._is_sampled:
             fits = self._finished(fits, passes)
-        return [self._estimate(fit, passes) for fit in fits.values()]
+        return [[part._estimate(fit, passes) for fit in fits.values() if fit.problem is part] for part in parts]
 
     def _finished(self, fits: Fits, passes: Passes) -> Fits:
         """Refine a sample's fits by those passes. Where a sample will not do, finish on every row."""
         assert isinstance(self.statistics, SampledStatistics)
         if self.statistics.pilot_has_kinks:
             return finished_on_every_row(self, fits)
-        fits = refined(self, fits, passes.count, lambda fit: self._is_within(fit, self.objective.tol**2))
+        fits = refined(self, fits, passes.count, lambda fit: _own(fit)._is_within(fit, self.objective.tol**2))
         if passes.until_tol:
-            fits = refined(self, fits, self.passes_to_tol, self._is_settled)
+            fits = refined(self, fits, self.passes_to_tol, lambda fit: _own(fit)._is_settled(fit))
 
         def falls_short(fit: SmoothFit) -> bool:
-            return fit.minimum.has_kinks or (passes.until_tol and not self._is_settled(fit))
+            return fit.minimum.has_kinks or (passes.until_tol and not _own(fit)._is_settled(fit))
 
         return {**fits, **finished_on_every_row(self, {at: fit for at, fit in fits.items() if falls_short(fit)})}
 
@@ -74,7 +81,7 @@ class SmoothProblem(SmoothPath):
     def _first_fits(self, strengths: Sequence[Strength]) -> list[SmoothFit]:
         sample = self._sample if self._is_sampled else None
         pairs = zip(strengths, self.path(strengths), strict=True)
-        return [SmoothFit(strength, minimum, sample, [], self._linearized) for strength, minimum in pairs]
+        return [SmoothFit(self, strength, minimum, sample, [], self._linearized) for strength, minimum in pairs]
 
     def _linearized(self, sample: SampleLoss, penalty: Penalty, point: Parameters) -> Linearization:
         return SmoothLinearization(sample, penalty, point)
@@ -199,3 +206,8 @@ class SmoothProblem(SmoothPath):
         """See `AtPilot`. The drawn rows' gradients give the variance."""
         assert self._rows is not None
         return gradient.intercept**2 / float(np.average(row_gradients**2, weights=self._rows.rows.weights))
+
+
+def _own(fit: SmoothFit) -> SmoothProblem:
+    assert isinstance(fit.problem, SmoothProblem)
+    return fit.problem
