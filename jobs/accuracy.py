@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jobs.calibration.designs import DESIGNS
+from jobs.calibration.families import families
 from jobs.calibration.huber import huber
 from jobs.calibration.suite import calibration
 from jobs.paper import data
@@ -71,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="repeat number k has this seed plus k")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--only", choices=("paper", "calibration", "huber"), help="one part of the whole")
+    parser.add_argument("--only", choices=("paper", "calibration", "huber", "families"), help="one part of the whole")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, metavar="NAME", help="of the calibration suite")
     args = parser.parse_args(argv)
     folder = args.output / __version__ / f"from-{args.first_seed}"  # another version's repeats do not measure this one
@@ -80,8 +81,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     users = calibration(runner, args.repeats, 2 * args.rows, args.designs) if args.only in (None, "calibration") else ()
     for table in chain(paper, users):
         print(table, end="\n\n", flush=True)
-    if args.only in (None, "huber"):
-        print(huber(runner, args.repeats, 2 * args.rows))
+    for name, suite in {"huber": huber, "families": families}.items():
+        if args.only in (None, name):
+            print(suite(runner, args.repeats, 2 * args.rows), end="\n\n", flush=True)
     return 0
 
 

@@ -19,6 +19,8 @@ from jobs.bench.remote import Tables, remote_fits
 from jobs.bench.store import s3a_jars
 from jobs.bench.tables import Shape, table
 from jobs.bench.tuning import tuning
+from jobs.bench.validators import validators
+from jobs.bench.whole_scripts import whole_scripts
 from spark_enet import LinearRegression
 from spark_enet.cli.session import driver_memory, require_java
 
@@ -27,6 +29,7 @@ SUITES = (
     "scripts",
     "families",
     "cross-validator",
+    "whole-scripts",
     "fits",
     "transform",
     "passes",
@@ -39,7 +42,7 @@ SUITES = (
     "refits",
     "store",
 )
-OF_THEIR_OWN_TABLES = ("scripts", "families", "cross-validator", "levels", "refits", "store")
+OF_THEIR_OWN_TABLES = ("scripts", "families", "cross-validator", "whole-scripts", "levels", "refits", "store")
 LEVELS = ("2000000x1000", "1000000x3000", "2000000x50000")
 
 
@@ -87,7 +90,11 @@ def results(spark: SparkSession, args: argparse.Namespace) -> Iterator[str]:
         yield families.drop_ins(spark, args.data, args.orders, args.rounds[0])
         yield families.claims(spark, args.data, args.claims, args.rounds[0])
     if "cross-validator" in args.suites:
-        yield scripts.cross_validator(spark, args.data, args.orders)
+        yield f"## Tuning on {args.tuned_orders:,} orders"
+        yield validators(spark, args.data, args.tuned_orders, args.rounds[0])
+    if "whole-scripts" in args.suites:
+        yield f"## Whole scripts on {args.tuned_orders:,} orders"
+        yield whole_scripts(spark, args.data, args.tuned_orders, args.rounds[0])
     if "refits" in args.suites:
         yield "## Refits"
         yield refits(spark, args.data, args.day, args.days, args.rounds[0])
@@ -134,6 +141,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--levels", nargs="+", type=Shape.parse, default=[*map(Shape.parse, LEVELS)], metavar="NxLEVELS"
     )
     parser.add_argument("--orders", type=int, default=3_000_000, help="the rows of the scripts' table")
+    parser.add_argument("--tuned-orders", type=int, default=1_200_000, help="the same, for tuners and whole scripts")
     parser.add_argument("--claims", type=int, default=15, help="the copies of freMTPL2freq that glum is compared on")
     parser.add_argument("--days", type=int, default=365, help="the files of the refits' table")
     parser.add_argument("--day", type=Shape.parse, default=Shape(100_000, 50), metavar="NxP", help="one of those files")
@@ -142,7 +150,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         nargs="+",
         type=int,
         default=[3],
-        help="one number, or one for each shape; scripts, refits and store take the first, and levels the last",
+        help="one number, or one for each shape; levels takes the last, and suites with other tables the first",
     )
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument(

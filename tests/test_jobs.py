@@ -6,13 +6,15 @@ import pytest
 from pyspark.ml.regression import LinearRegression as SparkLinearRegression
 
 from jobs import accuracy, benchmark, reproduce
-from jobs.bench import levels, scripts
+from jobs.bench import families, levels, scripts
 from jobs.bench.contenders import Bench
 from jobs.bench.huber import huber
 from jobs.bench.refits import refits
 from jobs.bench.remote import Files, Tables, remote_fits
 from jobs.bench.tables import Shape, table
 from jobs.bench.tuning import tuning
+from jobs.bench.validators import validators
+from jobs.bench.whole_scripts import whole_scripts
 from jobs.paper.real_data import hit_10
 from spark_enet import LinearRegression
 from spark_enet.datasets import simulate, true_coefficients
@@ -96,17 +98,23 @@ def test_the_scripts_of_the_benchmark_take_the_quick_routes_to_sparks_optimum(sp
     assert summaries[-2].rootMeanSquaredError == pytest.approx(sparks.rootMeanSquaredError, rel=1e-9)
 
 
-def test_the_cross_validator_benchmarks_tuners_give_sparks_scores(spark, tmp_path):
-    """Other folds move the held-out error by less than fitting p features to n rows adds to it, about p / n."""
-    rows = 6000
-    fitted_rows = rows * 0.8 * 2 / 3  # the script's split, and two folds of three
-    printed = scripts.cross_validator(spark, tmp_path, rows)
-    same_folds, other_folds = map(float, re.findall(r"differ by (\S+)", printed))
-    assert same_folds < 1e-6 and other_folds < len(scripts.NUMBERS) / fitted_rows
+@pytest.mark.parametrize(("suite", "count"), [(validators, 3), (whole_scripts, 4)])
+def test_the_benchmarks_scripts_give_sparks_metrics(spark, tmp_path, monkeypatch, suite, count):
+    """Spark's own solvers stop at their default tolerance, which on so few rows moves a metric by about 1e-4."""
+    monkeypatch.setattr("jobs.bench.validators.PENALTIES", (0.01, 0.1))
+    monkeypatch.setitem(scripts.LEVELS, "store", 5)  # so that every fold has every level
+    gaps = re.findall(r"\| (\d+e[-+]\d+) \|", suite(spark, tmp_path, 6000, 1))
+    assert len(gaps) == count and max(map(float, gaps)) < 1e-3
+
+
+def test_the_claims_of_the_benchmark_get_glums_predictions(spark, tmp_path, data_file):
+    pytest.importorskip("glum")
+    data_file("freMTPL2freq.parquet")
+    assert float(re.search(r"differ by (\S+)", families.claims(spark, tmp_path, 1, 1))[1]) < 0.01
 
 
 def test_the_tuning_benchmarks_tuners_give_sparks_scores(spark, tmp_path):
-    """The folds differ, so the bound is p / n here too."""
+    """Other folds move the held-out error by less than fitting p features to n rows adds to it, about p / n."""
     shape = Shape(2000, 10)
     fitted_rows = shape.rows * 4 / 5
     bench = Bench(spark, shape, table(tmp_path, shape))

@@ -1,6 +1,6 @@
 """Scripts as people write them, with nothing changed but the import. Only the fit is timed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -13,7 +13,6 @@ from pyspark.ml import Pipeline
 from pyspark.ml.evaluation import RegressionEvaluator
 from pyspark.ml.feature import OneHotEncoder, StandardScaler, StringIndexer, VectorAssembler
 from pyspark.ml.regression import LinearRegression
-from pyspark.ml.tuning import CrossValidator
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -21,13 +20,11 @@ import spark_enet
 from jobs.bench.contenders import PARAMS, excesses
 from jobs.bench.scaling import peaks
 from jobs.bench.timing import Contender, Timing, Waker, take_turns
-from jobs.bench.tuning import gap, held_out_rmse
 from jobs.paper.repeats import markdown
 
 FILES, DAYS_A_FILE = 12, 30
 NUMBERS = [f"x{j}" for j in range(30)]
 LEVELS = {"region": 12, "store": 200, "product": 40}
-PENALTIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 ESTIMATORS = {
     "Spark": LinearRegression,
     "LinearRegression": spark_enet.LinearRegression,
@@ -82,17 +79,23 @@ def assembled(frame: DataFrame) -> DataFrame:
     return VectorAssembler(inputCols=NUMBERS, outputCol="features").transform(frame)
 
 
+def encoding(*more: str, output: str = "features") -> list[Any]:
+    """An indexer and an encoder of the text columns, and an assembler of those, the numbers and any more."""
+    indices, vectors = ([f"{name}_{kind}" for name in LEVELS] for kind in ("index", "vector"))
+    return [
+        StringIndexer(inputCols=list(LEVELS), outputCols=indices),
+        OneHotEncoder(inputCols=indices, outputCols=vectors),
+        VectorAssembler(inputCols=[*NUMBERS, *more, *vectors], outputCol=output),
+    ]
+
+
 def scripts(spark: SparkSession, path: Path) -> dict[str, DataFrame]:
     """Each starts with a filter and `fillna`. The stages are fitted once, to the whole table."""
     clean = cleaned(spark, path)
-    indices, vectors = ([f"{name}_{kind}" for name in LEVELS] for kind in ("index", "vector"))
-    indexer = StringIndexer(inputCols=list(LEVELS), outputCols=indices)
-    encoder = Pipeline(stages=[indexer, OneHotEncoder(inputCols=indices, outputCols=vectors)]).fit(clean)
+    encoder = Pipeline(stages=encoding()[:-1]).fit(clean)
 
     def encoded(frame: DataFrame, *more: str, output: str = "features") -> DataFrame:
-        return VectorAssembler(inputCols=[*NUMBERS, *more, *vectors], outputCol=output).transform(
-            encoder.transform(frame)
-        )
+        return encoding(*more, output=output)[-1].transform(encoder.transform(frame))
 
     scaler = StandardScaler(inputCol="unscaled", outputCol="features").fit(encoded(clean, output="unscaled"))
     stores = spark.range(LEVELS["store"]).selectExpr("concat('store-', id) AS store", "sqrt(id) AS rent")
@@ -166,39 +169,3 @@ def _passes(spark: SparkSession, path: Path) -> str:
         passes, excess = max(each.numPasses for each in found), max(each.relativeExcessLoss for each in found)
         lines.append([name, f"{passes:.2f}", f"{excess:.0e}"])
     return markdown(["the default sampled fit, in date order", "passes, at most", "estimated excess, at most"], lines)
-
-
-def cross_validator(spark: SparkSession, folder: Path, rows: int) -> str:
-    """Spark's own tuner and evaluator, with 3 folds and 6 penalties, around the script that assembles and splits."""
-    path = table(folder, rows)
-    frame = for_training(assembled(cleaned(spark, path)))
-
-    def tuned(kind: Callable[..., Any]) -> Any:
-        estimator = kind(**PARAMS)
-        grid = [{estimator.regParam: penalty} for penalty in PENALTIES]
-        evaluator = RegressionEvaluator(labelCol="y")
-        tuner = CrossValidator(estimator=estimator, estimatorParamMaps=grid, evaluator=evaluator, numFolds=3, seed=1)
-        return tuner.setCollectSubModels(True).fit(frame)
-
-    def own_tuner() -> Any:
-        return spark_enet.SubsampledElasticNetCV(
-            labelCol="y", elasticNetParam=PARAMS["elasticNetParam"], regParams=PENALTIES, numFolds=3, method="exact"
-        ).fit(frame)
-
-    runs: dict[str, Callable[[], Any]] = {
-        "Spark": partial(tuned, LinearRegression),
-        "ours": partial(tuned, spark_enet.LinearRegression),
-        "own": own_tuner,
-    }
-    sparks, ours, own = take_turns({name: Contender(run, path) for name, run in runs.items()}, 1).values()
-    one_a_scan = (ours.result.bestModel, *(fold[0] for fold in ours.result.subModels))
-    seconds_in_fits = [sum(model.summary.stageSeconds.values()) for model in one_a_scan]
-    scores = sparks.result.avgMetrics
-    own_scores = held_out_rmse(own.result, [(penalty, PARAMS["elasticNetParam"]) for penalty in PENALTIES])
-    our_gap, own_gap = gap(ours.result.avgMetrics, scores), gap(own_scores, scores)
-    return (
-        f"CrossValidator: Spark {sparks.seconds:.0f} s; ours {ours.seconds:.0f} s ({ours.ratio_to(sparks):.1f}x), of "
-        f"which {sum(seconds_in_fits):.0f} s are our fits. The scores differ by {our_gap:.0e} at most. "
-        f"SubsampledElasticNetCV in its place: {own.seconds:.1f} s ({own.ratio_to(sparks):.0f}x). "
-        f"Its scores, on folds of its own, differ by {own_gap:.0e} at most."
-    )

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jobs import Array
+from jobs.calibration.trials import closeness_table
 from jobs.paper import data
-from jobs.paper.repeats import Cell, Figures, Runner, fit, markdown
+from jobs.paper.repeats import Cell, Figures, Runner, fit
 from spark_enet.datasets import simulate
 
 PARAMS: dict[str, Any] = {"loss": "huber", "regParam": 0.01}
@@ -47,8 +48,4 @@ def robust(seed: int, name: str, rows: int) -> Figures:
 def huber(runner: Runner, repeats: int, rows: int) -> str:
     names = TABLES[: 2 + (data.data_file("BlogFeedback.zip") is not None)]
     cells = [Cell(robust, (name, rows), max(repeats // (20 if name == "blog" else 4), 2)) for name in names]
-    lines = []
-    for name, found in zip(names, runner.run("huber", cells), strict=True):
-        figures = found.mean("excess"), found.values("excess").max(), found.mean("estimate")
-        lines.append([name, len(found.runs), *(f"{each:.1e}" for each in figures), found.text("coverage", ".1f")])
-    return markdown(["Huber loss", "repeats", "excess", "worst excess", "its estimate", "coverage, %"], lines)
+    return closeness_table("Huber loss", names, runner.run("huber", cells))

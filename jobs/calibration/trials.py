@@ -1,6 +1,7 @@
 """One repeat of each claim, at default sizes. Objectives and errors are computed here, from their definitions."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from jobs import Array
 from jobs.calibration.designs import Rows, design
-from jobs.paper.repeats import Figures, fit
+from jobs.paper.repeats import Figures, fit, markdown
 from spark_enet import AccuracyWarning, SubsampledElasticNetCV
 
 PENALTY = 0.002  # times the label's standard deviation, with elasticNetParam 0.5
@@ -79,3 +80,12 @@ def _tuned_error(name: str, rows: int, **params: Any) -> float:
 def tuned(seed: int, name: str, rows: int) -> Figures:
     """The tuned model's test error over that of exact cross-validation, less one."""
     return {"extra error": _tuned_error(name, rows, seed=seed) / _tuned_error(name, rows, method="exact") - 1}
+
+
+def closeness_table(title: str, names: Sequence[str], outcomes: Sequence[Any]) -> str:
+    """Of trials that give the `excess`, its `estimate` and the `coverage`."""
+    lines = []
+    for name, found in zip(names, outcomes, strict=True):
+        figures = found.mean("excess"), found.values("excess").max(), found.mean("estimate")
+        lines.append([name, len(found.runs), *(f"{each:.1e}" for each in figures), found.text("coverage", ".1f")])
+    return markdown([title, "repeats", "excess", "worst excess", "its estimate", "coverage, %"], lines)
