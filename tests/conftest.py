@@ -181,3 +181,14 @@ def s3a(spark, s3, tmp_path):
 def impatient(monkeypatch):
     """The driver retries a request without pausing."""
     monkeypatch.setattr("spark_enet.store.retries.FIRST_PAUSE", 0)
+
+
+@pytest.fixture
+def mlflow(tmp_path, monkeypatch):
+    """It keeps its runs in the test's folder, which is also the working one."""
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "runs").as_uri())
+    monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "scratch"))
+    monkeypatch.chdir(tmp_path)
+    return pytest.importorskip("mlflow")

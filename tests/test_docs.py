@@ -3,20 +3,18 @@
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
+from pyspark.ml.regression import LinearRegressionTrainingSummary
 
-from spark_enet.cli.flags.arguments import COMMANDS
-from spark_enet.cli.flags.parser import kebab
 from spark_enet.cli.main import main
-from spark_enet.datasets import flights_file
-from spark_enet.ml.declarations import COLUMNS, FITTING, SPARK, TUNING
 from spark_enet.ml.summary import TrainingSummary
+from tests import write_reference
 from tests.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-REFERENCE = ("params", "tuning", "results", "command-line", "inputs")
-TUTORIAL = ROOT / "docs/tutorial.md"
+WORKED = [ROOT / "docs/tutorial.md", ROOT / "docs/claims.md"]  # they show what they print
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?")
 
 
@@ -27,7 +25,9 @@ def examples(page):
 
 
 @pytest.mark.sweep(quick=1)
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page not in WORKED], ids=lambda p: p.name
+)
 def test_examples_run(spark, page, tmp_path):
     """Each page starts from the simulated table."""
     main(["simulate", "--case", "1", "--rows", "25000", "--output", str(tmp_path / "table")])
@@ -44,24 +44,41 @@ def test_examples_run(spark, page, tmp_path):
 
 
 def is_shown_by(shown, printed):
-    """The same words, and the same numbers to 1%; but for the small ones, which depend on the rows that were drawn."""
-    shown = shown.removesuffix("...")
+    """The same words, and the same numbers to 1%, since the rows of a split depend on the machine's cores."""
     if not NUMBER.sub("#", " ".join(printed.split())).startswith(NUMBER.sub("#", " ".join(shown.split()))):
         return False
     ours, theirs = ([float(each.replace(",", "")) for each in NUMBER.findall(line)] for line in (shown, printed))
-    return theirs[: len(ours)] == pytest.approx(ours, rel=0.01, abs=1e-4)
+    return theirs[: len(ours)] == pytest.approx(ours, rel=0.01)
+
+
+def run_worked_example(page, capsys):
+    """In the working folder. The session began in another, so it is given whole paths."""
+    scope = {}
+    for kind, text in re.findall(r"```(python|text)\n(.*?)```", page.read_text(), re.S):
+        if kind == "python":
+            exec(text.replace('read.parquet("', f'read.parquet("{Path.cwd()}/'), scope)
+        else:
+            printed = capsys.readouterr().out.splitlines()
+            assert [line for line in text.splitlines() if not any(is_shown_by(line, each) for each in printed)] == [], (
+                printed
+            )
+    return scope
 
 
 @pytest.mark.slow
-def test_the_tutorial_prints_what_it_shows(spark, tmp_path, monkeypatch, capsys):
-    shutil.copy(flights_file().with_name("weather.csv"), tmp_path)
+def test_the_tutorial_prints_what_it_shows(spark, mlflow, capsys):
+    scope = run_worked_example(WORKED[0], capsys)
+    assert scope["delay"].fallbackReason is None and scope["late"].fallbackReason is None
+    logged = mlflow.spark.load_model(f"runs:/{scope['run'].info.run_id}/pipeline")
+    by_spark = logged.transform(spark.createDataFrame([scope["flight"]])).head().probability[1]
+    assert scope["model"].predict(scope["flight"]) == pytest.approx(by_spark, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_the_page_on_claims_prints_what_it_shows(spark, data_file, tmp_path, monkeypatch, capsys):
+    shutil.copy(data_file("freMTPL2freq.parquet"), tmp_path)
     monkeypatch.chdir(tmp_path)
-    steps = re.findall(r"```(python|bash)\n((?:from|spark-enet).*?)```.*?```text\n(.*?)```", TUTORIAL.read_text(), re.S)
-    for kind, code, shown in steps:
-        exec(code, {}) if kind == "python" else main(shlex.split(code.replace("\\\n", " "))[1:])
-        printed = "".join(capsys.readouterr()).splitlines()
-        assert [line for line in shown.splitlines() if not any(is_shown_by(line, each) for each in printed)] == []
-    assert len(steps) == 5 and (tmp_path / "report.html").exists() and (tmp_path / "scored.csv").is_file()
+    assert run_worked_example(WORKED[1], capsys)["model"].summary.warnings == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -74,10 +91,12 @@ def test_links_lead_somewhere(page):
     assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
 
 
-def test_every_param_flag_and_figure_is_documented():
-    text = "".join((ROOT / f"docs/{name}.md").read_text() for name in REFERENCE)
-    params = [each.name for each in COLUMNS + FITTING + SPARK + TUNING]
-    flags = {action.option_strings[0] for build in COMMANDS.values() for action in build().flags.values()}
-    flags -= {"-h", *(f"--{kebab(name)}" for name in params)}
-    figures = [name for name in dir(TrainingSummary) if not name.startswith("_")]
-    assert [name for name in (*params, *flags, *figures) if not re.search(f"`{name}[` ]", text)] == []
+@pytest.mark.parametrize("page", write_reference.PAGES, ids=lambda page: page.name)
+def test_the_reference_is_that_of_the_declarations(page):
+    assert write_reference.GENERATED.search(page.read_text())[0] == write_reference.PAGES[page]()
+
+
+def test_every_figure_that_sparks_summary_lacks_is_documented():
+    text = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("results", "tuning"))
+    ours = set(dir(TrainingSummary)) - set(dir(LinearRegressionTrainingSummary))
+    assert [name for name in ours if not name.startswith("_") and not re.search(f"[`.]{name}`", text)] == []

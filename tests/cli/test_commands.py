@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from spark_enet import LocalModel, Sketch, SubsampledElasticNetModel
+from spark_enet.cli.commands import demo
 from spark_enet.pipeline.scanner import Scanner
 from tests.processes import ROOT, run
 from tests.support import assert_close, columns, reference, regression, write_parquet
@@ -197,6 +198,7 @@ def test_the_demo(cli):
     assert result["coefficients"]["dep_delay"] == pytest.approx(1.02, abs=0.02)
     assert {"carrier=UA", "origin=JFK"} <= set(result["coefficients"]) and result["distanceFromExact"] < 1e-3
     assert result["heldOutRmse"] == pytest.approx(result["exactHeldOutRmse"], rel=1e-4)
+    assert result["largestDifference"] < 0.001 and "fitted 20,000 random" in demo.TEXT.format(**result, lateMinutes=15)
 
 
 @pytest.mark.parametrize("name", ["Total", None])

@@ -129,13 +129,7 @@ def test_mlflows_pyfunc_imputes_a_lone_null(table, tmp_path, monkeypatch):
     assert mlflow.pyfunc.load_model("logged").predict(row) == pytest.approx(model.toLocal().predict(row))
 
 
-def test_the_documented_lines_log_what_tuning_chose(table, tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
-    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "runs").as_uri())
-    monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "scratch"))
-    mlflow = pytest.importorskip("mlflow")
-    monkeypatch.chdir(tmp_path)
+def test_the_documented_lines_log_what_tuning_chose(table, mlflow, tmp_path):
     lines = re.search(r"```text\n(mlflow.*?)```", (ROOT / "docs/deployment.md").read_text(), re.DOTALL)[1]
     mlflow.pyspark.ml.autolog(silent=True)
     try:

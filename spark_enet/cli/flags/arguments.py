@@ -106,7 +106,7 @@ def add_run_flags(parser: Parser) -> Parser:
 
 
 def _demo() -> Parser:
-    parser = _command("demo", "", "Fit the 336,776 flights that left New York in 2013.", "", "--json")
+    parser = _command("demo", "", "Fit real flights, with Spark and with spark_enet.", "", "--json")
     _add_output_flags(parser, None)
     return add_run_flags(parser)
 
@@ -122,7 +122,14 @@ def _fit() -> Parser:
     parser.add_argument("input", metavar="INPUT", nargs="?", help=_INPUT)
     add = (group := parser.add_argument_group("columns")).add_argument
     add("--label", "--label-col", metavar="COL", help="the column to predict")
-    add("--features", "--features-cols", "--features-col", metavar="A,B", type=names, help="default: all the others")
+    add(
+        "--features",
+        "--features-cols",
+        "--features-col",
+        metavar="A,B",
+        type=names,
+        help="the columns to use (default: all the others)",
+    )
     add("--exclude", metavar="A,B", type=names, help="columns that are not features")
     add(
         "--categorical", "--categorical-cols", metavar="A,B", type=names, help="one-hot encode these, as text always is"
@@ -188,7 +195,7 @@ def _simulate() -> Parser:
     add("--case", type=int, choices=(1, 2, 3, 4), help="normal, heavy-tailed, exponential or grouped features")
     add("--rows", type=int, metavar="N", help="the number of rows")
     add("--width", type=int, metavar="N", help="the number of features (default: 50)")
-    add("--seed", type=int, help="default: 0")
+    add("--seed", type=int, metavar="N", help="the seed of the table (default: 0)")
     _add_output_flags(parser, "where to write it, as Parquet")
     return add_run_flags(parser)
 
