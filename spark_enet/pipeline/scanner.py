@@ -20,7 +20,7 @@ from spark_enet.errors import ColumnFault, InputChanged, InputError, by_column, 
 from spark_enet.pipeline.scans.covariances import Covariances
 from spark_enet.pipeline.scans.losses import NO_TOTALS, sum_losses, sum_products
 from spark_enet.sources.base import Parts, Portion, Scan, Source, Summed, T
-from spark_enet.sources.columns.validation import Tally
+from spark_enet.sources.columns.validation import Columns, Tally
 
 HESSIANS_BYTES = 128 << 20  # in one scan. A task holds them about three times over, and has 1 GB.
 
@@ -47,6 +47,11 @@ class Scanner:
     @property
     def width(self) -> int:
         return self.source.columns.features.width
+
+    @property
+    def columns(self) -> Columns:
+        """The source's, as this fit reads them."""
+        return replace(self.source.columns, folds=self.folds, family=self.family)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -85,7 +90,7 @@ class Scanner:
 
     def scan(self, job: Scan[T], stage: str, sample: Portion | None = None) -> T:
         """Run the job on the whole table or on a sample, and count the rows that it read toward the passes."""
-        source = self.source.reading(replace(self.source.columns, folds=self.folds, family=self.family))
+        source = self.source.reading(self.columns)
         with self._timed(stage):
             scanned = source.scan(job, stage, sample)
         self.driver_bytes += scanned.driver_bytes

@@ -10,7 +10,7 @@ from spark_enet.core.data.accumulators import FLOAT32_ROWS, Accumulator, Float32
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.centered import rough_center
 from spark_enet.core.data.joint import JointScaling, residual_vector
-from spark_enet.core.data.matrices import Density
+from spark_enet.core.data.matrices import Density, Mixed
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.data.sparse_moments import SparseAccumulator, SparseMoments
 from spark_enet.core.gram.base import Gram
@@ -24,6 +24,7 @@ AnyAccumulator = Accumulator | QRAccumulator | SparseAccumulator
 Precision = Literal["float32", "float64", "qr"]
 FLOAT32_WIDTH, FLOAT32_PRODUCTS = 200, 5e10
 SMALL_WIDTH = 1000  # up to here a dense factorization takes no time
+FEW_LEVELS = 8  # a row. Rows that come with so few apart from their numbers are quicker to sum than to make dense.
 LEAST_ROUNDING = 2.0**-24  # of one float32
 MARGIN = 5.0  # the estimated error is multiplied by this
 STANDARD_ERRORS = 0.1  # that a coefficient may be off by
@@ -53,9 +54,14 @@ def covariance_accumulator(first: Block, *, precision: Precision, sparse: bool) 
     """For rows like the `first`. If `sparse`, the caller has already decided."""
     if precision == "qr":
         return QRAccumulator(rough_center(first))
-    if sparse or sums_sparsely(first.width, Density.of(first.x)):
+    density = Density.of(first.x)
+    if sparse or sums_sparsely(first.width, density):
         return SparseAccumulator(first)
-    return Float32Accumulator(first) if precision == "float32" else Accumulator(rough_center(first), None)
+    if precision == "float32":
+        return Float32Accumulator(first)
+    if isinstance(first.x, Mixed) and 0 < density.light <= FEW_LEVELS:
+        return SparseAccumulator(first)
+    return Accumulator(rough_center(first), None)
 
 
 def gram_of(scaling: JointScaling, table: Moments) -> Gram:

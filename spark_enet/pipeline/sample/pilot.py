@@ -61,7 +61,7 @@ def draw_pilot(scanner: Scanner, strategy: Strategy, rows: int | None) -> Pilot:
 
 def surveyed_pilot(scanner: Scanner, strategy: Strategy, kept: list[Kept]) -> Pilot:
     """From rows that were drawn before the levels or the means were known. They get their features here."""
-    columns = scanner.source.columns
+    columns = scanner.columns
     complete = sum(len(each.keys) for each in kept) == scanner.tally.used <= strategy.whole_size
     keys = np.concatenate([each.keys for each in kept])
     takes_all = complete or len(keys) <= strategy.pilot_size

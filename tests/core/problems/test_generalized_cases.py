@@ -81,6 +81,19 @@ def test_an_offset_and_a_weighted_rate_give_the_same_fit():
     assert with_offset.predict([2.0], np.log(2)) == pytest.approx(2 * np.exp(2 * 0.4114909 - 1.0845508))
 
 
+@pytest.mark.parametrize("first_scan", [{"categoricalCols": ["x0"]}, {"handleInvalid": "impute"}])
+@pytest.mark.parametrize("rows", [3000, 60_000])
+def test_rows_that_were_drawn_before_the_features_were_known_keep_their_offsets(first_scan, rows):
+    """They are the whole of a small table, and the pilot of a larger one. A wrong pilot would cost another pass."""
+    x, y, _, offset = glm_table("poisson", rows, 3)
+    x[:, 0], offset = x[:, 0] > np.median(x[:, 0]), offset - 3
+    reference = {"referenceLevels": ["0"]} if "categoricalCols" in first_scan else {}
+    params = {"family": "poisson", "featuresCols": ["x0", "x1", "x2"], **first_scan, **reference}
+    model = fit(x, y, source={"offsets": offset}, sketchSize=20_000, **params)
+    assert_is_the_full_fit(model, "poisson", x, y, offset=offset)
+    assert model.summary.numPasses == (1 if rows == 3000 else 2)
+
+
 def test_a_proportion_is_so_many_trials_and_a_weight_of_zero_is_no_row():
     x = np.array([[0.0], [1.0], [2.0], [9.0]])
     shares = fit(x, [0.25, 0.5, 1.0, 7.0], [4, 2, 1, 0], family="binomial")
