@@ -187,7 +187,12 @@ TUNING = (
     _D("numFolds", whole(2), Search.folds, "the number of folds"),
     _D("foldCol", text, None, "a column of fold numbers from 0 (by default a hash of the row decides)"),
     _D("pathLength", whole(1), Search.path_length, "penalties on each automatic path"),
-    _D("pathRatio", number(0, 1, above=True), Search.path_ratio, "if set, a path's weakest over its strongest"),
+    _D(
+        "pathRatio",
+        number(0, 1, above=True),
+        Search.path_ratio,
+        "a path's weakest penalty over its strongest; unless it is set, the path goes on while the error falls",
+    ),
     _D("selectionRule", one_of(*RULES), Search.rule, "min, or 1se for the one-standard-error rule"),
 )
 

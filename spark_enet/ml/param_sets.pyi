@@ -375,11 +375,13 @@ class TuningParams(FitParams):
     def setPathLength(self, value: int | None) -> Self:
         """Set pathLength: penalties on each automatic path."""
     pathRatio: Param[float]
-    """if set, a path's weakest over its strongest."""
+    """a path's weakest penalty over its strongest; unless it is set, the path goes on while the error falls."""
     def getPathRatio(self) -> float:
-        """Get pathRatio: if set, a path's weakest over its strongest."""
+        """Get pathRatio: a path's weakest penalty over its strongest; unless it is set, the path goes on while the
+        error falls."""
     def setPathRatio(self, value: float | None) -> Self:
-        """Set pathRatio: if set, a path's weakest over its strongest."""
+        """Set pathRatio: a path's weakest penalty over its strongest; unless it is set, the path goes on while the
+        error falls."""
     selectionRule: Param[str]
     """min, or 1se for the one-standard-error rule."""
     def getSelectionRule(self) -> str:

@@ -151,6 +151,6 @@ def strategy_for(source: Source, settings: Settings) -> Strategy:
     if strategy.reason:
         return strategy
     loss = settings.objective.family.loss_name
-    why = f"no single scan minimises the {loss}, so a sample is refined until it is within tol"
+    reason = f"No single scan minimises the {loss}, so a sample's fit was refined until it was the fit to every row."
     few_rows = 0 if settings.sketch_size else min(FEW_ROWS, FEW_VALUES // int(stored + 1))
-    return replace(strategy, reason=f"method='auto' chose 'posp': {why}.", refines_to_tol=True, few_rows=few_rows)
+    return replace(strategy, reason=reason, refines_to_tol=True, few_rows=few_rows)

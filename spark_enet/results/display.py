@@ -106,7 +106,9 @@ def _cost(reading: ReadingRecord) -> str:
 def _reader(reading: ReadingRecord) -> str | None:
     if reading.reader not in ("direct", "spark"):
         return None
-    text = f"Spark, not the direct one: {reading.reader_reason}" if reading.reader == "spark" else "the files, directly"
+    text = (
+        f"Spark had to read the table: {reading.reader_reason}" if reading.reader == "spark" else "the files, directly"
+    )
     return text if reading.table_version is None else f"{text}, at version {reading.table_version} of the Delta table"
 
 
@@ -142,7 +144,8 @@ def coefficient_table(fit: Fit, most: int, *, by_size: bool = False) -> list[lis
         effects = model.coefficients * effect_units(model.features, sds)
         columns.append(["effect", "", *(_rounded(effects[j]) for j in shown[1:])])
     if not fit.diagnostics.sampling.exact:
-        columns.append(["full fit within (95%)", *(f"+/- {Z95 * errors.sampling[j]:.2g}" for j in shown)])
+        margins = [Z95 * errors.sampling[j] for j in shown]
+        columns.append(["full fit within (95%)", *("-" if np.isnan(each) else f"+/- {each:.2g}" for each in margins)])
     if errors.total is not None:
         columns.append(["std. error", *(f"{errors.total[j]:.3g}".replace("nan", "-") for j in shown)])
     return [list(row) for row in zip(*columns, strict=True)]

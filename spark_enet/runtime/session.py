@@ -68,8 +68,8 @@ def named_stage(spark: SparkSession, stage: str) -> Iterator[None]:
         message = f"{error} {error.__context__}"
         if explanation := _explain(message):
             raise SparkEnetError(explanation) from error
-        if unreadable := _unreadable_file(message):
-            raise InputError(unreadable) from None
+        if fault := _unreadable_file(message) or _missing_in_assembler(message):
+            raise InputError(fault) from None
         raise
     finally:
         with suppress(Exception):  # a dead JVM must not hide the error that says why it died
@@ -85,6 +85,15 @@ def _unreadable_file(message: str) -> str | None:
         causes = re.findall(r"Caused by: (?:[\w$]+\.)*(.*)", message) or ["Spark gives no cause"]
         file, cause = unquote(failed[1] or failed[2]), causes[-1][:400].rstrip(".")
         return f"Spark cannot read {file}: {cause}. If it is truncated or damaged, restore or remove it."
+    return None
+
+
+def _missing_in_assembler(message: str) -> str | None:
+    if missing := re.search(r"Encountered (null|NaN) while assembling", message):
+        return (
+            f"{missing[0]} a row. Set the VectorAssembler's own handleInvalid to 'skip', or to 'keep' if the "
+            "estimator's handleInvalid is to deal with it; or fill the missing values first."
+        )
     return None
 
 

@@ -155,3 +155,13 @@ def test_unseen_levels_are_counted_and_named():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model.predict({"region": ["BAY", None]})
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_a_null_in_an_assembler_is_explained_and_can_be_passed_on(table, direct):
+    gaps = table.selectExpr("IF(x1 > 0, x0, NULL) AS x0", "x1", "x2", "label")
+    pipeline = assembled(spark_enet.LinearRegression(handleInvalid="skip", directRead=direct))
+    with pytest.raises(spark_enet.InputError, match="VectorAssembler's own handleInvalid"):
+        pipeline.fit(gaps)
+    pipeline.getStages()[0].setHandleInvalid("keep")
+    assert pipeline.fit(gaps).stages[-1].summary.numInstances == (X[:, 1] > 0).sum()

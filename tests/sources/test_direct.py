@@ -209,7 +209,7 @@ def test_everything_else_says_why_not(spark, path, tmp_path):
         spark.catalog.clearCache()
         spark.sql("DROP TABLE direct_table")
     summary = compared(plain.withColumn("b", F.col("b").cast("double")), featuresCols=["a", "b"], categoricalCols=["b"])
-    assert "Reader:    Spark, not the direct one: column 'b' has a type" in str(summary)
+    assert "Reader:    Spark had to read the table: column 'b' has a type" in str(summary)
 
 
 @pytest.mark.parametrize("seen", ["nothing", "another file"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import platform
 import time
 from dataclasses import asdict, dataclass, field
@@ -82,9 +83,10 @@ def metrics(quality: Quality | None) -> dict[str, Any] | None:
 
 def estimates(model: SubsampledElasticNetModel) -> dict[str, Any]:
     names = model.featureNames
+    errors = [None if math.isnan(error) else error for error in model.summary.samplingStandardErrors]
     return {
         "intercept": number_to(model.intercept),
         "scale": model.scale,
         "coefficients": dict(zip(names, model.coefficients.toArray().tolist(), strict=True)),
-        "samplingStandardErrors": dict(zip(names, model.summary.samplingStandardErrors, strict=True)),
+        "samplingStandardErrors": dict(zip(names, errors, strict=True)),
     }

@@ -100,9 +100,19 @@ class Estimate:
         with small_solves(len(self.theta)):
             sampling = np.zeros(len(self.theta) + 1) if self.sampling_variances is None else self.sampling_variances()
             noise = self._noise_variances()
+        if len(self.separating) and not self.is_exact:
+            sampling[self._without_a_limit(noise)] = np.nan
         intercept_unit = self.scaling.predictor_unit if self.scaling.objective.fit_intercept else 0.0
         units = np.append(self.scaling.unit, intercept_unit)
         return Errors(np.sqrt(sampling) * units, None if noise is None else np.sqrt(sampling + noise) * units)
+
+    def _without_a_limit(self, noise: Array | None) -> Array:
+        """Under separation, the estimates that depend on where the solver stops.
+
+        They are the separating coefficients, and any that the data leaves open, since those share in their drift.
+        """
+        is_open = np.zeros(len(self.theta) + 1, dtype=bool) if noise is None else np.isnan(noise)
+        return np.union1d(np.flatnonzero(is_open), self.separating)
 
     def _noise_variances(self) -> Array | None:
         """A coefficient that the data leaves open gets NaN.

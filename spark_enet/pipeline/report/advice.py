@@ -65,8 +65,8 @@ def _separation(names: Sequence[str]) -> Warning:
     )
     return AccuracyWarning(
         f"Some rows are separated from the others by {listed}: their labels can be fitted perfectly, so the best "
-        "coefficients are infinite. These are merely large, and their standard errors mean nothing. Set regParam above "
-        "0, or group the rare levels."
+        "coefficients are infinite. These are merely large, and their standard errors mean nothing. Set regParam "
+        "(--reg-param) above 0, or group the rare levels."
     )
 
 
@@ -149,7 +149,7 @@ def _ill_posed(hessian: Factor, by_qr: bool, categories: int) -> Iterator[Warnin
         yield AccuracyWarning(
             f"The features are collinear to within rounding (rank {hessian.rank} of {hessian.rank + hessian.nullity}), "
             "so some coefficients are not unique: these are the shortest that fit. Drop the redundant columns, centre "
-            "any that are raised to a power, or set regParam above 0."
+            "any that are raised to a power, or set regParam (--reg-param) above 0."
         )
     elif digits < (FEWEST_DIGITS_BY_QR if by_qr else FEWEST_DIGITS):
         yield AccuracyWarning(
@@ -191,8 +191,8 @@ def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[st
     has_every_row = isinstance(statistics, ExactStatistics) and statistics.rows is not None
     if findings.rescanned and findings.sampling and findings.sampling.pilot.follow_curvature:
         yield (
-            "The pilot's estimate was far from the fit, as when a class is rare or the table is sorted, so a new "
-            "sketch was drawn from a better one. Accuracy is not affected."
+            "The pilot's estimate was far from the fit, as when events are rare or the table is sorted, so the table "
+            "was sampled again with a better estimate. Accuracy is not affected."
         )
     elif findings.rescanned:
         yield (

@@ -47,7 +47,7 @@ class Range:
 
 def require_plain_parquet(relation: Any) -> None:
     if class_of(relation.fileFormat()) != "ParquetFileFormat":
-        raise Unreadable("it does not read plain Parquet files")
+        raise Unreadable("it is not made of plain Parquet files")
     if class_of(relation.location()) not in _INDEXES:
         raise Unreadable("a log, or some other index, lists its files")
     if others := {key.lower() for key in texts(relation.options().keys())} - _HARMLESS_OPTIONS:

@@ -81,6 +81,19 @@ def test_an_offset_and_a_weighted_rate_give_the_same_fit():
     assert with_offset.predict([2.0], np.log(2)) == pytest.approx(2 * np.exp(2 * 0.4114909 - 1.0845508))
 
 
+def test_under_separation_only_what_has_a_limit_gets_a_sampling_error():
+    """All the levels are fitted, so the others share in the drift of those that hold one class."""
+    x, y, *_ = glm_table("binomial", 60_000, 3)
+    x[:, 2] = np.arange(len(y)) % 3
+    x[np.flatnonzero(y == 0)[:500], 2], x[np.flatnonzero(y == 0)[-1], 2] = 3, 4
+    params = {"family": "binomial", "featuresCols": ["x0", "x1", "x2"], "categoricalCols": ["x2"]}
+    model, full = fit(x, y, sketchSize=20_000, **params), fit(x, y, method="exact", **params)
+    errors = np.array(model.summary.samplingStandardErrors)
+    assert (np.abs(estimate(model) - estimate(full))[:2] < 4 * errors[:2]).all()
+    assert np.isnan(errors[2:]).all() and "nan" not in str(model.summary)
+    assert all(f"'x2={level}'" in model.summary.warnings[0] for level in (3, 4))
+
+
 @pytest.mark.parametrize("first_scan", [{"categoricalCols": ["x0"]}, {"handleInvalid": "impute"}])
 @pytest.mark.parametrize("rows", [3000, 60_000])
 def test_rows_that_were_drawn_before_the_features_were_known_keep_their_offsets(first_scan, rows):

@@ -38,5 +38,11 @@ def separating_features(theta: Array, hessian: Moments, table: Moments, scaling:
         mean_square = float(part @ scaling.covariance(table) @ part + (mean @ part) ** 2)
     if table.rows * mean_square < FAR**2:
         return np.zeros(0, dtype=int)
-    order = np.argsort(-np.abs(part))
-    return order[np.abs(part[order]) >= NAMED * np.abs(part).max()]
+    effects = np.abs(part) * np.where(_is_indicator(table), inverse, 1.0)  # a level's is its whole effect, however rare
+    order = np.argsort(-effects)
+    return order[effects[order] >= NAMED * effects.max()]
+
+
+def _is_indicator(table: Moments) -> Array:
+    """A column of zeros and ones with the mean m has the variance m (1 - m)."""
+    return np.isclose(table.feature_variance, table.feature_mean * (1.0 - table.feature_mean), rtol=1e-6, atol=0.0)
