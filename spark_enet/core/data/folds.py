@@ -121,7 +121,8 @@ class Subset:
         return (rows.fold == self.fold) == self.held_out
 
     def of(self, rows: Block) -> Block:
-        return rows if self.is_whole else rows.take(np.flatnonzero(self.holds(rows)))
+        holds = self.holds(rows)
+        return rows if holds.all() else rows.take(np.flatnonzero(holds))
 
 
 WHOLE = Subset()

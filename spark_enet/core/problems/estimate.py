@@ -50,7 +50,6 @@ class Noise:
 class Estimate:
     """`parameters` and `mean_square`, that of the residuals, are in the data's units. The rest is standardized.
 
-    `excess` estimates the `objective` less the table's optimum: a difference, where the manual quotes a share.
     `history` has the objective at each further scan. `duality_gap` and `gradient_norm` certify the fit, and need
     an exact gradient.
     """
@@ -64,7 +63,7 @@ class Estimate:
     mean_square: float
     mean_square_is_estimated: bool = False
     deviance: float | None = None  # the mean, if the family is not Gaussian and has one
-    excess: float = 0.0
+    find_excess: Callable[[], float] = lambda: 0.0  # it takes time, and nobody asks for that of a fold's fit
     history: Sequence[float] = ()
     duality_gap: float | None = None
     gradient_norm: float | None = None
@@ -82,6 +81,11 @@ class Estimate:
     @property
     def penalty(self) -> Penalty:
         return self.scaling.penalty(self.strength)
+
+    @cached_property
+    def excess(self) -> float:
+        """An estimate of the `objective` less the table's optimum: a difference, where the manual quotes a share."""
+        return self.find_excess()
 
     @property
     def is_exact(self) -> bool:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_enet.core.data.blocks import Block
-from spark_enet.core.data.centered import Centered
-from spark_enet.core.data.folds import FoldMoments, Folds
+from spark_enet.core.data.centered import AnyCentered, Centered
+from spark_enet.core.data.folds import FoldMoments, Folds, Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
 from spark_enet.core.gram.by_fold import FoldAccumulator
@@ -42,9 +42,16 @@ def sum_losses(requests: Sequence[LossRequest], center: Array, folds: Folds | No
     for block in (each.mixed for each in blocks):
         centered = Centered.of(block, center)
         means.add(block, centered)
+        needed = {subsets: _rows_for(subsets, block, centered) for subsets in {each.subsets for each in requests}}
         for loss in losses:
-            loss.add(block, centered)
+            loss.add(*needed[loss.request.subsets])
     return Totals.of(means, losses)
+
+
+def _rows_for(subsets: Sequence[Subset], block: Block, centered: AnyCentered) -> tuple[Block, AnyCentered]:
+    """A fold's rows are taken out once for all its fits. If it has none here, its sums must still come out as zeros."""
+    rows = subsets[0].of(block) if len(subsets) == 1 else block
+    return (rows, Centered.of(rows, centered.center)) if 0 < len(rows) < len(block) else (block, centered)
 
 
 def sum_products(vectors: Array, blocks: Iterable[Block]) -> Moments | None:

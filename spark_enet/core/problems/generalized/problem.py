@@ -170,7 +170,7 @@ class GeneralizedProblem(SmoothProblem):
                 parameters=self.scaling.in_data_units(center),
                 minimum=replace(fit.minimum, parameters=center, converged=True),
                 objective=fit.objective + fit.gain,
-                excess=fit.gain,
+                find_excess=lambda: fit.gain,
                 sampling_variances=lambda: np.append(step.coefficients, on_intercept) ** 2,
             )
         loss = max(estimate.objective - fit.penalty.value(estimate.theta), 0.0)

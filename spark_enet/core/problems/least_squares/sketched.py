@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class SketchedLeastSquares(LeastSquares):
         table_loss = point.loss + 2 * excess
         return replace(
             self._estimate(strength, minimum, point),
-            excess=excess,
+            find_excess=lambda: excess,
             mean_square=2 * table_loss * self.scaling.predictor_unit**2,
             mean_square_is_estimated=True,
             sampling_variances=sandwich.variances,
@@ -108,7 +108,7 @@ class SketchedLeastSquares(LeastSquares):
         return [
             replace(
                 self._certified(strength, minimum, refinement.point),
-                excess=refinement.gain,
+                find_excess=partial(float, refinement.gain),
                 history=refinement.history,
                 sampling_variances=refinement.variances,
             )

@@ -37,7 +37,7 @@ class SmoothFit:
 
     `history` has the objective at each further scan. Like `objective`, it leaves out the loss's constant.
     A sample comes with its kind of `linearization`. `claimed_excess` is what the sandwich gave for the fit that the
-    last scan measured.
+    last scan measured, or infinity if that fit was judged without one.
     """
 
     problem: SmoothPath
@@ -111,7 +111,8 @@ class SmoothFit:
         """The next fit, which is the `minimum` of the newly corrected sample."""
         objective = min(self._objective_before, sample.table_objective(self.penalty))
         history = [*self.history, objective]
-        return replace(self, minimum=minimum, sample=sample, history=history, claimed_excess=self.sandwich_excess)
+        claimed = vars(self).get("sandwich_excess", np.inf)  # not worth computing for this alone
+        return replace(self, minimum=minimum, sample=sample, history=history, claimed_excess=claimed)
 
     def gradient_norm(self) -> float | None:
         """Of the objective's least-norm subgradient, where the gradient is exact."""

@@ -98,7 +98,7 @@ class SmoothProblem(SmoothPath):
             objective=fit.objective + fit.model.constant,
             mean_square=self._mean_square(parameters, fit.model),
             mean_square_is_estimated=self._is_sampled,
-            excess=fit.excess,
+            find_excess=lambda: fit.excess,
             history=[objective + fit.model.constant for objective in fit.history],
             gradient_norm=fit.gradient_norm(),
             noise=self._noise(fit),
