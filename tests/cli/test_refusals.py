@@ -158,7 +158,7 @@ def test_a_label_of_two_words_gets_the_command_for_classes(refused_early, file):
 
 
 def test_a_label_of_more_words_gets_no_command(refused_early, file):
-    result = refused_early(file({"x": X, "label": ["high", "low", "fair", "none"] * (N // 4)}))
+    result = refused_early(file({"x": X, "label": ["high", "low", "fair", "poor"] * (N // 4)}))
     result.refused("'label' holds a cell that is not a number in 200 rows")
     assert "spark-enet fit" not in result.err
 
