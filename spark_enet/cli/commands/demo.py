@@ -38,7 +38,7 @@ The data are the flights that left New York in 2013 (nycflights13, by Hadley Wic
    from pyspark.ml.classification import LogisticRegression   {sparkSeconds:5.1f} seconds
    from spark_enet import LogisticRegression                  {seconds:5.1f} seconds
    The largest difference between their coefficients is {largestDifference:.5f}.
-   Each was timed on its second fit, once Spark had warmed up. The gain is greater on larger tables.
+   Each was timed on its second fit, once Spark had warmed up.
 
 To try it on a script of your own, change that import. docs/tutorial.md goes on from here."""
 
