@@ -3,6 +3,7 @@
 import json
 import re
 
+from jobs.paper.repeats import markdown
 from spark_enet.cli.flags.arguments import COMMANDS
 from spark_enet.cli.flags.parser import as_flag
 from spark_enet.ml.declarations import COLUMNS, FITTING, GENERALIZED, LOGISTIC, SHARED, SPARK, TUNING
@@ -20,10 +21,6 @@ PARAMS = {
 }
 
 
-def table(header, rows):
-    return "".join(f"| {' | '.join(cells)} |\n" for cells in (header, ["---"] * len(header), *rows))
-
-
 def default_of(declared):
     value = declared.default
     return "" if value is None else f"`{json.dumps(value) if isinstance(value, str) else value}`"
@@ -35,7 +32,7 @@ def params():
     for title, declared in PARAMS.items():
         rows = [[f"`{each.name}`", default_of(each), each.doc] for each in declared if each not in seen]
         again = ", ".join(f"`{each.name}`" for each in declared if each in seen)
-        sections.append(f"## {title}\n\n{table(['param', 'default', 'meaning'], rows)}")
+        sections.append(f"## {title}\n\n{markdown(['param', 'default', 'meaning'], rows)}\n")
         if again:
             sections.append(f"It also takes these from above: {again}.\n")
         seen.update(declared)
@@ -55,7 +52,7 @@ def flags():
     tables = {}
     for row, commands in commands_of.items():
         tables.setdefault("every command" if len(commands) == len(COMMANDS) else ", ".join(commands), []).append(row)
-    return "\n".join(table([f"flag of {commands}", "meaning"], rows) for commands, rows in tables.items())
+    return "\n".join(markdown([f"flag of {commands}", "meaning"], rows) + "\n" for commands, rows in tables.items())
 
 
 PAGES = {ROOT / "docs/params.md": params, ROOT / "docs/command-line.md": flags}

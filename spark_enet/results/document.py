@@ -4,7 +4,7 @@ import json
 import math
 import types
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, TypeVar
@@ -137,6 +137,11 @@ def features_from(saved: Mapping[str, Any]) -> Features:
     if any(level not in features.levels[column] for column, level in (null_levels or {}).items()):
         raise ValueError("a null stands for a level that is not there")
     return replace(features, means=means, null_levels=null_levels)
+
+
+def nullable(values: Iterable[float]) -> list[float | None]:
+    """JSON has no NaN."""
+    return [float(value) if math.isfinite(value) else None for value in values]
 
 
 def number_to(value: float) -> float | str:

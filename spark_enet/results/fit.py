@@ -56,19 +56,15 @@ class Fit:
 def to_document(fit: Fit) -> dict[str, Any]:
     """As JSON holds it; docs/format.md has the fields."""
     errors = fit.errors()
+    total = None if errors.total is None else document.nullable(errors.total)
     return {
         "model": fit.model.to_document(),
         "strength": asdict(fit.strength),
         "scale": fit.scale,
         "facts": fit.diagnostics.to_document(),
-        "errors": {"sampling": _nullable(errors.sampling), "total": _nullable(errors.total)},
+        "errors": {"sampling": document.nullable(errors.sampling), "total": total},
         "tuning": None if fit.tuning is None else asdict(fit.tuning),
     }
-
-
-def _nullable(values: Array | None) -> list[float | None] | None:
-    """JSON has no NaN."""
-    return None if values is None else [value if np.isfinite(value) else None for value in values.tolist()]
 
 
 def from_document(saved: Mapping[str, Any], path: str) -> Fit:

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from spark_enet import ParquetSource, SubsampledElasticNet, SubsampledElasticNetCV
 from tests.families import by_glum, glm_table
-from tests.support import estimate
+from tests.support import estimate, write_parquet
 
 PENALTY, MIX = 0.003, 0.5
 
@@ -48,10 +48,9 @@ def mixture(rng):
 def test_every_mixture_gives_glums_fit(spark, tmp_path, seed):
     rng = np.random.default_rng(seed)
     table, params, (x, y, w, offset) = mixture(rng)
-    for number, rows in enumerate(np.array_split(np.arange(len(table)), 3)):
-        table.iloc[rows].to_parquet(tmp_path / f"part-{number}.parquet", index=False)
-    frame = spark.read.parquet(str(tmp_path))
-    source = either(rng, frame, frame.where(F.sin("a") <= 1), ParquetSource(spark, str(tmp_path)))
+    path = write_parquet(tmp_path, table, [len(part) for part in np.array_split(table["label"].to_numpy(), 3)])
+    frame = spark.read.parquet(path)
+    source = either(rng, frame, frame.where(F.sin("a") <= 1), ParquetSource(spark, path))
     kind = either(rng, SubsampledElasticNet, SubsampledElasticNetCV)
     model = kind(**params, regParam=PENALTY, elasticNetParam=MIX, standardization=False).fit(source)
 

@@ -90,21 +90,17 @@ def test_a_pipeline_on_connect(connect, tmp_path):
     assert_predicts(PipelineModel.load(str(tmp_path / "pipeline")).transform(table), model.stages[-1], X)
 
 
-def test_mlflow_round_trip(table, tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
-    flavor = pytest.importorskip("mlflow.spark")
-    monkeypatch.chdir(tmp_path)
+def test_mlflow_round_trip(table, mlflow, tmp_path):
     model = SubsampledElasticNet(featuresCols=names(X), regParam=0.1).fit(table)
     scratch = {"dfs_tmpdir": str(tmp_path / "scratch")}
-    flavor.save_model(model, str(tmp_path / "logged"), pip_requirements=["pyspark"], **scratch)
-    loaded = flavor.load_model(str(tmp_path / "logged"), **scratch)
+    mlflow.spark.save_model(model, str(tmp_path / "logged"), pip_requirements=["pyspark"], **scratch)
+    loaded = mlflow.spark.load_model(str(tmp_path / "logged"), **scratch)
     assert_predicts(loaded.transform(table), model, X)
 
 
-def test_the_documented_allowlist_lets_mlflows_autolog_keep_our_models(spark, table, monkeypatch):
-    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+def test_the_documented_allowlist_lets_mlflows_autolog_keep_our_models(spark, table, mlflow):
     autologging, model = (
-        pytest.importorskip("mlflow.pyspark.ml"),
+        mlflow.pyspark.ml,
         spark_enet.LinearRegression(featuresCols=names(X)).fit(table),
     )
     try:
@@ -116,11 +112,8 @@ def test_the_documented_allowlist_lets_mlflows_autolog_keep_our_models(spark, ta
         autologging.autolog(disable=True, silent=True)
 
 
-def test_mlflows_pyfunc_imputes_a_lone_null(table, tmp_path, monkeypatch):
+def test_mlflows_pyfunc_imputes_a_lone_null(table, mlflow, tmp_path):
     """pandas gives a column of one None no type."""
-    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
-    mlflow = pytest.importorskip("mlflow")
-    monkeypatch.chdir(tmp_path)
     shops = table.selectExpr("*", "IF(x0 > 0, 'a', IF(x0 > -1, 'b', NULL)) AS shop")
     model = SubsampledElasticNet(featuresCols=["x1", "x2", "shop"], categoricalCols=["shop"], regParam=0.1)
     model = model.setHandleInvalid("impute").fit(shops)

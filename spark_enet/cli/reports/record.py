@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import platform
 import time
 from dataclasses import asdict, dataclass, field
@@ -11,7 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from spark_enet.errors import without_credentials
-from spark_enet.results.document import number_to
+from spark_enet.results.document import nullable, number_to
 
 if TYPE_CHECKING:  # a run that is refused has none of them
     from spark_enet import SubsampledElasticNetModel
@@ -83,10 +82,9 @@ def metrics(quality: Quality | None) -> dict[str, Any] | None:
 
 def estimates(model: SubsampledElasticNetModel) -> dict[str, Any]:
     names = model.featureNames
-    errors = [None if math.isnan(error) else error for error in model.summary.samplingStandardErrors]
     return {
         "intercept": number_to(model.intercept),
         "scale": model.scale,
         "coefficients": dict(zip(names, model.coefficients.toArray().tolist(), strict=True)),
-        "samplingStandardErrors": dict(zip(names, errors, strict=True)),
+        "samplingStandardErrors": dict(zip(names, nullable(model.summary.samplingStandardErrors), strict=True)),
     }

@@ -121,8 +121,9 @@ class Subset:
         return (rows.fold == self.fold) == self.held_out
 
     def of(self, rows: Block) -> Block:
-        holds = self.holds(rows)
-        return rows if holds.all() else rows.take(np.flatnonzero(holds))
+        if self.is_whole or (holds := self.holds(rows)).all():
+            return rows
+        return rows.take(np.flatnonzero(holds))
 
 
 WHOLE = Subset()

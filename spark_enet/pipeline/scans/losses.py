@@ -38,11 +38,12 @@ NO_TOTALS = Totals(FoldMoments())
 def sum_losses(requests: Sequence[LossRequest], center: Array, folds: Folds | None, blocks: Iterable[Block]) -> Totals:
     """Answer the requests. The rows' means come too, to show whether they are still the same rows."""
     losses = [LossAccumulator(request) for request in requests]
+    distinct = {request.subsets for request in requests}
     means = FoldAccumulator(np.zeros((len(center), 0)), folds)
     for block in (each.mixed for each in blocks):
         centered = Centered.of(block, center)
         means.add(block, centered)
-        needed = {subsets: _rows_for(subsets, block, centered) for subsets in {each.subsets for each in requests}}
+        needed = {subsets: _rows_for(subsets, block, centered) for subsets in distinct}
         for loss in losses:
             loss.add(*needed[loss.request.subsets])
     return Totals.of(means, losses)

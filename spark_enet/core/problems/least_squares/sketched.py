@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -105,15 +105,15 @@ class SketchedLeastSquares(LeastSquares):
             moments = self.full_table.covariance_times(probes, self.statistics)
             for probe, refinement in enumerate(active):
                 refinement.advance(moments, probe)
-        return [
-            replace(
-                self._certified(strength, minimum, refinement.point),
-                find_excess=partial(float, refinement.gain),
-                history=refinement.history,
-                sampling_variances=refinement.variances,
-            )
-            for (strength, minimum), refinement in zip(pairs, refinements, strict=True)
-        ]
+        return [self._refined_estimate(*pair, each) for pair, each in zip(pairs, refinements, strict=True)]
+
+    def _refined_estimate(self, strength: Strength, minimum: Minimum, refinement: Refinement) -> Estimate:
+        return replace(
+            self._certified(strength, minimum, refinement.point),
+            find_excess=lambda: refinement.gain,
+            history=refinement.history,
+            sampling_variances=refinement.variances,
+        )
 
     def missed_columns(self) -> Array:
         return self.surrogate.columns_below(MISSED)
