@@ -68,6 +68,10 @@ class TooWide(InputError):
     """More features, or a fuller Gram matrix, than the driver can solve. Spark's own solver may still do it."""
 
 
+class NotConverged(InputError):
+    """A solver cannot reach the optimum of this table. A drop-in then leaves the fit to Spark's."""
+
+
 class ColumnFault(InputError):
     """A scan met a column that cannot be fitted as it is. It stopped at the first, so there may be more."""
 
@@ -122,14 +126,18 @@ class Unreachable(Unreadable):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped before it met its tolerance."""
+    """The user's maxIter stopped a solver before it met its tolerance."""
 
 
 class AccuracyWarning(UserWarning):
     """The fit may be further from the full-data fit than its user expects."""
 
 
-class BlindSketchWarning(AccuracyWarning):
+class SketchWarning(AccuracyWarning):
+    """The sketch is too poor for the fit, and the user's refinePasses allowed no more scans."""
+
+
+class BlindSketchWarning(SketchWarning):
     """The sketch is too poor to estimate its own error."""
 
 

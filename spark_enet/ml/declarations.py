@@ -117,7 +117,7 @@ FITTING = (
     _D("upperBoundsOnCoefficients", per_feature(math.inf), None, "one upper bound for all, a list, or by name"),
     _D("fitIntercept", flag, Objective.fit_intercept, "fit an unpenalised intercept"),
     _D("standardization", flag, Objective.standardization, "penalise coefficients in standard deviations"),
-    _D("maxIter", whole(0), Objective.max_iter, "the most Newton steps that a solver takes"),
+    _D("maxIter", whole(0), 100, "if it is set, the most Newton steps that a solver takes; otherwise a fit converges"),
     _D("tol", number(0), Objective.tol, "the tolerance of the solvers and of refinement"),
     _D(
         "convention",
@@ -157,7 +157,12 @@ FITTING = (
     ),
     _D("scoreRank", whole(0), None, "random directions that make the scores quicker to compute, or 0 for exact scores"),
     _D("correction", flag, Settings.correction, "correct the sample's fit with exact totals from the scan"),
-    _D("refinePasses", whole(0), Settings.refine_passes, "the most further scans toward the exact fit"),
+    _D(
+        "refinePasses",
+        whole(0),
+        None,
+        "the most further scans toward the exact fit (default: those that a fit needs to check and mend itself)",
+    ),
     _D(
         "handleInvalid",
         one_of("error", "skip", "impute"),

@@ -50,7 +50,8 @@ class LinearEstimator(LinearParams, Saveable, Estimator[M]):
             dataset = with_names_through_scaler(dataset, roles.features[0])
 
         def work(source: Source) -> list[Fit]:
-            rereads = settings.method in ("auto", "exact") and not moments_suffice(settings.objective)
+            is_limited = settings.refine_passes == 0 and settings.method not in ("auto", "exact")
+            rereads = not is_limited and not moments_suffice(settings.objective)
             with source.packed.parsed_once() if rereads and isinstance(source, DataFrameSource) else nullcontext():
                 return two_step.fit(source, settings, grid_of(source))
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from spark_enet.core.model.objective import Objective, Strength
+from spark_enet.core.model.objective import MOST_STEPS, Objective, Strength
 from spark_enet.core.problems.choice import family_of
 from spark_enet.errors import InputError
 from spark_enet.ml.param_sets import FitParams, SharedParams
@@ -88,7 +88,7 @@ class ElasticNetParams(FitParams, LinearParams):
             convention=self.getConvention(),
             smoothing=self.getSmoothing(),
             exact_l1=self.getExactL1(),
-            max_iter=self.getMaxIter(),
+            max_iter=self.getMaxIter() if self.isSet("maxIter") else MOST_STEPS,
             tol=self.getTol(),
             family=family_of(self.getLoss(), self.getEpsilon(), self.getFamily(), self.getVariancePower()),
         )
@@ -112,6 +112,6 @@ class ElasticNetParams(FitParams, LinearParams):
             hessian=self.getHessian(),
             score_rank=self.getScoreRank(),
             correction=self.getCorrection(),
-            refine_passes=self.getRefinePasses(),
+            refine_passes=self._given().get("refinePasses"),  # formats 1 to 4 saved a default of 0
             per_feature=self._per_feature(),
         )

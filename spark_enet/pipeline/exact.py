@@ -116,7 +116,7 @@ def by_qr_if_needed(scanner: Scanner, findings: Findings, grid: Grid) -> Finding
     with scanner.stage("fit"):
         if findings.float32 or not findings.problem.loses_digits(grid.weakest(statistics.table)):
             return findings
-        needs_totals = findings.is_sampled and (settings.corrects or settings.refine_passes > 0)
+        needs_totals = findings.is_sampled and (settings.corrects or bool(settings.refine_passes))
         if statistics.rows_in_hand() is not None and not needs_totals:
             statistics = statistics.with_qr()
         else:

@@ -33,7 +33,7 @@ LEVERAGE_SHARE = 0.5  # the corrected fit's error comes from the sketch's Hessia
 
 @dataclass(frozen=True)
 class Settings:
-    """A size or rank of None is chosen from the number of features."""
+    """A size or rank of None is chosen from the number of features. With no `refine_passes`, a fit checks itself."""
 
     objective: Objective = field(default_factory=Objective)
     method: str = "posp"
@@ -46,7 +46,7 @@ class Settings:
     hessian: str = "pilot"
     score_rank: int | None = None
     correction: bool = True
-    refine_passes: int = 0
+    refine_passes: int | None = None
     seed: int = DEFAULT_SEED
     per_feature: PerFeature = field(default_factory=PerFeature)
 
@@ -130,7 +130,8 @@ class Strategy:
 
     @property
     def passes(self) -> Passes:
-        return Passes(self.settings.refine_passes, self.refines_to_tol)
+        count = self.settings.refine_passes
+        return Passes(count or 0, until_tol=self.refines_to_tol, until_checked=count is None)
 
 
 def strategy_for(source: Source, settings: Settings) -> Strategy:

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from spark_enet.pipeline.exact import by_qr_if_needed, exact_scan, whole_table
+from spark_enet.errors import SketchWarning
+from spark_enet.pipeline.exact import by_qr_if_needed, every_row, exact_scan, whole_table
 from spark_enet.pipeline.findings import Findings, PilotRecord
 from spark_enet.pipeline.prepare.survey import survey
 from spark_enet.pipeline.report.fits import report
@@ -27,9 +28,17 @@ MOST_SKETCHES = 8  # least squares never needs more than two
 
 
 def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
-    """A fit for each penalty that the grid chooses, all from the same scans."""
+    """A fit for each penalty that the grid chooses, all from the same scans.
+
+    A least-squares sketch that proves too poor gives way to the exact fit, which is one more scan.
+    """
     scanner = Scanner(source, grid.folds, settings.objective.family)
-    findings = scan_table(scanner, settings, grid)
+    findings = by_qr_if_needed(scanner, scan_table(scanner, settings, grid), grid)
+    fits = solve(scanner, findings, grid)
+    is_too_poor = any(isinstance(warning, SketchWarning) for each in fits for warning in each.warnings)
+    if not is_too_poor or findings.strategy.passes.are_limited:
+        return fits
+    findings = replace(findings, problem=every_row(scanner, findings.strategy).problem)
     return solve(scanner, by_qr_if_needed(scanner, findings, grid), grid)
 
 

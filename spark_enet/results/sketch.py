@@ -113,6 +113,7 @@ class Sketch(SketchAliases):
             if problem.loses_digits(strength):
                 problem = problem_of(problem.statistics.with_qr(), self.objective)
             [minimum] = problem.path([strength])
+            problem.require_converged(minimum)
             parameters = problem.in_data_units(minimum)
         if not minimum.converged:
             message = f"The refit had not converged after maxIter={self.objective.max_iter} steps."

@@ -15,6 +15,7 @@ from spark_enet.core.model.parameters import Parameters
 from spark_enet.errors import SparkEnetError
 
 TINY = 1e-300
+LEAST_CURVATURE = 1e-100  # of a row: far below any that counts, and far above where its products underflow
 DEFAULT_EPSILON = 1.35  # of the param, which is saved whether or not the family has a use for it
 DEFAULT_POWER = 1.5  # likewise
 DEFAULT_PARAMS = {
@@ -42,14 +43,15 @@ class RowTerms:
     irls_weight: Array
     pearson: Array
     squared_error: Array
-    least_curvature: float = TINY
+    least_curvature: Array | float = LEAST_CURVATURE
     constant: Array | None = None
     scale_gradient: Array | None = None
     coupling: Array | None = None
 
     def damped_curvature(self, damping: float) -> Array:
         """A damping of 0 gives Newton's method, and 1 gives iteratively reweighted least squares (IRLS)."""
-        return np.maximum(self.curvature + damping * (self.irls_weight - self.curvature), self.least_curvature)
+        for_newton = np.maximum(self.curvature, self.least_curvature)
+        return np.maximum((1.0 - damping) * for_newton + damping * self.irls_weight, LEAST_CURVATURE)
 
 
 @dataclass(frozen=True)

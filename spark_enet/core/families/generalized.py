@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from spark_enet.core.families.family import DEFAULT_PARAMS, TINY, Family, RowTer
 from spark_enet.core.families.links import LARGEST_EXPONENT, Log, Logit
 
 TWEEDIE_POWERS = {"poisson": 1.0, "gamma": 2.0}
+LONGEST_STEP = 100.0  # a longer one takes more halvings, and a shorter one slows Newton's method near the optimum
 
 
 class Generalized(Family):
@@ -28,8 +29,19 @@ class Generalized(Family):
     def curvature_is_fishers(self) -> bool:
         """Whether `curvature` equals `irls_weight`, as it does under a canonical link."""
 
+    @property
+    def is_convex(self) -> bool:
+        """If it is not, Fisher's curvature stands in for the true one."""
+        return True
+
     def row_terms(self, y: Array, eta: Array, *, origin: float, scale: float) -> RowTerms:
-        return self.terms(y, origin + eta)
+        """A row that is far on the wrong side has a slope and no curvature, so its Newton step would be endless.
+
+        It is given the curvature at which that step is LONGEST_STEP (1 + |eta|).
+        """
+        eta = origin + eta
+        terms = self.terms(y, eta)
+        return replace(terms, least_curvature=np.abs(terms.gradient) / (LONGEST_STEP * (1.0 + np.abs(eta))))
 
     def loss(self, y: Array, eta: Array) -> Array:
         return self.terms(y, eta).value
@@ -126,7 +138,11 @@ class Tweedie(Generalized):
 
     @property
     def curvature_is_fishers(self) -> bool:
-        return not 1 < self.power <= 2
+        return self.power == 1 or not self.is_convex
+
+    @property
+    def is_convex(self) -> bool:
+        return 1 <= self.power <= 2
 
     def params(self) -> dict[str, Any]:
         return {**DEFAULT_PARAMS, "family": "tweedie", "variancePower": self.power}
@@ -137,9 +153,9 @@ class Tweedie(Generalized):
     def terms(self, y: Array, eta: Array) -> RowTerms:
         p = self.power
         limit = LARGEST_EXPONENT / max(abs(2 - p), abs(1 - p), 1.0)
-        eta = np.clip(eta, -limit, limit)
-        mu = np.exp(eta)
-        fisher = mu if p == 1 else np.exp((2 - p) * eta)  # mu^(2-p)
+        exponent = np.clip(eta, -limit, limit)  # a term that is linear in eta takes it as it is
+        mu = np.exp(exponent)
+        fisher = mu if p == 1 else np.exp((2 - p) * exponent)  # mu^(2-p)
         observed = y if p == 1 else y * (fisher / mu)  # y mu^(1-p)
         gradient = fisher - observed
         if p == 1:

@@ -13,6 +13,7 @@ from spark_enet.core.families.family import Family, Gaussian
 from spark_enet.core.model.penalty import Constraints
 
 CONVENTIONS = ("spark", "sklearn", "paper")
+MOST_STEPS = 1000  # of a solver that nobody has asked to stop. One that has not converged by then never will.
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,18 @@ class Objective:
     convention: str = "spark"
     smoothing: float = 10.0
     exact_l1: bool = True
-    max_iter: int = 100
+    max_iter: int = MOST_STEPS
     tol: float = 1e-6
     family: Family = field(default_factory=Gaussian)
     constraints: Constraints | None = None
     spread: float = 1.0
     one_hot: tuple[range, ...] = ()
     irls_ridge: bool = False
+
+    @property
+    def may_stop_early(self) -> bool:
+        """Whether the user has limited the steps. Otherwise a fit that has not converged is an error."""
+        return self.max_iter < MOST_STEPS
 
     @property
     def loss(self) -> str:

@@ -93,6 +93,11 @@ class Penalty:
         best = self.within(np.divide(beyond, self.l2, out=far, where=self.l2 > 0))
         return float(slope @ best) - self.value(best)
 
+    def rescaled(self, size: Array) -> "Penalty":
+        """The same penalty as a function of size * theta."""
+        lower, upper = self.lower * size, self.upper * size
+        return Penalty(self.l1 / size, self.l2 / size**2, self.alpha / size, self.exact, lower, upper)
+
     def only(self, keep: Array) -> "Penalty":
         return Penalty(self.l1[keep], self.l2[keep], self.alpha[keep], self.exact, self.lower[keep], self.upper[keep])
 

@@ -45,7 +45,7 @@ class Scaling:
     sd: Array
     label_sd: float
     label_size: float
-    predictor_origin: float
+    null_predictor: float
 
     @classmethod
     def of(cls, moments: Moments, objective: Objective) -> Scaling:
@@ -61,7 +61,6 @@ class Scaling:
             used |= ((bounds.lower > 0) | (bounds.upper < 0)) & (scale > 0)
         scale = np.where(used, scale, 1.0)
         label_sd = float(_standard_deviation(moments.label_mean, moments.label_variance))
-        null_predictor = objective.family.null_predictor(moments.label_mean, moments.rows)
         return cls(
             objective=objective,
             weight=moments.weight,
@@ -71,13 +70,18 @@ class Scaling:
             sd=sd,
             label_sd=label_sd,
             label_size=label_sd if has_intercept else float(np.hypot(label_sd, moments.label_mean)),
-            predictor_origin=null_predictor if has_intercept else 0.0,
+            null_predictor=objective.family.null_predictor(moments.label_mean, moments.rows),
         )
 
     @property
     def used(self) -> Array:
         """Which of the p features have a coefficient to fit."""
         return self.inverse > 0
+
+    @property
+    def predictor_origin(self) -> float:
+        """From where the linear predictor is counted."""
+        return self.null_predictor if self.objective.fit_intercept else 0.0
 
     # Units. Each is a quantity in the data's units, per the same quantity standardized.
 
@@ -87,7 +91,7 @@ class Scaling:
 
     @cached_property
     def loss_unit(self) -> float:
-        return self.objective.family.loss_unit(self.predictor_origin, self.predictor_unit)
+        return self.objective.family.loss_unit(self.null_predictor, self.predictor_unit)
 
     @property
     def gradient_unit(self) -> float:

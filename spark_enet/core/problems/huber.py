@@ -15,7 +15,7 @@ import numpy as np
 from spark_enet.core.data.label_sample import LabelSample
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.families.family import Family
+from spark_enet.core.families.family import TINY, Family
 from spark_enet.core.families.huber import Huber, TypicalLabels
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
@@ -47,7 +47,7 @@ class HuberSubproblem(Subproblem):
     def __init__(self, point: Parameters, model: QuadraticModel, scaling: Scaling, strength: Strength) -> None:
         super().__init__(point, model, scaling, strength)
         zero = np.zeros_like(point.coefficients)
-        self.covariance_xu = -self.gram.gradient(zero)
+        self.covariance_xu = -self.gram.gradient(zero) * self.size
         self.variance_u = 2 * self.gram.value(zero)
         self.scale_gradient = self.gradient.scale - self.mean_coupling * self.gradient.intercept
         self.least_scale = RESOLVED_DIGITS * self.gram.gradient_noise(zero)
@@ -77,12 +77,12 @@ class HuberSubproblem(Subproblem):
         intercept = self._with_intercept(theta).intercept - self.mean_coupling * (scale - self.point.scale)
         return Parameters(theta, intercept, scale)
 
-    def is_optimal(self) -> bool:
-        """A collapsed scale may want to fall further."""
-        return super().is_optimal() and (self.has_collapsed or abs(self.model.gradient.scale) <= self.tolerance)
-
     def has_converged(self, end: Parameters) -> bool:
-        return self.is_optimal() if self.has_collapsed else super().has_converged(end)
+        """The curvature jumps at every row, so the slopes decide too. A collapsed scale may want to fall further."""
+        is_level = self.slope <= self.tolerance
+        if self.has_collapsed:
+            return is_level
+        return is_level and abs(self.model.gradient.scale) <= self.tolerance and super().has_converged(end)
 
     def result(self, end: Parameters, history: list[float]) -> SmoothMinimum:
         """A collapsed fit has the limit of the coefficients, and the least scale that was tried."""
@@ -103,6 +103,7 @@ class HuberProblem(SmoothProblem):
     """Minimises E[s rho(r / s)] plus the penalty, over the coefficients, the intercept and the scale s."""
 
     subproblem = HuberSubproblem
+    cold_damping, warm_damping = 1.0, 0.02  # an outlier has no curvature, so undamped steps would be wild
 
     @cached_property
     def table_family(self) -> Family:
@@ -144,6 +145,10 @@ class HuberProblem(SmoothProblem):
     def _objective_size(self, fit: SmoothFit) -> float:
         return min(super()._objective_size(fit), USUAL_OBJECTIVE * fit.minimum.parameters.scale)
 
+    def _one_standard_error(self, model: QuadraticModel) -> float:
+        """By the formula of `_noise`."""
+        return model.pearson / max(model.curvature, TINY) / self.statistics.table.rows
+
     def _mean_square(self, parameters: Parameters, model: QuadraticModel) -> float:
         """From the moments, since a sample that is drawn for this loss has too few of the outliers."""
         point = self.table_scaling.standardized(parameters)
@@ -181,7 +186,7 @@ class HuberProblem(SmoothProblem):
                     "loss='squaredError'."
                 )
             )
-        if self._is_sampled and fit.sample is None and not passes.until_tol:
+        if self._is_sampled and fit.sample is None and passes.are_limited:
             notes.append(
                 "The Huber loss's scale was zero in a sample, which then cannot be corrected. So every row was fitted."
             )

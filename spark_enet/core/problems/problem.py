@@ -27,6 +27,7 @@ from spark_enet.core.problems.estimate import Estimate
 from spark_enet.core.problems.null_model import NullModel
 from spark_enet.core.problems.statistics import Statistics
 from spark_enet.core.solvers.loss_sums import LossRequest, LossSums
+from spark_enet.errors import NotConverged
 
 M = TypeVar("M", bound=Minimum)
 P = TypeVar("P", bound="Problem[Any]")
@@ -50,10 +51,19 @@ class FullTable(Protocol):
 
 @dataclass(frozen=True)
 class Passes:
-    """A sampled fit is refined by up to `count` further scans; and, if `until_tol`, until it is within `tol`."""
+    """A sampled fit is refined by up to `count` further scans.
+
+    With `until_tol` it goes on until it is the full fit. With `until_checked` it goes on until it is known to be as
+    close to that as it says.
+    """
 
     count: int = 0
     until_tol: bool = False
+    until_checked: bool = False
+
+    @property
+    def are_limited(self) -> bool:
+        return not (self.until_tol or self.until_checked)
 
 
 @dataclass(frozen=True)
@@ -166,6 +176,20 @@ class Problem(ABC, Generic[M]):
 
     @abstractmethod
     def in_data_units(self, minimum: M) -> Parameters: ...
+
+    def require_converged(self, minimum: M) -> None:
+        """Only the user's own maxIter may stop a fit early."""
+        objective = self.objective
+        if minimum.converged or objective.may_stop_early:
+            return
+        cause = "rounding errors keep its steps from lowering the objective"
+        if minimum.steps >= objective.max_iter:
+            cause = f"the objective is still falling after {objective.max_iter:,} steps"
+        raise NotConverged(
+            f"The solver cannot minimise the {objective.family.loss_name}: {cause}. That comes of nearly collinear "
+            "features, or of a few values, weights or offsets that dwarf all the others. Drop or transform those, "
+            "or raise regParam. To take the model as it stands, set maxIter."
+        )
 
     @abstractmethod
     def estimates(self, strengths: Sequence[Strength], passes: Passes) -> list[Estimate]:

@@ -52,6 +52,7 @@ class Linearization(ABC):
     factor: Factor
     intercept: Array
     gradient_rounding = 0.0
+    solver_decrement = 0.0  # the g'H^-1 g at which the solver may stop, which adds that times H^-1 to V
 
     @abstractmethod
     def row_gradients(self, directions: Array, roots: Array) -> Iterator[RowGradients]:
@@ -104,7 +105,9 @@ class Sandwich:
         directions[held, held] = 1.0
         schur_complement = np.einsum("ij,ij->j", local.hessian[:, held], directions[:, held])
         directions[:, held] /= np.maximum(schur_complement + local.penalty_curvature[held], 1.0 / len(local.draws))
-        return self._variances_along(directions) + local.gradient_rounding**2 * np.sum(directions**2, axis=0)
+        inverse_diagonal = np.append(directions.diagonal()[: len(used)], local.intercept @ directions[:, -1])
+        of_solver = local.gradient_rounding**2 * np.sum(directions**2, axis=0) + local.solver_decrement * inverse_diagonal
+        return self._variances_along(directions) + of_solver
 
     def _variances_along(self, directions: Array) -> Array:
         """sum_n c_n (a_n g_n'u / (1 - h_n))^2 for each column u, where h_n = a_n tr(H^-1 H_n) is the row's leverage.

@@ -23,13 +23,14 @@ WARM_START_TOL = 1e-2  # the smooth fit only has to bring the L1 finish near
 
 
 def minimize(gram: Gram, scaling: Scaling, strength: Strength, start: Array | None = None) -> Solution:
-    """Minimise a least-squares loss plus the penalty, by the solver that suits the loss's form."""
+    """Minimise a least-squares loss plus the penalty. With no penalty, that gives the shortest of the best fits."""
     penalty = scaling.penalty(strength)
-    found = _minimize(gram, penalty, scaling.objective, start)
-    return replace(found, theta=_with_ties_broken(found.theta, penalty, scaling))
+    may_start = penalty.has_kinks or penalty.has_l1 or penalty.l2.all()  # or else it would stay in the null space
+    found = minimize_from(start if may_start else None, gram, penalty, scaling.objective)
+    return replace(found, theta=with_ties_broken(found.theta, penalty, scaling))
 
 
-def _with_ties_broken(theta: Array, penalty: Penalty, scaling: Scaling) -> Array:
+def with_ties_broken(theta: Array, penalty: Penalty, scaling: Scaling) -> Array:
     """Beside an intercept, adding c to the coefficients beta_j of all a column's levels changes no prediction.
 
     A pure lasso then minimises sum w_j |beta_j + c|, so -c is a weighted median of the beta_j. Where there are two
@@ -48,31 +49,28 @@ def _with_ties_broken(theta: Array, penalty: Penalty, scaling: Scaling) -> Array
     return theta
 
 
-def _minimize(gram: Gram, penalty: Penalty, objective: Objective, start: Array | None) -> Solution:
-    """A sparse loss goes to conjugate gradients. It is factored after all if they are slow or the penalty is smooth."""
+def minimize_from(start: Array | None, gram: Gram, penalty: Penalty, objective: Objective) -> Solution:
+    """By the solver that suits the loss's form. Along a direction that changes nothing, it stays at the start.
+
+    A sparse loss goes to conjugate gradients. It is factored after all if they are slow or the penalty is smooth.
+    """
+    first = np.zeros_like(penalty.l1) if start is None else start
+    if not penalty.has_kinks and (penalty.has_l1 or isinstance(gram, DenseGram)):
+        return newton(gram, penalty, first, objective.max_iter, objective.tol)
     if isinstance(gram, DenseGram):
-        return _by_factors(gram, penalty, objective, start)
+        return _by_active_set(start, gram, penalty, objective)
     assert isinstance(gram, SparseGram)
-    zero = np.zeros_like(penalty.l1)
-    if penalty.has_l1 and not penalty.has_kinks:
-        return newton(gram, penalty, zero if start is None else start, objective.max_iter, objective.tol)
-    can_factor = len(zero) <= DENSE_FEATURES
-    is_unique = penalty.l2.all() or penalty.has_l1  # otherwise a start would stay in the null space
-    first = start if start is not None and is_unique else zero
-    found = projected_newton(
-        gram, penalty, first, objective.max_iter, objective.tol, PATIENCE if can_factor else np.inf
-    )
-    return found if found.converged or not can_factor else _by_factors(gram.dense(), penalty, objective, start)
+    can_factor = len(first) <= DENSE_FEATURES
+    patience = PATIENCE if can_factor else np.inf
+    found = projected_newton(gram, penalty, first, objective.max_iter, objective.tol, patience)
+    return found if found.converged or not can_factor else minimize_from(start, gram.dense(), penalty, objective)
 
 
-def _by_factors(gram: DenseGram, penalty: Penalty, objective: Objective, start: Array | None) -> Solution:
-    """Damped Newton on the smooth penalty, then the active set on the true one; from a warm start, that alone."""
-    zero = np.zeros_like(penalty.l1)
-    if not penalty.has_kinks:  # a quadratic gains nothing from a start, which would stay in its null space
-        start = start if start is not None and penalty.has_l1 else zero
-        return newton(gram, penalty, start, objective.max_iter, objective.tol)
+def _by_active_set(start: Array | None, gram: DenseGram, penalty: Penalty, objective: Objective) -> Solution:
+    """Without a start, damped Newton on the smooth penalty finds one."""
     steps = 0
     if start is None:
+        zero = np.zeros_like(penalty.l1)
         smooth = newton(gram, replace(penalty, exact=False), zero, objective.max_iter, WARM_START_TOL)
         start, steps = smooth.theta, smooth.steps
     finish = active_set(gram, penalty, start, objective.max_iter, objective.tol)

@@ -1,7 +1,7 @@
 """What a user should be told about a fit."""
 
 from collections.abc import Iterator, Sequence
-from math import ceil, floor, log10
+from math import ceil, log10
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from spark_enet.core.problems.estimate import Estimate
 from spark_enet.core.problems.problem import Problem
 from spark_enet.core.problems.statistics import ExactStatistics
 from spark_enet.core.streams import stream
-from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, by_column
+from spark_enet.errors import AccuracyWarning, BlindSketchWarning, ConvergenceWarning, SketchWarning, by_column
 from spark_enet.pipeline.findings import Findings
 from spark_enet.results.diagnostics import Diagnostics, TableRecord
 from spark_enet.results.encoding import Features
@@ -24,7 +24,7 @@ from spark_enet.sources.base import Source
 from spark_enet.sources.columns.validation import Tally
 
 TRUSTED_EXCESS = 0.01  # of the objective
-ADVISED_EXCESS = 0.002
+UNSET_PASSES = "Raise sketchSize; or leave refinePasses unset, and the fit takes the scans that it needs."
 LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
 FEWEST_DIGITS = 6
 FEWEST_DIGITS_BY_QR = 7  # the estimate of those digits is the less cautious
@@ -38,21 +38,22 @@ STRONG_RIDGE = 0.3  # beside a standardized feature's variance of 1
 NOTABLE_LOSS_OF_R2 = 0.01
 
 
-def warnings(found: Diagnostics, features: Features, problem: Problem[Any], estimate: Estimate) -> Iterator[Warning]:
+def warnings(found: Diagnostics, features: Features, findings: Findings, estimate: Estimate) -> Iterator[Warning]:
     """Whatever may make the model, or its error bars, other than the user expects."""
-    objective = problem.objective
+    problem, objective = findings.problem, findings.problem.objective
     free = estimate.penalty.free(estimate.theta) & estimate.scaling.used
     yield from _many_skipped(found.table, features)
     if not found.solver.converged:
         yield ConvergenceWarning(
             f"The solver had not converged to tol={objective.tol:g} after maxIter={objective.max_iter} steps. "
-            "Raise maxIter."
+            "Raise maxIter, or leave it unset."
         )
-    if len(estimate.separating):  # the loss may then be nearly zero, and an excess as a share of it means nothing
+    if is_separated := bool(len(estimate.separating)):
         yield _separation([features.names[at] for at in estimate.separating])
-    elif not found.sampling.exact:
-        yield from _sketch_too_small(found, int(free.sum()))
-    if not found.sampling.exact:
+    has_checked_itself = not findings.strategy.passes.are_limited and not moments_suffice(objective)
+    if not found.sampling.exact and not has_checked_itself:
+        if not is_separated:  # or the loss may be nearly zero, and an excess as a share of it means nothing
+            yield from _sketch_too_small(found, int(free.sum()))
         yield from _missed_columns(found, features, problem.missed_columns(), free)
     if not estimate.penalty.has_l1:
         yield from _collinear(found, features, problem, estimate.penalty.l2, free)
@@ -91,8 +92,7 @@ def _missed_columns(found: Diagnostics, features: Features, missed: Array, free:
         name = features.describe(int(missed[0])) if missed[0] < features.width else "the label"
         yield BlindSketchWarning(
             f"The sketch holds under a fifth of the variance of {len(missed)} column(s), first {name}: it has "
-            "missed rare or extreme rows, and its error bars cannot show that. Use refinePasses=3, "
-            f"sketchSize={_round_up(min(4 * found.sampling.sketch_size, found.table.rows))} or method='exact'."
+            f"missed rare or extreme rows, and its error bars cannot show that. {UNSET_PASSES}"
         )
 
 
@@ -159,30 +159,12 @@ def _ill_posed(hessian: Factor, by_qr: bool, categories: int) -> Iterator[Warnin
 
 
 def _sketch_too_small(found: Diagnostics, coefficients: int) -> Iterator[Warning]:
-    """With the sizes that should bring the excess down to ADVISED_EXCESS."""
-    sampling, excess = found.sampling, found.solver.relative_excess_loss
-    too_few = not found.solver.refine_passes and sampling.sketch_size < LEAST_ROWS_A_COEFFICIENT * coefficients
-    if excess <= TRUSTED_EXCESS and not too_few:
-        return
-    growth = excess / ADVISED_EXCESS
-    if sampling.corrected:  # the excess falls as 1 / (C0 C)
-        size_of_each = (growth * sampling.pilot_size * sampling.sketch_size) ** 0.5
-        size = max(size_of_each, sampling.sketch_size, 25 * coefficients)
-    else:
-        size = max(growth * sampling.sketch_size, 500 * coefficients if too_few else 0)
-    rows = _round_up(min(size, found.table.rows))
-    estimate = f"its objective is about {excess:.1%} above the full fit's"
-    yield (BlindSketchWarning if too_few else AccuracyWarning)(
-        f"The sketch of {sampling.sketch_size:,} rows is too small to trust: "
-        f"{f'there are {coefficients:,} coefficients to fit' if too_few else estimate}. "
-        f"{f'pilotSize={rows} and ' if sampling.corrected else ''}sketchSize={rows} should do; so would "
-        "more refinePasses, or method='exact'."
-    )
-
-
-def _round_up(size: float) -> int:
-    step = 10 ** max(floor(log10(size)) - 1, 0)
-    return ceil(size / step) * step
+    size, excess = found.sampling.sketch_size, found.solver.relative_excess_loss
+    too_small = f"The sketch of {size:,} rows is too small to trust"
+    if not found.solver.refine_passes and size < LEAST_ROWS_A_COEFFICIENT * coefficients:
+        yield BlindSketchWarning(f"{too_small}: there are {coefficients:,} coefficients to fit. {UNSET_PASSES}")
+    elif excess > TRUSTED_EXCESS:
+        yield SketchWarning(f"{too_small}: its objective is about {excess:.1%} above the full fit's. {UNSET_PASSES}")
 
 
 def notes(found: Diagnostics, findings: Findings, source: Source) -> Iterator[str]:

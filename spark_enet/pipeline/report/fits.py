@@ -50,7 +50,7 @@ def _fit(scanner: Scanner, findings: Findings, estimate: Estimate, choice: Choic
     model = LocalModel(features, parameters.coefficients, intercept, link, roles.offset, roles.exposure)
     found = _diagnostics(scanner, findings, estimate, choice)
     warnings = (
-        *advice.warnings(found, model.features, findings.problem, estimate),
+        *advice.warnings(found, model.features, findings, estimate),
         *estimate.warnings,
         *advice.capped_labels(scanner.tally, scanner.family),
         *choice.warnings,

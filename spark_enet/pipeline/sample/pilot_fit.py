@@ -92,7 +92,7 @@ def fit_pilot(scanner: Scanner, strategy: Strategy, pilot: Pilot, grid: Grid) ->
 def _hessian_pays(scanner: Scanner, strategy: Strategy) -> bool:
     """The full fit's answer needs one. A sampled fit of wide rows makes do with the gradient."""
     is_cheap = min(gram_nanoseconds(scanner.width, scanner.source.density)) <= HESSIAN_NANOSECONDS
-    is_used = strategy.settings.corrects or strategy.settings.refine_passes > 0
+    is_used = strategy.settings.corrects or strategy.settings.refine_passes != 0
     return strategy.refines_to_tol or (is_used and is_cheap)
 
 

@@ -106,7 +106,7 @@ class CrossValidation(Grid):
 
     def _warnings(self, statistics: Statistics, curve: Curve) -> Iterator[Warning]:
         if not curve.converged:
-            yield ConvergenceWarning("Some cross-validation fits did not converge. Raise maxIter.")
+            yield ConvergenceWarning("Some cross-validation fits did not converge. Raise maxIter, or leave it unset.")
         if curve.left_out:
             yield AccuracyWarning(
                 f"Fold {curve.left_out[0]} holds every row of the rare class, so the other folds give no model to "

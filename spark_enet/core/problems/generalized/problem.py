@@ -35,17 +35,17 @@ from spark_enet.core.solvers.proximal_newton import Trial
 from spark_enet.core.solvers.subproblem import SmoothMinimum
 from spark_enet.errors import AccuracyWarning
 
-STANDARD_ERRORS = 0.1  # that any coefficient of a settled fit may be off by
+NOT_CONVEX_MARGIN = 0.01  # on a squared decrement. Such a loss can be far flatter than Fisher's curvature says.
+FULL_FIT = Passes(until_tol=True)
 ASTRAY = 2.0  # times the null model's loss. An estimate that is worse has missed an outlier, and is no place to expand.
 FAR_MOVE = 0.7  # the root mean square move of the linear predictors, beyond which a sketch no longer suits the fit
-ROUNDING = 1e-18  # of a standardized squared distance
 
 
 class GeneralizedProblem(SmoothProblem):
     """Minimises the mean of half the unit deviance, plus the penalty."""
 
     pilot_fits_a_fold = 0
-    passes_to_tol = 10
+    most_refinements = 10
 
     @property
     def family(self) -> Generalized:
@@ -97,29 +97,23 @@ class GeneralizedProblem(SmoothProblem):
 
     # When a sampled fit is the full fit
 
-    def _is_settled(self, fit: SmoothFit) -> bool:
-        """Whether the fit, or else the point from which it was a step, is close enough to the table's optimum."""
-        return self._step_is_sure(fit) or self._step_is_short(fit)
+    def _is_blind(self, fit: SmoothFit) -> bool:
+        """The exact Hessian makes up for what a sketch has missed."""
+        return not isinstance(fit.sample, MatchedLoss) and super()._is_blind(fit)
 
-    def _step_is_short(self, fit: SmoothFit) -> bool:
-        """By the squared Newton decrement g' H^-1 g at the point that was measured, which is twice the step's gain."""
-        return isinstance(fit.sample, MatchedLoss) and 2 * fit.gain <= self._tolerance(fit)
+    def _start_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
+        """With exact Hessians, the full fit is seldom a further pass away."""
+        return super()._start_is_close(fit, FULL_FIT if isinstance(fit.sample, MatchedLoss) else passes)
 
-    def _step_is_sure(self, fit: SmoothFit) -> bool:
-        """By a bound on that decrement at the step's end, which spares the scan that would measure it."""
-        sample, minimum = fit.sample, fit.minimum
-        is_matched = isinstance(sample, MatchedLoss) and minimum.converged
-        return is_matched and sample.remainder_bound(minimum.parameters) <= self._tolerance(fit)  # type: ignore[union-attr]
+    def _end_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
+        """By a bound on the decrement at the step's end, which spares the scan that would measure it."""
+        sample = fit.sample
+        return isinstance(sample, MatchedLoss) and sample.remainder_bound(fit.minimum.parameters) <= self._tolerance(
+            fit
+        )
 
     def _tolerance(self, fit: SmoothFit) -> float:
-        """The standardized decrement at which no coefficient is off by more than STANDARD_ERRORS.
-
-        Tiny weights or counts make standard errors huge, so the excess must be within `tol` too.
-        """
-        scaling = self.scaling
-        dispersion = self.family.dispersion or fit.model.pearson * scaling.weight / self.statistics.table.rows
-        by_errors = STANDARD_ERRORS**2 * dispersion / (scaling.weight * scaling.loss_unit)
-        return max(min(by_errors, 2 * self.objective.tol * max(fit.objective, 1.0)), ROUNDING)
+        return super()._tolerance(fit) * (1.0 if self.family.is_convex else NOT_CONVEX_MARGIN)
 
     # The final fits
 
@@ -160,19 +154,7 @@ class GeneralizedProblem(SmoothProblem):
         )
 
     def _estimate(self, fit: SmoothFit, passes: Passes) -> Estimate:
-        """A step that gains next to nothing may still be long, as under separation. Then it is not taken."""
         estimate = replace(super()._estimate(fit, passes), separating=self._separating(fit))
-        if passes.until_tol and isinstance(fit.sample, MatchedLoss) and not self._step_is_sure(fit):
-            center, step = fit.sample.center, fit.minimum.parameters - fit.sample.center
-            on_intercept = step.intercept - self.scaling.feature_origin @ step.coefficients
-            estimate = replace(
-                estimate,
-                parameters=self.scaling.in_data_units(center),
-                minimum=replace(fit.minimum, parameters=center, converged=True),
-                objective=fit.objective + fit.gain,
-                find_excess=lambda: fit.gain,
-                sampling_variances=lambda: np.append(step.coefficients, on_intercept) ** 2,
-            )
         loss = max(estimate.objective - fit.penalty.value(estimate.theta), 0.0)
         return replace(estimate, deviance=2 * loss * self.scaling.loss_unit)
 
@@ -232,7 +214,7 @@ class GeneralizedProblem(SmoothProblem):
             sample.row_terms(point).curvature, sample.center_terms.curvature
         )
         is_far = weights @ sample.moves(point) ** 2 > FAR_MOVE**2 * weights.sum()
-        return bool(is_far) and not self._is_settled(fit)
+        return bool(is_far) and not self._is_settled(fit, FULL_FIT)
 
     def as_pilot(self) -> SmoothProblem:
         """An earlier scan's sketch serves as it is, with its correction; unless that scan's estimate was astray."""

@@ -76,6 +76,7 @@ class LeastSquares(Problem[Minimum]):
 
     def _estimate(self, strength: Strength, minimum: Minimum, point: Point) -> Estimate:
         """At `point`, which the `minimum` has led to."""
+        self.require_converged(minimum)
         penalty, mean_square = self.scaling.penalty(strength), 2.0 * max(point.loss, 0.0)
         minimum = replace(minimum, parameters=Parameters(point.theta))
         return Estimate(
@@ -105,6 +106,8 @@ class LeastSquares(Problem[Minimum]):
         return self.uncorrected.loses_digits(self.scaling.penalty(weakest), self.scaling.used)
 
     def judge(self, training: Problem[Minimum], minima: Sequence[Minimum]) -> list[Validation]:
+        for minimum in minima:
+            self.require_converged(minimum)
         # A label that is constant in the training rows may vary in these.
         scaling = replace(training.scaling, label_size=training.scaling.predictor_unit)
         residuals = np.column_stack([residual_vector(each.parameters.coefficients) for each in minima])

@@ -23,8 +23,8 @@ from spark_enet.core.problems.smooth.path import SmoothPath
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.solvers.certificate import Point, stationarity
 from spark_enet.core.solvers.loss_sums import QuadraticModel
-from spark_enet.core.solvers.proximal_newton import LEAST_DAMPING, VALUE_ROUNDING, Trial
-from spark_enet.core.solvers.subproblem import SmoothMinimum
+from spark_enet.core.solvers.proximal_newton import LEAST_DAMPING, Trial
+from spark_enet.core.solvers.subproblem import VALUE_ROUNDING, SmoothMinimum
 
 # A refining step reuses the sample, and so repeats its error D in the Hessian. For a random symmetric D, |D D e|^2 is
 # twice what two independent errors would leave.
@@ -37,7 +37,9 @@ class SmoothFit:
 
     `history` has the objective at each further scan. Like `objective`, it leaves out the loss's constant.
     A sample comes with its kind of `linearization`. `claimed_excess` is what the sandwich gave for the fit that the
-    last scan measured, or infinity if that fit was judged without one.
+    last scan measured, or infinity if that scan measured the Hessian too.
+
+    A fit that stays where the scan measured it has the fit that it would have gone on to as `ahead`.
     """
 
     problem: SmoothPath
@@ -47,6 +49,7 @@ class SmoothFit:
     history: list[float]
     linearization: Callable[[SampleLoss, Penalty, Parameters], Linearization] | None = None
     claimed_excess: float = 0.0
+    ahead: SmoothFit | None = None
 
     @property
     def penalty(self) -> Penalty:
@@ -80,12 +83,35 @@ class SmoothFit:
             return 1.0
         return max((self.history[-1] - self.objective) / self.claimed_excess, REUSE)
 
+    @cached_property
+    def bias(self) -> Bias:
+        assert self.sample is not None
+        return Bias.of(self.sample, self.penalty, self.minimum.parameters)
+
     @property
     def excess(self) -> float:
-        return self.inflation * self.sandwich_excess
+        if self.ahead is not None:
+            return self.ahead.gain
+        return 0.0 if self.sample is None else self.inflation * self.sandwich_excess + self.bias.excess
 
     def variances(self) -> Array:
-        return self.inflation * self.sandwich.variances()
+        """The mean squared errors of the coefficients, then of the intercept.
+
+        A step that was not taken is the error, give or take its own.
+        """
+        if self.ahead is None:
+            return self.inflation * self.sandwich.variances() + self._squares_of(self.bias.step)
+        return self._squares_of(self.ahead.minimum.parameters - self.minimum.parameters) + self.ahead.variances()
+
+    def _squares_of(self, step: Parameters) -> Array:
+        on_intercept = step.intercept - self.problem.scaling.feature_origin @ step.coefficients
+        return np.append(step.coefficients, on_intercept) ** 2
+
+    def before_its_step(self) -> SmoothFit:
+        """The fit at the point where the sample was corrected, whose gradient is exact."""
+        assert isinstance(self.sample, CorrectedLoss)
+        minimum = replace(self.minimum, parameters=self.sample.center, model=self.sample.estimate(self.sample.center))
+        return replace(self, minimum=minimum, ahead=self)
 
     def part_way(self, share: float) -> Parameters:
         """That share of the step from the point at which the sample was corrected."""
@@ -111,12 +137,13 @@ class SmoothFit:
         """The next fit, which is the `minimum` of the newly corrected sample."""
         objective = min(self._objective_before, sample.table_objective(self.penalty))
         history = [*self.history, objective]
-        claimed = vars(self).get("sandwich_excess", np.inf)  # not worth computing for this alone
+        has_hessian = sample.expansion.sums.hessian is not None  # then the next step does not reuse the sample's
+        claimed = np.inf if has_hessian else self.sandwich_excess
         return replace(self, minimum=minimum, sample=sample, history=history, claimed_excess=claimed)
 
     def gradient_norm(self) -> float | None:
         """Of the objective's least-norm subgradient, where the gradient is exact."""
-        if self.sample is not None:
+        if self.sample is not None and self.ahead is None:
             return None
         gradient = self.model.gradient
         point = Point(self.minimum.parameters.coefficients, self.model.value, gradient.coefficients)
@@ -135,6 +162,37 @@ class SmoothFit:
         return Noise(gram, flatness * self.penalty.l2, variance, center * scaling.inverse, is_known=known is not None)
 
 
+@dataclass(frozen=True)
+class Bias:
+    """How far the proximal terms hold a fit back toward the expansion point, which at first is the pilot's estimate.
+
+    With g their gradient at the fit, and H the Hessian without them, the fit falls short by the `step` H^-1 g. That
+    costs the `excess` g'H^-1 g / 2.
+    """
+
+    step: Parameters
+    excess: float
+
+    @classmethod
+    def of(cls, sample: SampleLoss, penalty: Penalty, point: Parameters) -> Bias:
+        held = sample(Trial(point))
+        pull = held.gradient - sample.estimate(point).gradient
+        gradient = np.append(pull.coefficients, [pull.intercept, 0.0])
+        step = np.zeros_like(gradient)
+        if gradient.any():
+            hessian = sample.hessian(replace(sample.of_rows(Trial(point, LEAST_DAMPING)), ridge=held.ridge))
+            free = _free_unknowns(sample.scaling, penalty, point)
+            factor = Factor.of(hessian, np.append(penalty.curvature(point.coefficients), [0.0, 0.0]), keep=free)
+            step[free] = factor.solve(gradient[free])
+        return cls(Parameters(step[:-2], *step[-2:]), float(gradient @ step) / 2)
+
+
+def _free_unknowns(scaling: Scaling, penalty: Penalty, point: Parameters) -> Array:
+    """Of the coefficients, the intercept and the scale."""
+    others = [scaling.objective.fit_intercept, scaling.objective.family.has_scale]
+    return np.append(penalty.free(point.coefficients) & scaling.used, others)
+
+
 class SmoothLinearization(Linearization):
     """The p + 2 unknowns are the coefficients, the intercept and the scale, which is free only if the family has one.
 
@@ -149,15 +207,12 @@ class SmoothLinearization(Linearization):
     def __init__(self, sample: SampleLoss, penalty: Penalty, point: Parameters) -> None:
         self.sample, self.point = sample, point
         self.scaling, self.draws = sample.scaling, sample.draws
-        theta, objective = point.coefficients, self.scaling.objective
-        model = sample(Trial(point, LEAST_DAMPING))
-        self.hessian = sample.hessian(model)
-        if model.ridge is not None:
-            self.hessian[:-2, :-2] += model.ridge @ model.ridge.T
-        self.penalty_curvature = np.append(penalty.curvature(theta), [0.0, 0.0])
-        others_are_free = [objective.fit_intercept, objective.family.has_scale]
-        self.free = np.append(penalty.free(theta) & self.scaling.used, others_are_free)
+        self.hessian = sample.hessian(sample(Trial(point, LEAST_DAMPING)))
+        self.penalty_curvature = np.append(penalty.curvature(point.coefficients), [0.0, 0.0])
+        self.free = _free_unknowns(self.scaling, penalty, point)
         self.factor = Factor.of(self.hessian, self.penalty_curvature, keep=self.free)
+        objective = self.scaling.objective
+        self.solver_decrement = objective.tol**2 * objective.family.flatness(point)
         self.intercept = np.append(-self.scaling.feature_origin, [1.0, 0.0])
 
     def row_gradients(self, directions: Array, roots: Array) -> Iterator[RowGradients]:

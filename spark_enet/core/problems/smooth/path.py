@@ -22,14 +22,7 @@ from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLos
 from spark_enet.core.problems.statistics import SampledStatistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossRequest, LossSums, QuadraticModel
-from spark_enet.core.solvers.proximal_newton import (
-    COLD_DAMPING,
-    WARM_DAMPING,
-    Run,
-    Trial,
-    proximal_newton,
-    run_together,
-)
+from spark_enet.core.solvers.proximal_newton import Run, Trial, proximal_newton, run_together
 from spark_enet.core.solvers.subproblem import SmoothMinimum, Subproblem
 from spark_enet.errors import InputError
 
@@ -42,6 +35,8 @@ class SmoothPath(Problem[SmoothMinimum]):
     """
 
     subproblem: ClassVar[type[Subproblem]] = Subproblem
+    cold_damping: ClassVar[float] = 0.0  # of the first step from a cold start,
+    warm_damping: ClassVar[float] = 0.0  # and from a neighbour's fit
 
     @property
     def table_family(self) -> Family:
@@ -62,10 +57,14 @@ class SmoothPath(Problem[SmoothMinimum]):
     def gram(self) -> Gram:
         return self._squares.gram
 
-    def missed_columns(self) -> Array:
-        """The label's variance does not matter to these losses."""
+    @cached_property
+    def _missed_features(self) -> Array:
         missed = self._squares.missed_columns()
         return missed[missed < self.statistics.table.width]
+
+    def missed_columns(self) -> Array:
+        """The label's variance does not matter to these losses."""
+        return self._missed_features
 
     # The loss, from rows in hand or by a scan
 
@@ -154,9 +153,8 @@ class SmoothPath(Problem[SmoothMinimum]):
         return replace(minimum, steps=steps, converged=False)
 
     def _newton(self, strength: Strength, start: Parameters | None) -> Run:
-        if start is None:
-            return proximal_newton(self.scaling, strength, self._cold_start(strength), COLD_DAMPING, self.subproblem)
-        return proximal_newton(self.scaling, strength, start, WARM_DAMPING, self.subproblem)
+        damping = self.cold_damping if start is None else self.warm_damping
+        return proximal_newton(self.scaling, strength, start or self._cold_start(strength), damping, self.subproblem)
 
     def minimize_sample(self, sample: SampleLoss, strength: Strength, start: Parameters | None) -> SmoothMinimum:
         if start is None and isinstance(sample, CorrectedLoss):

@@ -28,12 +28,15 @@ from spark_enet.core.solvers.proximal_newton import Trial
 from spark_enet.core.solvers.subproblem import SmoothMinimum
 
 PILOT_TOL = 1e-3  # small beside the pilot's own error
+STANDARD_ERRORS = 0.1  # that any coefficient of the full fit may be off by
+CHECKED_EXCESS = 1e-4  # of the objective, for a default sampled fit. A lower one would cost wide tables more passes.
+ROUNDING = 1e-18  # of a standardized squared distance
 
 
 class SmoothProblem(SmoothPath):
     """A sampled fit is finished by `refinement`, and gets its error bars from `SmoothFit`."""
 
-    passes_to_tol: ClassVar[int] = 3  # after these, a fit that must be within `tol` is finished on every row
+    most_refinements: ClassVar[int] = 3  # a fit that these have not settled is finished on every row
 
     # The final fits
 
@@ -55,21 +58,60 @@ class SmoothProblem(SmoothPath):
         assert isinstance(self.statistics, SampledStatistics)
         if self.statistics.pilot_has_kinks:
             return finished_on_every_row(self, fits)
+
+        def is_done(fit: SmoothFit) -> bool:
+            return passes.are_limited or _own(fit)._is_settled(fit, passes)
+
         fits = refined(self, fits, passes.count, lambda fit: _own(fit)._is_within(fit, self.objective.tol**2))
-        if passes.until_tol:
-            fits = refined(self, fits, self.passes_to_tol, lambda fit: _own(fit)._is_settled(fit))
+        fits = refined(self, fits, self.most_refinements, is_done)
+        falling_short = {at: fit for at, fit in fits.items() if fit.minimum.has_kinks or not is_done(fit)}
+        return {**fits, **finished_on_every_row(self, falling_short)}
 
-        def falls_short(fit: SmoothFit) -> bool:
-            return fit.minimum.has_kinks or (passes.until_tol and not _own(fit)._is_settled(fit))
+    # When a sampled fit may stop
 
-        return {**fits, **finished_on_every_row(self, {at: fit for at, fit in fits.items() if falls_short(fit)})}
+    def _is_settled(self, fit: SmoothFit, passes: Passes) -> bool:
+        """A fit is a step from a point at which a scan measured the exact gradient. Either end may be the answer."""
+        minimum = fit.minimum
+        has_ended = minimum.converged or self.objective.may_stop_early
+        if not isinstance(fit.sample, CorrectedLoss) or minimum.has_kinks or not has_ended or self._is_blind(fit):
+            return False
+        return self._end_is_close(fit, passes) or self._start_is_close(fit, passes)
+
+    def _is_blind(self, fit: SmoothFit) -> bool:
+        """Whether the sample has missed a feature of the fit, and so cannot turn its gradient into a step."""
+        return bool(fit.penalty.free(fit.minimum.parameters.coefficients)[self._missed_features].any())
+
+    def _start_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
+        """By the squared Newton decrement g' H^-1 g at the point that was measured, which is twice the step's gain.
+
+        A fit that need not be the full one may be further off, since the step says by how much.
+        """
+        is_near = bool(fit.history) and fit.gain <= CHECKED_EXCESS * self._objective_size(fit)
+        return 2 * fit.gain <= self._tolerance(fit) or (is_near and not passes.until_tol)
+
+    def _end_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
+        """By the sandwich, once a scan has put that to the test. It is no bound, so a default sample does without."""
+        return passes.until_tol and bool(fit.history) and self._is_within(fit, self.objective.tol)
+
+    def _tolerance(self, fit: SmoothFit) -> float:
+        """The squared decrement at which no coefficient is off by more than STANDARD_ERRORS, by Cauchy and Schwarz.
+
+        Tiny weights or counts make standard errors huge, so the excess must be within `tol` too.
+        """
+        by_errors = STANDARD_ERRORS**2 * self._one_standard_error(fit.model)
+        return max(min(by_errors, 2 * self.objective.tol * max(self._objective_size(fit), 1.0)), ROUNDING)
+
+    def _one_standard_error(self, model: QuadraticModel) -> float:
+        """The squared decrement of a point that is off by one: the dispersion over the table's weight.
+
+        A few rows can swell Pearson's estimate of the dispersion, so the mean deviance is taken if that is less.
+        """
+        if self.family.dispersion is not None:
+            return self.family.dispersion / self.scaling.weight / self.scaling.loss_unit
+        return min(model.pearson / self.scaling.loss_unit, 2 * model.value) / self.statistics.table.rows
 
     def is_within_tol(self, strengths: Sequence[Strength]) -> bool:
-        return all(map(self._is_settled, self._first_fits(strengths)))
-
-    def _is_settled(self, fit: SmoothFit) -> bool:
-        """Whether it is as close to the table's own fit as method="auto" promises."""
-        return self._is_within(fit, self.objective.tol)
+        return all(self._is_within(fit, self.objective.tol) for fit in self._first_fits(strengths))
 
     def _is_within(self, fit: SmoothFit, tol: float) -> bool:
         return not fit.minimum.has_kinks and fit.excess <= tol * self._objective_size(fit)
@@ -87,7 +129,14 @@ class SmoothProblem(SmoothPath):
         return SmoothLinearization(sample, penalty, point)
 
     def _estimate(self, fit: SmoothFit, passes: Passes) -> Estimate:
+        """The answer is the end of the last step only if that is known to be close, or if the passes were limited.
+
+        A step that gains next to nothing may still be long, as under separation.
+        """
+        is_measured = fit.sample is not None and not passes.are_limited and not self._end_is_close(fit, passes)
+        fit = fit.before_its_step() if is_measured else fit
         minimum, parameters, last_sample = fit.minimum, self.in_data_units(fit.minimum), fit.sample or self._sample
+        self.require_converged(minimum)
         can_expand = not minimum.has_kinks
         return Estimate(
             strength=fit.strength,
@@ -151,6 +200,7 @@ class SmoothProblem(SmoothPath):
     def _validation(
         self, training: Problem[SmoothMinimum], minimum: SmoothMinimum, model: QuadraticModel
     ) -> Validation:
+        self.require_converged(minimum)
         parameters = training.scaling.in_data_units(minimum.parameters)
         return Validation(
             loss=model.value * self.scaling.loss_unit,

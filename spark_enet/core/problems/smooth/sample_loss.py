@@ -97,7 +97,8 @@ class SampleLoss:
     def hessian(self, model: QuadraticModel) -> Array:
         """By the coefficients, the intercept and the scale: the (p + 2) by (p + 2) matrix E[l'' v v'].
 
-        `SmoothLinearization` defines v. The curvature l'' includes any damping and proximal stiffness of the `model`.
+        `SmoothLinearization` defines v. The curvature l'' includes any damping and proximal stiffness of the `model`,
+        whose ridge is added.
         """
         moments, scaling = model.hessian, self.scaling
         assert moments is not None
@@ -107,7 +108,10 @@ class SampleLoss:
         if not scaling.objective.fit_intercept:
             means = np.zeros_like(means)
         matrix = np.insert(np.insert(without_ones, -1, means, axis=0), -1, np.insert(means, -1, 1.0), axis=1)
-        return matrix * (moments.weight / scaling.weight / scaling.curvature_unit)
+        matrix *= moments.weight / scaling.weight / scaling.curvature_unit
+        if model.ridge is not None:
+            matrix[:-2, :-2] += model.ridge @ model.ridge.T
+        return matrix
 
 
 class CorrectedLoss(SampleLoss):
