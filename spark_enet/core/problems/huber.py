@@ -34,7 +34,6 @@ AT_LEAST_SCALE = 1.001  # that limit moves a little with the coefficients, so a 
 SHRINK = 10.0  # the most by which one step divides the scale
 CENTRING = 100.0  # the scale stays above this many times what the coefficients still promise to gain
 RESTART_SCALE = 0.1  # from a collapsed scale the coefficients could hardly move
-USUAL_OBJECTIVE = 3.0  # scales. Outliers can make the objective larger, which must not loosen a tolerance.
 SCALE_GRADIENT_SD = 0.4  # of a row's derivative by the scale; that by the intercept has about 1
 
 
@@ -143,10 +142,11 @@ class HuberProblem(SmoothProblem):
         return replace(parameters, intercept=median) if is_median and self.objective.fit_intercept else parameters
 
     def _objective_size(self, fit: SmoothFit) -> float:
-        return min(super()._objective_size(fit), USUAL_OBJECTIVE * fit.minimum.parameters.scale)
+        """What the objective would be if every outlier lay at epsilon. Their size must not loosen a tolerance."""
+        return fit.minimum.parameters.scale
 
     def _one_standard_error(self, model: QuadraticModel) -> float:
-        """By the formula of `_noise`."""
+        """E[psi^2] / E[l''], over the number of rows."""
         return model.pearson / max(model.curvature, TINY) / self.statistics.table.rows
 
     def _mean_square(self, parameters: Parameters, model: QuadraticModel) -> float:

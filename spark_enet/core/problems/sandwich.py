@@ -106,7 +106,9 @@ class Sandwich:
         schur_complement = np.einsum("ij,ij->j", local.hessian[:, held], directions[:, held])
         directions[:, held] /= np.maximum(schur_complement + local.penalty_curvature[held], 1.0 / len(local.draws))
         inverse_diagonal = np.append(directions.diagonal()[: len(used)], local.intercept @ directions[:, -1])
-        of_solver = local.gradient_rounding**2 * np.sum(directions**2, axis=0) + local.solver_decrement * inverse_diagonal
+        of_solver = (
+            local.gradient_rounding**2 * np.sum(directions**2, axis=0) + local.solver_decrement * inverse_diagonal
+        )
         return self._variances_along(directions) + of_solver
 
     def _variances_along(self, directions: Array) -> Array:

@@ -87,7 +87,7 @@ def test_a_sample_is_as_close_to_the_full_fit_as_its_error_bars_say(family, para
     data = table(family)
     optimum, ratios = by_glum(family, *data)[:-1], []
     for seed in range(20):
-        model = fitted(family, *data, seed=seed, **params, **SAMPLED)
+        model = fitted(family, *data, seed=seed, refinePasses=0, **params, **SAMPLED)
         ratios.append((estimate(model)[:-1] - optimum) / model.summary.samplingStandardErrors)
     assert 0.5 < np.mean(np.square(ratios)) < 1.5  # chi-squared over about 120 degrees of freedom has an sd of 0.13
 

@@ -94,7 +94,7 @@ def test_l1_factors_and_bounds_against_a_general_solver(bounded):
 
 @pytest.mark.sweep(quick=1)
 @each_noise
-def test_the_default_is_close_and_its_intervals_cover(noise):
+def test_one_scan_is_close_and_its_intervals_cover(noise):
     x, y = with_outliers(noise, 60_000, 10)
     w = np.random.default_rng(2).uniform(0.5, 2, 60_000) if noise == "gross outliers" else None
     full = fit(x, y, w, regParam=0.01, **EXACT)
@@ -109,6 +109,7 @@ def test_the_default_is_close_and_its_intervals_cover(noise):
             pilotSize=2000,
             sketchSize=3000,
             seed=seed,
+            refinePasses=0,
             source={"partitions": [2500] * 24},
         )
         errors = np.append(model.summary.samplingStandardErrors, model.summary.interceptSamplingStandardError)
@@ -144,7 +145,7 @@ def test_blog_feedback(data_file):
 def test_the_sketch_refits(tmp_path):
     x, y = with_outliers("gross outliers", 40_000)
     params = {"loss": "huber", "regParam": 0.02, "lowerBoundsOnCoefficients": {"x1": -0.05}}
-    model = fit(x, y, **params)
+    model = fit(x, y, refinePasses=0, **params)
     model.summary.sketch.save(tmp_path / "sketch.npz")
     sketch = Sketch.load(tmp_path / "sketch.npz")
     assert_close(sketch.refit().coefficients, beta(model), 1e-5)

@@ -76,7 +76,7 @@ def test_a_sample_is_as_close_as_its_error_bars_say(table):
 
 
 def test_its_sketch_refits_but_is_not_saved_as_another_familys(table, tmp_path):
-    fit, found = fitted(table, **SAMPLED)
+    fit, found = fitted(table, refine_passes=0, **SAMPLED)
     np.testing.assert_allclose(fit.sketch.refit().coefficients, found[:-1], atol=1e-4)
     with pytest.raises(SparkEnetError, match="pseudo-Huber loss cannot be saved"):
         fit.sketch.save(tmp_path / "sketch.npz")

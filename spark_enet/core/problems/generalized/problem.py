@@ -14,7 +14,6 @@ import numpy as np
 
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.moments import Moments
 from spark_enet.core.families.generalized import Generalized
 from spark_enet.core.model.objective import UNPENALISED, Strength
 from spark_enet.core.model.parameters import Minimum, Parameters
@@ -45,7 +44,6 @@ class GeneralizedProblem(SmoothProblem):
     """Minimises the mean of half the unit deviance, plus the penalty."""
 
     pilot_fits_a_fold = 0
-    most_refinements = 10
 
     @property
     def family(self) -> Generalized:
@@ -158,10 +156,6 @@ class GeneralizedProblem(SmoothProblem):
         loss = max(estimate.objective - fit.penalty.value(estimate.theta), 0.0)
         return replace(estimate, deviance=2 * loss * self.scaling.loss_unit)
 
-    def _information(self, fit: SmoothFit) -> Moments:
-        known = fit.sample.information if isinstance(fit.sample, CorrectedLoss) else None
-        return known or super()._information(fit)
-
     def _separating(self, fit: SmoothFit) -> Array:
         """A penalty keeps a coefficient finite. A sketch has the rows that would stand in the way of a separation.
 
@@ -173,8 +167,9 @@ class GeneralizedProblem(SmoothProblem):
         if not is_free.any() or is_saturated or not self.family.is_valid(np.zeros(1)).all():
             return none
         if sample is None:
-            return separating_features(fit.minimum.parameters.coefficients, self._information(fit), table, self.scaling)
-        if not isinstance(sample, CorrectedLoss) or not self._moves_a_row(fit.minimum.parameters - sample.center):
+            return separating_features(fit.minimum.parameters.coefficients, fit.information, table, self.scaling)
+        end = (fit.ahead or fit).minimum.parameters
+        if not isinstance(sample, CorrectedLoss) or not self._moves_a_row(end - sample.center):
             return none
         assert isinstance(self.statistics, SampledStatistics)
         drawn = GeneralizedProblem(self.statistics.drawn_rows_alone(), self.objective)

@@ -11,6 +11,7 @@ import numpy as np
 from spark_enet.core.data.joint import JointScaling
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
+from spark_enet.core.families.family import TINY
 from spark_enet.core.gram.forms import gram_of
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.objective import Strength
@@ -103,6 +104,13 @@ class SmoothFit:
             return self.inflation * self.sandwich.variances() + self._squares_of(self.bias.step)
         return self._squares_of(self.ahead.minimum.parameters - self.minimum.parameters) + self.ahead.variances()
 
+    def largest_error(self) -> float:
+        """The largest mean squared error of a free coefficient j, over (H^-1)_jj. That compares with a decrement."""
+        local = self.sandwich.linearization
+        is_free = local.free[:-2]
+        inverse_diagonal = np.sum(local.factor.whiten(np.eye(local.free.sum(), is_free.sum())) ** 2, axis=0)
+        return float(np.max(self.variances()[:-1][is_free] / np.maximum(inverse_diagonal, TINY**0.5), initial=0.0))
+
     def _squares_of(self, step: Parameters) -> Array:
         on_intercept = step.intercept - self.problem.scaling.feature_origin @ step.coefficients
         return np.append(step.coefficients, on_intercept) ** 2
@@ -150,9 +158,15 @@ class SmoothFit:
         on_scale = 0.0 if self.minimum.has_kinks else gradient.scale
         return float(np.linalg.norm([*stationarity(point, self.penalty), gradient.intercept, on_scale]))
 
-    def noise(self, information: Moments, scaling: Scaling, rows: int) -> Noise:
-        """Var = the dispersion times the inverse of Fisher's `information`, the features' weighted moments."""
-        objective = scaling.objective
+    @cached_property
+    def information(self) -> Moments:
+        """Fisher's. Unless the last scan has measured it, a fit to every row takes a scan for it."""
+        known = self.sample.information if isinstance(self.sample, CorrectedLoss) else None
+        return known or self.problem.information(self.minimum.parameters, self.sample)
+
+    def noise(self, scaling: Scaling, rows: int) -> Noise:
+        """Var = the dispersion times the inverse of the `information`."""
+        objective, information = scaling.objective, self.information
         center = information.feature_mean if objective.fit_intercept else scaling.origin
         gram = gram_of(JointScaling.of(center, scaling.inverse, 0.0, 0.0), information)
         flatness = scaling.weight * scaling.curvature_unit / information.weight

@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from spark_enet.core.data.matrices import Array
+from spark_enet.core.data.moments import Moments
 from spark_enet.core.families.family import Family, Gaussian
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.model.objective import Strength
@@ -109,6 +110,13 @@ class SmoothPath(Problem[SmoothMinimum]):
         requests = [problem._request(trial) for problem, trial in trials]
         pairs = zip(trials, self._scan(requests), strict=True)
         return [sums.standardized(problem.scaling) for (problem, _), sums in pairs]
+
+    def information(self, point: Parameters, sample: SampleLoss | None) -> Moments:
+        """Fisher's, as the features' moments under the rows' weights in IRLS: from that sample, or from every row."""
+        trial, sample = Trial(point, damping=1.0), sample or self._sample
+        model = self._by_scan([(self, trial)])[0] if sample is None else sample.of_rows(trial)
+        assert model.hessian is not None
+        return model.hessian
 
     def _requests_at(self, point: Parameters) -> list[LossRequest]:
         """What a scan must measure to correct the sample there."""

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
-from spark_enet.core.data.moments import Moments
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Penalty
@@ -29,14 +27,14 @@ from spark_enet.core.solvers.subproblem import SmoothMinimum
 
 PILOT_TOL = 1e-3  # small beside the pilot's own error
 STANDARD_ERRORS = 0.1  # that any coefficient of the full fit may be off by
+SIGMAS = 3.0  # sampling errors that must fit within that
+MOST_REFINEMENTS = 10  # a fit that these have not settled is finished on every row
 CHECKED_EXCESS = 1e-4  # of the objective, for a default sampled fit. A lower one would cost wide tables more passes.
 ROUNDING = 1e-18  # of a standardized squared distance
 
 
 class SmoothProblem(SmoothPath):
     """A sampled fit is finished by `refinement`, and gets its error bars from `SmoothFit`."""
-
-    most_refinements: ClassVar[int] = 3  # a fit that these have not settled is finished on every row
 
     # The final fits
 
@@ -63,9 +61,17 @@ class SmoothProblem(SmoothPath):
             return passes.are_limited or _own(fit)._is_settled(fit, passes)
 
         fits = refined(self, fits, passes.count, lambda fit: _own(fit)._is_within(fit, self.objective.tol**2))
-        fits = refined(self, fits, self.most_refinements, is_done)
+        fits = refined(self, fits, MOST_REFINEMENTS, is_done)
         falling_short = {at: fit for at, fit in fits.items() if fit.minimum.has_kinks or not is_done(fit)}
-        return {**fits, **finished_on_every_row(self, falling_short)}
+        answers = {at: _own(fit)._answer(fit, passes) for at, fit in fits.items() if at not in falling_short}
+        return {**fits, **answers, **finished_on_every_row(self, falling_short)}
+
+    def _answer(self, fit: SmoothFit, passes: Passes) -> SmoothFit:
+        """The end of the last step, only if that is known to be close or the passes were limited.
+
+        A step that gains next to nothing may still be long, as under separation.
+        """
+        return fit if passes.are_limited or self._end_is_close(fit, passes) else fit.before_its_step()
 
     # When a sampled fit may stop
 
@@ -91,7 +97,9 @@ class SmoothProblem(SmoothPath):
 
     def _end_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
         """By the sandwich, once a scan has put that to the test. It is no bound, so a default sample does without."""
-        return passes.until_tol and bool(fit.history) and self._is_within(fit, self.objective.tol)
+        if not passes.until_tol or not fit.history or not self._is_within(fit, self.objective.tol):
+            return False
+        return SIGMAS**2 * fit.largest_error() <= self._tolerance(fit)
 
     def _tolerance(self, fit: SmoothFit) -> float:
         """The squared decrement at which no coefficient is off by more than STANDARD_ERRORS, by Cauchy and Schwarz.
@@ -129,12 +137,6 @@ class SmoothProblem(SmoothPath):
         return SmoothLinearization(sample, penalty, point)
 
     def _estimate(self, fit: SmoothFit, passes: Passes) -> Estimate:
-        """The answer is the end of the last step only if that is known to be close, or if the passes were limited.
-
-        A step that gains next to nothing may still be long, as under separation.
-        """
-        is_measured = fit.sample is not None and not passes.are_limited and not self._end_is_close(fit, passes)
-        fit = fit.before_its_step() if is_measured else fit
         minimum, parameters, last_sample = fit.minimum, self.in_data_units(fit.minimum), fit.sample or self._sample
         self.require_converged(minimum)
         can_expand = not minimum.has_kinks
@@ -161,16 +163,7 @@ class SmoothProblem(SmoothPath):
 
     def _noise(self, fit: SmoothFit) -> Noise | None:
         """Standard errors do not hold under L1. Otherwise they take the rows' weights in IRLS, at the fit."""
-        return (
-            None if fit.penalty.has_l1 else fit.noise(self._information(fit), self.scaling, self.statistics.table.rows)
-        )
-
-    def _information(self, fit: SmoothFit) -> Moments:
-        trial = Trial(fit.minimum.parameters, damping=1.0)
-        sample = fit.sample or self._sample
-        model = self._by_scan([(self, trial)])[0] if sample is None else sample.of_rows(trial)
-        assert model.hessian is not None
-        return model.hessian
+        return None if fit.penalty.has_l1 else fit.noise(self.scaling, self.statistics.table.rows)
 
     # Cross-validation
 
