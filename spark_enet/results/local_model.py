@@ -117,11 +117,16 @@ class LocalModel(LocalModelAliases):
         return LINKS[self.link].inverse(self.linear_predictor(data, offset))
 
     def classify(self, data: Any, offset: Any = None) -> Any:
-        """1.0 where the probability is above the `threshold`, and 0.0 where it is not."""
+        """1.0 where the probability is above the `threshold`, 0.0 where it is not, and NaN where there is none.
+
+        As in Spark's transform, the log odds are compared, since an extreme probability rounds to 0 or 1.
+        """
         if self.link != "logit":
             raise InputError(f"Only a binomial model classifies, and this one has the {self.link} link. Use predict.")
-        probability = self.predict(data, offset)
-        return (probability > self.threshold) + 0.0 * probability
+        with np.errstate(divide="ignore"):
+            cut = LINKS["logit"](np.array(self.threshold))
+        log_odds = self.linear_predictor(data, offset)
+        return np.where(np.isnan(log_odds), np.nan, log_odds > cut)[()]
 
     def linear_predictor(self, data: Any, offset: Any = None) -> Any:
         """What `predict` gives, before the inverse link: the log odds, or the logarithm of the mean."""
