@@ -77,10 +77,20 @@ class GeneralizedLinearRegressionSummary(Measurement):
             return 1.0
         return self._deviances[0].pearson / self.degreesOfFreedom if self.degreesOfFreedom else math.nan
 
+    @property
+    def _distribution(self) -> str:
+        """At the variancePower 0, 1 or 2, tweedie is the gaussian, poisson or gamma family."""
+        if self._family_name != "tweedie":
+            return self._family_name
+        return {0: "gaussian", 1: "poisson", 2: "gamma"}.get(self._predictor.params["variancePower"], "tweedie")
+
     @cached_property
     def aic(self) -> float:
-        if (likelihood := LIKELIHOODS.get(self._family_name)) is None:
-            raise SparkEnetError("The tweedie family has no AIC, as in Spark: its likelihood has no closed form.")
+        if (likelihood := LIKELIHOODS.get(self._distribution)) is None:
+            raise SparkEnetError(
+                "As in Spark, the tweedie family has no AIC unless variancePower is 0, 1 or 2: its likelihood has no "
+                "closed form."
+            )
         return likelihood.aic(self._deviances[0], self._scan(likelihood.of_rows)[0]) + 2 * self.rank
 
     def residuals(self, residualsType: str = "deviance") -> DataFrame:
@@ -125,8 +135,8 @@ class GeneralizedLinearRegressionTrainingSummary(GeneralizedLinearRegressionSumm
 
     def _deviance_lines(self) -> list[str]:
         return [
-            f"(Dispersion parameter for {self._family_name} family taken to be {self.dispersion:.4f})",
+            f"(Dispersion parameter for {self._distribution} family taken to be {self.dispersion:.4f})",
             f"    Null deviance: {self.nullDeviance:.4f} on {self.residualDegreeOfFreedomNull} degrees of freedom",
             f"Residual deviance: {self.deviance:.4f} on {self.residualDegreeOfFreedom} degrees of freedom",
-            *([f"AIC: {self.aic:.4f}"] if self._family_name in LIKELIHOODS else []),
+            *([f"AIC: {self.aic:.4f}"] if self._distribution in LIKELIHOODS else []),
         ]
