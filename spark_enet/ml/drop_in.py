@@ -81,6 +81,12 @@ class FittedBySpark:
         model.__class__, model._notes = cls, notes
         return model
 
+    @classmethod
+    def read(cls) -> Any:
+        """Spark's reader knows only Spark's own class, which is the last base."""
+        sparks: Any = cls.__bases__[-1]
+        return sparks.read()
+
     @property
     def summary(self) -> Any:
         summary = super().summary  # type: ignore[misc]
@@ -103,8 +109,11 @@ class DropIn(DropInParams, GridEstimator[M]):
         return [self._fitted_by_spark.adopt(self._sparks(each).fit(dataset), note) for each in estimators]
 
     def _sparks(self, estimator: LinearParams) -> Any:
+        """Spark's estimator, under our uid. Its model inherits that, and ignores a map of params with another."""
         kind = self._spark_class
-        return kind(**{name: value for name, value in estimator._given().items() if hasattr(kind, name)})
+        theirs = kind(**{name: value for name, value in estimator._given().items() if hasattr(kind, name)})
+        theirs._java_obj = theirs._new_java_obj(jvm_name(kind), estimator.uid)
+        return theirs._resetUid(estimator.uid)
 
     def _fit_table(self, dataset: Any, grid_of: GridOf) -> list[Fit]:
         if isinstance(dataset, SufficientStatistics):

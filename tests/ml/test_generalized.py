@@ -27,6 +27,8 @@ OURS = {
     "gaussian, log": {"link": "log"},
     "poisson, as tweedie": {"family": "tweedie", "variancePower": 1.0},
     "gamma, at power 3": {"family": "tweedie", "variancePower": 3.0, "linkPower": 0.0},
+    "gaussian, as tweedie": {"family": "tweedie", "variancePower": 0.0},
+    "gamma, as tweedie": {"family": "tweedie", "variancePower": 2.0, "linkPower": 0.0},
     "poisson, no intercept": {"family": "poisson", "fitIntercept": False},
 }
 FIGURES = "numInstances rank degreesOfFreedom residualDegreeOfFreedom residualDegreeOfFreedomNull"
@@ -52,7 +54,7 @@ def test_the_fit_and_its_summary_are_sparks(spark, case):
     theirs = regression.GeneralizedLinearRegression(**params, tol=1e-9, maxIter=50).fit(table)
     ours = GeneralizedLinearRegression(**params, tol=1e-9).fit(table)
     assert_close(estimate(ours), estimate(theirs), 1e-6)
-    for name in FIGURES.split() + ["aic"] * ("variancePower" not in params):
+    for name in FIGURES.split() + ["aic"] * (params.get("variancePower", 0) in (0, 1, 2)):
         assert getattr(ours.summary, name) == pytest.approx(getattr(theirs.summary, name), rel=1e-5), name
     assert ours.summary.pValues == pytest.approx(theirs.summary.pValues, rel=1e-3, abs=1e-12)
     assert_same_outputs(ours, theirs, table, 1e-4)
@@ -76,10 +78,21 @@ def test_it_has_sparks_params_with_sparks_defaults(spark):
     assert [param.name for param in theirs.params if not ours.hasParam(param.name)] == []
 
 
-def test_the_printed_summary_has_sparks_figures(spark):
+def test_a_row_of_weight_zero_is_no_observation(spark):
+    """So it is in R's glm. Spark counts it in the degrees of freedom, which makes its errors too small."""
+    x, y, w, _ = glm_table("gamma", 100, 3)
+    table, params = vector_frame(spark, x, y, w=w - 1), {**OURS["gamma"], "weightCol": "w", "tol": 1e-9}
+    ours = GeneralizedLinearRegression(**params).fit(table).summary
+    theirs = regression.GeneralizedLinearRegression(**params).fit(table.where("w > 0")).summary
+    for name in [*FIGURES.split(), "aic"]:
+        assert getattr(ours, name) == pytest.approx(getattr(theirs, name), rel=1e-5), name
+
+
+@pytest.mark.parametrize("params", [{"family": "poisson"}, OURS["poisson, as tweedie"]], ids=str)
+def test_the_printed_summary_has_sparks_figures(spark, params):
     table = table_of(spark, "poisson", 100)
     kinds = (GeneralizedLinearRegression, regression.GeneralizedLinearRegression)
-    ours, theirs = (repr(kind(family="poisson").fit(table).summary) for kind in kinds)
+    ours, theirs = (repr(kind(**params).fit(table).summary) for kind in kinds)
     # Spark prints the residual degrees of freedom beside the null deviance too.
     assert ours.split() == theirs.replace("on 96 degrees", "on 99 degrees", 1).split()
 
@@ -93,6 +106,18 @@ def test_another_link_goes_to_spark(session, tmp_path):
     ours.save(str(tmp_path / "model"))
     loaded = GeneralizedLinearRegressionModel.load(str(tmp_path / "model"))
     assert loaded.transform(table).first().prediction == pytest.approx(theirs.transform(table).first().prediction)
+
+
+def test_a_model_that_spark_fitted_takes_maps_of_the_estimators_params(session, tmp_path):
+    table, found = table_of(session, "binomial", 50), []
+    for at, kind in enumerate([GeneralizedLinearRegression, regression.GeneralizedLinearRegression]):
+        estimator = kind(family="binomial", link="probit", maxIter=2)
+        model, renamed = estimator.fit(table), {estimator.predictionCol: "p"}
+        model.save(str(tmp_path / str(at)))
+        loaded = type(model).load(str(tmp_path / str(at)))
+        assert model.uid == estimator.uid and model.transform(table, renamed).columns[-1] == "p"
+        found.append([each.transform(table, renamed).columns for each in (model.copy(), loaded)])
+    assert found[0] == found[1]
 
 
 def test_models_pass_to_spark_and_back(session, tmp_path):

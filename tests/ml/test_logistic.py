@@ -118,6 +118,16 @@ def test_thresholds_survive_setters_copies_maps_and_saving(table, pair, tmp_path
         LogisticRegression(threshold=0.2, thresholds=[1, 1]).fit(table)
 
 
+@pytest.mark.parametrize("threshold", [0.0, 0.5, 1.0])
+def test_extreme_log_odds_get_the_class_of_sparks_transform(spark, pair, threshold):
+    ours, theirs = (model.copy().setThreshold(threshold) for model in pair)
+    x = np.outer([-np.inf, -1e4, -100, 100, 1e4, np.inf], np.sign(ours.coefficients.toArray()))
+    rows = vector_frame(spark, x, np.zeros(len(x)))
+    expected = outputs(theirs, rows)[:, -1].tolist()
+    assert outputs(ours, rows)[:, -1].tolist() == expected
+    assert [ours.predict(row) for row in x] == ours.toLocal().classify(x).tolist() == expected
+
+
 def test_models_pass_to_spark_and_back(session, tmp_path):
     table = vector_frame(session, X[:200], Y[:200])
     bounds = Matrices.dense(1, 4, [np.inf, 0, np.inf, np.inf])
@@ -159,12 +169,14 @@ def test_a_label_that_is_no_class_is_named(spark, label):
 
 def test_three_classes_go_to_spark(session, tmp_path):
     table = vector_frame(session, X[:200], Y[:200] + (X[:200, 0] > 1))
-    pipeline = Pipeline(stages=[LogisticRegression(maxIter=3)]).fit(table)
+    estimator = LogisticRegression(maxIter=3)
+    pipeline = Pipeline(stages=[estimator]).fit(table)
     [ours], theirs = pipeline.stages, classification.LogisticRegression(maxIter=3).fit(table)
     assert isinstance(ours, LogisticRegressionModel) and ours.numClasses == 3
     assert_close(ours.coefficientMatrix.toArray(), theirs.coefficientMatrix.toArray(), 1e-9)
     assert "more than two classes" in ours.summary.notes[0] and ours.summary.numPasses == 5
     assert ours.summary.accuracy == theirs.summary.accuracy
+    assert pipeline.transform(table, {estimator.predictionCol: "p"}).columns[-1] == "p"
     ours.save(str(tmp_path / "model"))
     assert LogisticRegressionModel.load(str(tmp_path / "model")).numClasses == 3
     with pytest.raises(InputError, match="no handleInvalid"):
