@@ -131,7 +131,7 @@ SPARK = Dialect(
     first_index=0,
     trim=lambda value: f"btrim({value}, CAST({_as_bytes(PADDING)} AS STRING))",
     trim_end="trim(TRAILING '{1}' FROM {0})".format,
-    filled="coalesce(nanvl({0}, {1}), {1})".format,
+    filled="coalesce(nanvl({0}, NULL), {1})".format,
     inverse_links={"identity": str, "log": "exp({})".format, "logit": "(1 / (1 + exp(-{})))".format},
     has_few_spellings="typeof({}) RLIKE '^([a-z]*int|float|double|boolean)$'".format,
 )

@@ -15,7 +15,6 @@ from pyspark.ml.linalg import DenseVector
 from pyspark.ml.util import MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_enet.core.families.links import LINKS
 from spark_enet.errors import AccuracyWarning, InputError, SparkEnetError
 from spark_enet.ml.evaluation import Measurement
 from spark_enet.ml.params import LinearParams
@@ -32,8 +31,9 @@ from spark_enet.runtime.handles import classic_context
 from spark_enet.sources.arrays import ArraySource
 from spark_enet.sources.binding import is_dataframe, with_source
 from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.columns.schema import NUMBER, TEXT, Schema
 from spark_enet.sources.delta.source import DeltaSource
-from spark_enet.sources.spark.dataframe import column_scales
+from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.store.paths import Place
 
 S = TypeVar("S", bound=FitSummary)
@@ -53,7 +53,7 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         self._summary: S | None = None
         self.runRecord: dict[str, Any] | None = None
         self.reading = Conventions()
-        self._column_scales: dict[str, int] | None = None  # see `column_scales`
+        self._column_types: dict[str, str] = {}  # of the training rows, for `LocalModel.from_pipeline`
 
     @classmethod
     def _of(cls: type[M], estimator: LinearParams, fit: Fit, dataset: Any) -> M:
@@ -61,8 +61,7 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         model = estimator._copyValues(cls(fit)._resetUid(estimator.uid))
         if fit.tuning is not None:
             model._set(regParam=fit.strength.reg_param, elasticNetParam=fit.strength.elastic_net_param)
-        if is_dataframe(dataset):
-            model._column_scales = column_scales(dataset)
+        model._note_schema(schema_of(dataset) if is_dataframe(dataset) else Schema([]))
         if isinstance(dataset, ArraySource):
             model.setParams(featuresCol=None, featuresCols=fit.model.features.columns)
             if fit.model.offset and not (model._value("offsetCol") or model._value("exposureCol")):
@@ -75,6 +74,14 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         for warning in fit.warnings:
             warnings.warn(warning, stacklevel=5)
         return model
+
+    def _note_schema(self, table: Schema) -> None:
+        """Keep what is needed of the training rows' columns."""
+        for field in table.fields:
+            if field.kind == TEXT:
+                self._column_types[field.name] = "string"
+            elif field.kind == NUMBER:
+                self._column_types[field.name] = "bigint" if field.type_name.endswith("int") else field.type_name
 
     @property
     def coefficients(self) -> DenseVector:
@@ -117,7 +124,7 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
 
     def predict(self, value: Any, offset: float | None = None) -> float:
         """The prediction for one vector of features, and for that offset if the model has one."""
-        return float(LINKS[self._fit.model.link].inverse(np.array(self._linear_predictor(value, offset))))
+        return float(self._fit.model._mean_at(np.array(self._linear_predictor(value, offset))))
 
     def evaluate(self, dataset: Any) -> E:
         predictor = self._predictor(self.toLocal())
@@ -160,7 +167,10 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
                 f"Spark's model takes no exposure. Add the logarithm of {exposure!r} to the table as a column, and "
                 "name that with model.setParams(exposureCol=None, offsetCol=...)."
             )
-        return to_spark(spark, self.uid, Imported(self._fit.model, self._fit.scale), *self._for_spark(), path)
+        return to_spark(spark, self.uid, self._numbers(), *self._for_spark(), path)
+
+    def _numbers(self) -> Imported:
+        return Imported(self._fit.model, self._fit.scale)
 
     @abstractmethod
     def _for_spark(self) -> tuple[type[Any], dict[str, Any]]:
@@ -195,7 +205,7 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         return with_outputs(dataset, self.toLocal(), self._outputs(self.getPredictionCol()))
 
     def _content(self) -> dict[str, Any]:
-        origin = {"run": self.runRecord, "reading": asdict(self.reading), "columnScales": self._column_scales}
+        origin = {"run": self.runRecord, "reading": asdict(self.reading), "columnTypes": self._column_types}
         if isinstance(self._fit, Imported):
             return {"model": self.toLocal().to_document(), "facts": None, "scale": self._fit.scale, **origin}
         return {**to_document(replace(self._fit, model=self.toLocal())), **origin}
@@ -205,9 +215,9 @@ class LinearModel(LinearParams, Saveable, Model, Generic[S, E]):
         with document.reading(path := str(place)):
             record, scale = saved["run"], None if saved["facts"] else document.typed(saved["scale"], float, "scale")
             reading = document.record(Conventions, saved["reading"])
-            scales = document.typed(saved["columnScales"], dict[str, int] | None, "columnScales")
+            types = document.typed(saved["columnTypes"], dict[str, str], "columnTypes")
         model = cls(
             from_document(saved, path) if scale is None else Imported(LocalModel.from_document(saved, path), scale)
         )
-        model.runRecord, model.reading, model._column_scales = record, reading, scales
+        model.runRecord, model.reading, model._column_types = record, reading, types
         return model

@@ -17,7 +17,7 @@ from pyspark.sql import SparkSession
 from spark_enet.errors import InputError, explained
 from spark_enet.results.encoding import Features
 from spark_enet.results.local_model import LocalModel
-from spark_enet.runtime.private import spark_model
+from spark_enet.runtime.private import jvm_class, spark_model
 from spark_enet.store.paths import Place
 from spark_enet.store.writing import write_spark_model
 
@@ -28,6 +28,7 @@ class Imported:
 
     model: LocalModel
     scale: float
+    classes: int = 2  # of a classifier
 
     @classmethod
     def of(cls, coefficients: Vector, intercept: float, link: str, scale: float = 1.0) -> "Imported":
@@ -69,6 +70,9 @@ def to_spark(
     model, known = numbers.model, {name: value for name, value in params.items() if hasattr(kind, name)}
     scale = [numbers.scale] if kind is LinearRegressionModel else []
     if (made := spark_model(spark, jvm_name(kind), uid, model.coefficients, model.intercept, *scale)) is not None:
+        if numbers.classes != 2:
+            matrix, intercepts = made.coefficientMatrix(), made.interceptVector()
+            made = jvm_class(spark, jvm_name(kind))(uid, matrix, intercepts, numbers.classes, False)
         wrapped = kind(made)._set(**known)
         wrapped._transfer_params_to_java()
         return wrapped
@@ -89,7 +93,7 @@ def _saved_row(kind: type, numbers: Imported) -> dict[str, Any]:
     if kind is not LogisticRegressionModel:
         return {"intercept": intercept, "coefficients": DenseVector(coefficients), "scale": numbers.scale}
     return {
-        "numClasses": 2,
+        "numClasses": numbers.classes,
         "numFeatures": len(coefficients),
         "interceptVector": DenseVector([intercept]),
         "coefficientMatrix": DenseMatrix(1, len(coefficients), coefficients, isTransposed=True),

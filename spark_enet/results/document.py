@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 
 from spark_enet.errors import InputError
 from spark_enet.results.encoding import Features
+from spark_enet.results.stage_input import NUMBER, StageInput
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+OTHER_NUMBERS = ""  # among the columns' types, the key for any column of numbers that is not named
 ELASTIC_NET_MODELS = (
     "spark_enet.ml.model.SubsampledElasticNetModel",
     "spark_enet.ml.linear_regression.LinearRegressionModel",
@@ -68,9 +70,18 @@ def parse(text: str, path: str, kind: str, *other_kinds: str) -> dict[str, Any]:
     if version > FORMAT_VERSION:
         raise InputError(f"{path} is in format {version}, newer than {FORMAT_VERSION}. Upgrade spark_enet to read it.")
     with reading(path):
-        for migrate in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
+        for migrate in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[version - 1 :]:
             migrate(saved)
     return saved
+
+
+def _from_format_4(saved: dict[str, Any]) -> None:
+    if "model" in saved:
+        saved["model"] |= {"inputs": []}
+    if "facts" in saved:
+        scales = typed(saved.pop("columnScales"), dict[str, int] | None, "columnScales")
+        known = {name: "bigint" if scale < 0 else f"decimal(38,{scale})" for name, scale in (scales or {}).items()}
+        saved |= {"columnTypes": {} if scales is None else {**known, OTHER_NUMBERS: "double"}, "numClasses": 2}
 
 
 def _from_format_3(saved: dict[str, Any]) -> None:
@@ -129,14 +140,21 @@ def features_from(saved: Mapping[str, Any]) -> Features:
         return Features((column,), names, vector=True, means=means)
     reference = typed(saved["reference"], dict[str, str], "reference")
     features = Features.plain(columns, typed(saved["levels"], dict[str, list[str]], "levels"), reference)
-    if features.names != names or {
-        column for column, found in features.levels.items() if found or column in reference
-    } != {*features.levels, *reference}:
+    if features.names != names or not reference.keys() <= features.levels.keys():
         raise ValueError("the feature names do not match the columns and levels")
     null_levels = typed(saved.get("nullLevels"), dict[str, str] | None, "nullLevels")
     if any(level not in features.levels[column] for column, level in (null_levels or {}).items()):
         raise ValueError("a null stands for a level that is not there")
     return replace(features, means=means, null_levels=null_levels)
+
+
+def inputs_from(saved: Any, features: Features) -> tuple[StageInput, ...]:
+    inputs = tuple(record(StageInput, each) for each in typed(saved, list, "inputs"))
+    for each in (each for each in inputs if each.is_feature):
+        levels = None if each.read_as == NUMBER else tuple(each.levels)
+        if each.column not in features.columns or features.levels.get(each.column) != levels:
+            raise ValueError("a stage's input does not match the features")
+    return inputs
 
 
 def nullable(values: Iterable[float]) -> list[float | None]:

@@ -20,8 +20,8 @@ class Features:
     A column's `reference` level has no feature, and is not among its `levels`. With `means`, which has an entry for
     each feature, a missing number is filled and a missing category is a level.
 
-    The features of a folded Pipeline have `null_levels`, which then alone decide a missing category: it stands for its
-    column's level there, or else gives no prediction. A mean of NaN fills nothing.
+    A Pipeline that was folded in format 4 has `null_levels`, which then alone decide a missing category: it stands for
+    its column's level there, or else gives no prediction. A mean of NaN fills nothing.
     """
 
     columns: tuple[str, ...]

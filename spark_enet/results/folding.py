@@ -1,14 +1,13 @@
 """Folding Spark's feature stages into a linear model's coefficients.
 
 Each stage is linear, or a table by level. So going through them in order, every column that they make is described by
-the raw columns: a `Number`, a `Table` of levels, or a vector of those. The stages are known by their classes' names,
-since serving imports no Spark.
+the raw columns: a `Part`, or a `Vector` of those. What a stage does with an invalid value is kept as a `StageInput`.
+The stages are known by their classes' names, since serving imports no Spark.
 """
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,48 +15,42 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spark_enet.errors import AccuracyWarning, InputError
+from spark_enet.errors import InputError
+from spark_enet.results.document import OTHER_NUMBERS
 from spark_enet.results.encoding import Features
-from spark_enet.results.levels import MISSING
+from spark_enet.results.stage_input import INDEX, NUMBER, PRESENCE, TEXT, StageInput
+from spark_enet.results.values import cast
 
 
 @dataclass(frozen=True)
-class Number:
-    """A raw column, with a missing value replaced by the `fill`."""
+class Part:
+    """The number or the index that its `source` gives. With a `one_hot` width, the index is encoded in so many entries.
 
-    column: str
-    fill: float = math.nan
-
-
-@dataclass(frozen=True)
-class Table:
-    """A raw column's `levels`, each with its index; then the index of any other value, if there is one.
-
-    A null stands for the `null_level`, if it has one. If `width` is given, the index is one-hot encoded in so many
-    entries, and otherwise it is a number itself.
+    Under handleInvalid="keep", the index of an invalid value is the one after the levels'.
     """
 
-    column: str
-    levels: Mapping[str, int]
-    other: int | None = None
-    null_level: str | None = None
-    width: int | None = None
+    source: StageInput
+    one_hot: int | None = None
+
+    @property
+    def width(self) -> int:
+        return 1 if self.one_hot is None else self.one_hot
 
 
 @dataclass(frozen=True)
 class Vector:
     """The entries of its `parts`, times `factor`, plus `shift`."""
 
-    parts: Sequence[Number | Table]
+    parts: Sequence[Part]
     factor: NDArray[np.float64]
     shift: NDArray[np.float64]
 
     @classmethod
-    def of(cls, value: Number | Table | Vector) -> Vector:
-        return value if isinstance(value, Vector) else cls([value], np.ones(_width(value)), np.zeros(_width(value)))
+    def of(cls, value: Part | Vector) -> Vector:
+        return value if isinstance(value, Vector) else cls([value], np.ones(value.width), np.zeros(value.width))
 
     @classmethod
-    def joined(cls, values: Sequence[Number | Table | Vector]) -> Vector:
+    def joined(cls, values: Sequence[Part | Vector]) -> Vector:
         vectors = [cls.of(value) for value in values]
         factor, shift = (
             np.concatenate([each.factor for each in vectors]),
@@ -66,19 +59,20 @@ class Vector:
         return cls([part for each in vectors for part in each.parts], factor, shift)
 
 
-def _width(part: Number | Table) -> int:
-    return 1 if isinstance(part, Number) or part.width is None else part.width
-
-
 class _Columns:
-    """Those that the stages have made so far. `scales` has the decimal places of the training rows' columns."""
+    """Those that the stages have `made` so far, and the `inputs` that they have read, in order.
 
-    def __init__(self, scales: Mapping[str, int] | None) -> None:
-        self.made: dict[str, Number | Table | Vector] = {}
-        self.scales = scales
+    `types` has those of the training rows' columns. A stage drops rows by the raw columns in `filtered`.
+    """
 
-    def __getitem__(self, name: str) -> Number | Table | Vector:
-        return self.made.get(name.lower()) or Number(name)
+    def __init__(self, types: Mapping[str, str]) -> None:
+        self.made: dict[str, Part | Vector] = {}
+        self.inputs: list[StageInput] = []
+        self.filtered: set[str] = set()
+        self.types = {name.lower(): type_name for name, type_name in types.items()}
+
+    def __getitem__(self, name: str) -> Part | Vector:
+        return self.made.get(name.lower()) or Part(StageInput(name, fitted_type=self.types.get(name.lower())))
 
     def add(self, stage: Any) -> None:
         kind = type(stage).__name__
@@ -87,12 +81,28 @@ class _Columns:
                 f"A LocalModel cannot take in the stage {kind} ({stage.uid}). It takes only StringIndexer, "
                 "OneHotEncoder, Imputer, StandardScaler and VectorAssembler. Apply that stage before the Pipeline."
             )
+        if stage.hasParam("handleInvalid") and stage.getHandleInvalid() == "skip":
+            vector = Vector.joined([self[name] for name in _names(stage, "inputCol")])
+            self.filtered |= {part.source.column for part in vector.parts}
         outputs = [name.lower() for name in _names(stage, "outputCol")]
         self.made |= dict(zip(outputs, list(_STAGES[kind](self, stage)), strict=True))
 
-    def number(self, name: str, stage: Any) -> Number:
-        if not isinstance(found := self[name], Number):
+    def number(self, name: str, stage: Any) -> StageInput:
+        if not isinstance(found := self[name], Part) or found.source.read_as != NUMBER:
             raise InputError(f"A LocalModel cannot take in {stage.uid}, whose input {name!r} is indexed or a vector.")
+        return found.source
+
+    def read(self, source: StageInput, read_as: str, handle_invalid: str, levels: Sequence[str] = ()) -> Part:
+        self.inputs.append(replace(source, read_as=read_as, handle_invalid=handle_invalid, levels=list(levels)))
+        return Part(self.inputs[-1])
+
+    def entries(self, name: str, handle_invalid: str) -> Part | Vector:
+        """A column, for a stage that puts it in a vector. An encoder of raw numbers hands a null on to that stage."""
+        found = self[name]
+        if isinstance(found, Part) and found.source.read_as == NUMBER:
+            return self.read(found.source, NUMBER, handle_invalid)
+        if isinstance(found, Part) and found.source.read_as == INDEX and found.source.fill is None:
+            self.read(found.source, PRESENCE, handle_invalid)
         return found
 
 
@@ -101,67 +111,50 @@ def _names(stage: Any, param: str) -> list[str]:
     return stage.getOrDefault(f"{param}s") if has_many else [stage.getOrDefault(param)]
 
 
-def _table(number: Number, levels: Sequence[str], other: int | None) -> Table:
-    """A null goes where its fill does; or else where any other value does."""
-    table = Table(number.column, {level: index for index, level in enumerate(levels)}, other)
-    if not math.isnan(number.fill):
-        null_level = next((level for level in levels if float(level) == number.fill), None)
-        if null_level is not None:
-            return replace(table, null_level=null_level)
-    if other is None:
-        return table
-    return replace(table, levels={MISSING: other, **table.levels}, null_level=MISSING)
-
-
-def _indexed(columns: _Columns, indexer: Any) -> Iterator[Table]:
-    keeps = indexer.getHandleInvalid() == "keep"
+def _indexed(columns: _Columns, indexer: Any) -> Iterator[Part]:
     for name, labels in zip(_names(indexer, "inputCol"), indexer.labelsArray, strict=True):
-        yield _table(columns.number(name, indexer), labels, len(labels) if keeps else None)
+        yield columns.read(columns.number(name, indexer), TEXT, indexer.getHandleInvalid(), labels)
 
 
-def _encoded(columns: _Columns, encoder: Any) -> Iterator[Table]:
+def _encoded(columns: _Columns, encoder: Any) -> Iterator[Part]:
     """Under handleInvalid="keep", one more entry stands for any other index. Then dropLast drops the last entry."""
-    keeps = encoder.getHandleInvalid() == "keep"
+    handling = encoder.getHandleInvalid()
     for name, size in zip(_names(encoder, "inputCol"), encoder.categorySizes, strict=True):
-        table = columns[name]
-        if not isinstance(table, Table):
-            table = _table(
-                columns.number(name, encoder), [str(index) for index in range(size)], size if keeps else None
-            )
-        yield replace(table, width=size + keeps - encoder.getDropLast())
+        part = columns[name]
+        if not isinstance(part, Part) or part.source.read_as != TEXT:
+            part = columns.read(columns.number(name, encoder), INDEX, handling, [str(index) for index in range(size)])
+        yield replace(part, one_hot=size + (handling == "keep") - encoder.getDropLast())
 
 
-def _imputed(columns: _Columns, imputer: Any) -> Iterator[Number]:
-    """Spark casts the fill to its column's type: it is cut to a whole number, or rounded to a decimal's places."""
+def _imputed(columns: _Columns, imputer: Any) -> Iterator[Part]:
+    """An output has its input's type."""
     if not math.isnan(missing := imputer.getMissingValue()):
         raise InputError(
             f"A LocalModel fills only nulls and NaN, and the missingValue of {imputer.uid} is {missing:g}."
         )
     fills = imputer.surrogateDF.first()
     for name, output in zip(_names(imputer, "inputCol"), _names(imputer, "outputCol"), strict=True):
-        number, fill = columns.number(name, imputer), float(fills[name])
-        if columns.scales is None and not fill.is_integer():
-            message = f"The type of {name!r} is not known. If it holds whole numbers, Spark fills it with {int(fill)}."
-            warnings.warn(AccuracyWarning(f"{message} This model fills it with {fill:g}."), stacklevel=5)
-        elif (scale := (columns.scales or {}).get(output)) is not None:
-            fill = float(math.trunc(fill)) if scale < 0 else round(fill, scale)
-        yield replace(number, fill=fill) if math.isnan(number.fill) else number
+        source, fill = columns.number(name, imputer), float(fills[name])
+        if not math.isfinite(fill):
+            raise InputError(f"{imputer.uid} fills {name!r} with {fill}. Fit the Pipeline to finite values.")
+        fitted_type = source.fitted_type or columns.types.get(output.lower()) or columns.types.get(OTHER_NUMBERS)
+        yield Part(replace(source, fill=fill, fitted_type=fitted_type) if source.fill is None else source)
 
 
 def _assembled(columns: _Columns, assembler: Any) -> Iterator[Vector]:
-    yield Vector.joined([columns[name] for name in assembler.getInputCols()])
+    yield Vector.joined([columns.entries(name, assembler.getHandleInvalid()) for name in assembler.getInputCols()])
 
 
 def _scaled(columns: _Columns, scaler: Any) -> Iterator[Vector]:
     """A constant feature is scaled to zero."""
-    vector, sd = Vector.of(columns[scaler.getInputCol()]), scaler.std.toArray()
+    vector, sd = Vector.of(columns.entries(scaler.getInputCol(), "error")), scaler.std.toArray()
     _require_width(vector, len(sd))
     factor = np.divide(1.0, sd, out=np.zeros(len(sd)), where=sd != 0) if scaler.getWithStd() else np.ones(len(sd))
     mean = scaler.mean.toArray() if scaler.getWithMean() else 0.0
     yield Vector(vector.parts, vector.factor * factor, (vector.shift - mean) * factor)
 
 
-_STAGES: dict[str, Callable[[_Columns, Any], Iterator[Number | Table | Vector]]] = {
+_STAGES: dict[str, Callable[[_Columns, Any], Iterator[Part | Vector]]] = {
     "StringIndexerModel": _indexed,
     "OneHotEncoderModel": _encoded,
     "ImputerModel": _imputed,
@@ -188,58 +181,83 @@ def _stages_of(model: Any) -> list[Any]:
     )
 
 
-def fold_stages(model: Any) -> tuple[Any, dict[str, Any] | None]:
-    """The last stage's LocalModel; and the fields that make it one of the raw columns, if there are other stages."""
+def fold_stages(model: Any) -> Any:
+    """The last stage's LocalModel, made into one of the raw columns."""
     *stages, last = _stages_of(model) or [model]
     if not hasattr(last, "toLocal"):
         raise InputError(
             "The Pipeline must be fitted, and end in a model that spark_enet fitted. "
             f"It ends in a {type(last).__name__}."
         )
-    local, columns = last.toLocal(), _Columns(last._column_scales)
+    local, columns = last.toLocal(), _Columns(last._column_types)
     for stage in stages:
         columns.add(stage)
     if (offset := local.offset or local.exposure) and offset.lower() in columns.made:
         raise InputError(f"A LocalModel reads its offset as it is, and a stage makes {offset!r}.")
-    if not any(name.lower() in columns.made for name in local.features.columns):
-        return local, None
-    if local.features.levels or local.features.fills:
-        raise InputError("A LocalModel cannot take in stages as well as the model's own categoricalCols or imputing.")
-    vector = Vector.joined([columns[name] for name in local.features.columns])
-    _require_width(vector, local.features.width)
-    return local, _of_raw_columns(vector, local.coefficients, local.intercept)
+    fields: dict[str, Any] = {}
+    sources: dict[str, StageInput] = {}
+    if any(name.lower() in columns.made for name in local.features.columns):
+        if local.features.levels or local.features.fills:
+            raise InputError(
+                "A LocalModel cannot take in stages as well as the model's own categoricalCols or imputing."
+            )
+        vector = Vector.joined([columns.entries(name, "keep") for name in local.features.columns])
+        _require_width(vector, local.features.width)
+        sources = _sources(vector)
+        fields = _of_raw_columns(vector, sources, local.coefficients, local.intercept)
+    return replace(local, **fields, inputs=_needed_inputs(columns, sources, last.getLabelCol()))
 
 
-def _of_raw_columns(vector: Vector, coefficients: NDArray[np.float64], intercept: float) -> dict[str, Any]:
-    """Any other value of a Table adds nothing in a LocalModel. So its effect moves to the intercept."""
-    intercept += float(coefficients @ vector.shift)
-    cuts = np.cumsum([_width(part) for part in vector.parts])[:-1]
-    parts: dict[str, Number | Table] = {}
-    effects: dict[str, Any] = {}
-    for part, own in zip(vector.parts, np.split(coefficients * vector.factor, cuts), strict=True):
-        if isinstance(part, Table):
-            of_other = 0.0 if part.other is None else _effect(part, own, part.other)
-            own = np.array([_effect(part, own, index) for index in part.levels.values()]) - of_other
-            intercept += of_other
-        if _reading(parts.setdefault(part.column, part)) != _reading(part):
-            raise InputError(f"A LocalModel reads each column in one way, and the stages read {part.column!r} in two.")
-        effects[part.column] = effects.get(part.column, 0.0) + own
-    tables = {name: part for name, part in parts.items() if isinstance(part, Table)}
-    fills = [np.full(len(effects[name]), getattr(part, "fill", math.nan)) for name, part in parts.items()]
-    means = np.concatenate(fills)
-    features = replace(
-        Features.plain(list(parts), {name: list(table.levels) for name, table in tables.items()}),
-        means=None if np.isnan(means).all() else tuple(means.tolist()),
-        null_levels={name: table.null_level for name, table in tables.items() if table.null_level is not None},
+def _sources(vector: Vector) -> dict[str, StageInput]:
+    """By raw column, the input that gives its features."""
+    sources: dict[str, StageInput] = {}
+    for source in (part.source for part in vector.parts):
+        first = sources.setdefault(source.column, source)
+        if replace(source, handle_invalid=first.handle_invalid) != first:
+            raise InputError(f"A LocalModel reads each column in one way, and the stages read {first.column!r} in two.")
+    return sources
+
+
+def _needed_inputs(columns: _Columns, sources: Mapping[str, StageInput], label: str) -> tuple[StageInput, ...]:
+    """Those that give features, and those that refuse or drop rows. A prediction needs no label."""
+    of_label = {part.source.column for part in Vector.of(columns[label]).parts}
+    needed = sources.keys() | (columns.filtered - of_label)
+    inputs = (replace(each, is_feature=each is sources.get(each.column)) for each in columns.inputs)
+    return tuple(
+        each for each in inputs if each.is_feature or (each.column in needed and each.handle_invalid != "keep")
     )
+
+
+def _of_raw_columns(
+    vector: Vector, sources: Mapping[str, StageInput], coefficients: NDArray[np.float64], intercept: float
+) -> dict[str, Any]:
+    """A value that is none of the levels adds nothing in a LocalModel. So its effect moves to the intercept."""
+    intercept += float(coefficients @ vector.shift)
+    cuts = np.cumsum([part.width for part in vector.parts])[:-1]
+    effects: dict[str, Any] = dict.fromkeys(sources, 0.0)
+    for part, own in zip(vector.parts, np.split(coefficients * vector.factor, cuts), strict=True):
+        source = part.source
+        if source.read_as != NUMBER:
+            of_other = _effect(part, own, len(source.levels)) if source.handle_invalid == "keep" else 0.0
+            own = np.array([_effect(part, own, index) for index in range(len(source.levels))]) - of_other
+            intercept += of_other
+        effects[source.column] += own
+    levels = {column: source.levels for column, source in sources.items() if source.read_as != NUMBER}
+    means = np.concatenate([np.full(len(effects[column]), _mean(source)) for column, source in sources.items()])
+    features = Features.plain(list(sources), levels)
+    if not np.isnan(means).all():
+        features = replace(features, means=tuple(means.tolist()))
     return {"features": features, "coefficients": np.concatenate(list(effects.values())), "intercept": intercept}
 
 
-def _effect(table: Table, coefficients: NDArray[np.float64], index: int) -> float:
-    if table.width is None:
+def _effect(part: Part, coefficients: NDArray[np.float64], index: int) -> float:
+    if part.one_hot is None:
         return float(coefficients[0] * index)
-    return float(coefficients[index]) if index < table.width else 0.0
+    return float(coefficients[index]) if index < part.one_hot else 0.0
 
 
-def _reading(part: Number | Table) -> Any:
-    return str(part.fill) if isinstance(part, Number) else (list(part.levels), part.null_level)
+def _mean(source: StageInput) -> float:
+    """What fills its entries in a matrix of features, or NaN."""
+    if source.read_as != NUMBER or source.fill is None:
+        return math.nan
+    return float(cast(source.fill, source.fitted_type))

@@ -1,4 +1,4 @@
-"""The one rule by which a value finds its level: in a scan, in Python, and in SQL.
+"""The one rule by which a value finds its level in categoricalCols: in a scan, in Python, and in SQL.
 
 A level's own text finds it. Failing that, blanks round a value do not count, nor does the way a number is written.
 """
@@ -28,7 +28,7 @@ MISSING_TEXTS = ("", "NaN")
 class LevelFinder:
     """A code is a position in `levels`. If the model `fills`, a missing value is a level like any other.
 
-    Or else a null may stand for the `null_level`, as it does after Spark's feature stages.
+    Or else a null may stand for the `null_level`, as it does in a folded Pipeline of format 4.
     """
 
     levels: Sequence[str]
@@ -85,7 +85,7 @@ class LevelFinder:
     def codes(self, values: Any) -> list[float]:
         """NaN for a missing value, unless the model fills it."""
         missing = np.nan if self._null_text is None else self.code(self._null_text)
-        return [missing if _is_missing(value) else self.code(as_text(value)) for value in values]
+        return [missing if is_missing(value) else self.code(as_text(value)) for value in values]
 
     def value_sql(self, column: str, by_code: Sequence[float], dialect: sql.Dialect = sql.SPARK) -> str:
         """The value of each row's level: zero for an unseen one, and null for a null that is not filled."""
@@ -105,7 +105,7 @@ class LevelFinder:
         return value if self._null_text is not None else f"CASE WHEN {name} IS NOT NULL THEN {value} END"
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType" or value != value
 
 
@@ -113,6 +113,15 @@ def as_text(value: Any) -> str:
     if isinstance(value, bytes | bytearray):
         return value.decode(errors="surrogateescape")
     return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
+
+
+def float_text(number: np.floating[Any]) -> str:
+    """As Java writes a float or a double."""
+    if not np.isfinite(number):
+        return str(number).replace("nan", "NaN").replace("inf", "Infinity")
+    if number == 0 or 1e-3 <= abs(number) < 1e7:
+        return np.format_float_positional(number, trim="0")
+    return np.format_float_scientific(number, trim="0", exp_digits=1).upper().replace("+", "")
 
 
 def _same_number(level: str) -> list[str]:
@@ -124,6 +133,5 @@ def _same_number(level: str) -> list[str]:
     number = Decimal(level)
     texts = [str(int(number))] if number == int(number) else []
     if Decimal(python := repr(float(number))) == number:
-        java = np.format_float_scientific(float(number), trim="0", exp_digits=1).upper().replace("+", "")
-        texts += [python] if not number or 1e-3 <= abs(float(number)) < 1e7 else [python, java]
+        texts += dict.fromkeys([python, float_text(np.float64(python))])
     return texts

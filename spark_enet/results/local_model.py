@@ -6,7 +6,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from os import PathLike, fspath
 from typing import Any
@@ -21,7 +21,9 @@ from spark_enet.results import document
 from spark_enet.results.deprecated import LocalModelAliases
 from spark_enet.results.encoding import Features
 from spark_enet.results.folding import fold_stages
-from spark_enet.results.levels import UNSEEN, LevelFinder, as_text
+from spark_enet.results.levels import UNSEEN, as_text, is_missing
+from spark_enet.results.stage_input import StageInput
+from spark_enet.results.values import is_one, numbers_of, values_of
 from spark_enet.store import local
 
 MOST_NAMED = 5  # unseen levels, in a warning
@@ -32,7 +34,8 @@ class LocalModel(LocalModelAliases):
     """prediction = g^-1(features @ coefficients + intercept + offset), where g is the `link`.
 
     `offset` names the offset's column; or else `exposure` names a column whose logarithm is the offset. Under the
-    logit link, a probability above the `threshold` is classified as 1.
+    logit link, a probability above the `threshold` is classified as 1. The `inputs` of a folded Pipeline say how its
+    stages read the raw columns, in the stages' order.
     """
 
     features: Features
@@ -42,6 +45,7 @@ class LocalModel(LocalModelAliases):
     offset: str | None = None
     exposure: str | None = None
     threshold: float = 0.5
+    inputs: tuple[StageInput, ...] = ()
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> LocalModel:
@@ -62,10 +66,10 @@ class LocalModel(LocalModelAliases):
         """A fitted or tuned Pipeline that ends in one of our models, as one model of the raw columns.
 
         Its StringIndexer, OneHotEncoder, Imputer, StandardScaler and VectorAssembler are folded into the coefficients.
-        Any other stage is refused.
+        Any other stage is refused. A value that a stage refuses raises an InputError, and a row that one drops gives
+        NaN. In SQL both give a null.
         """
-        last, folded = fold_stages(model)
-        return last if folded is None else replace(last, **folded)
+        return fold_stages(model)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """As a folder that `LocalModel.load` opens, on this machine or at a URI."""
@@ -91,6 +95,7 @@ class LocalModel(LocalModelAliases):
                 coefficients=document.finite_vector(model["coefficients"], features.width),
                 intercept=document.number_from(model["intercept"]),
                 link=LINKS[model["link"]].name,
+                inputs=document.inputs_from(model["inputs"], features),
             )
 
     def to_document(self) -> dict[str, Any]:
@@ -99,6 +104,7 @@ class LocalModel(LocalModelAliases):
             "features": document.features_to(self.features),
             "coefficients": self.coefficients.tolist(),
             "intercept": document.number_to(self.intercept),
+            "inputs": [asdict(each) for each in self.inputs],
         }
 
     @property
@@ -112,9 +118,14 @@ class LocalModel(LocalModelAliases):
         column for an offset, so a model that has one takes its values as `offset`.
 
         A missing value gives NaN, unless the model was fitted with handleInvalid="impute". A level that the fit never
-        saw adds nothing, and gets a warning.
+        saw adds nothing, and gets a warning. In a folded Pipeline, the stages decide about both.
         """
-        return LINKS[self.link].inverse(self.linear_predictor(data, offset))
+        return self._mean_at(self.linear_predictor(data, offset))
+
+    def _mean_at(self, eta: Any) -> Any:
+        """The solver's log link has a cap, which a prediction has not."""
+        with np.errstate(over="ignore"):
+            return np.exp(eta) if self.link == "log" else LINKS[self.link].inverse(eta)
 
     def classify(self, data: Any, offset: Any = None) -> Any:
         """1.0 where the probability is above the `threshold`, 0.0 where it is not, and NaN where there is none.
@@ -131,49 +142,71 @@ class LocalModel(LocalModelAliases):
     def linear_predictor(self, data: Any, offset: Any = None) -> Any:
         """What `predict` gives, before the inverse link: the log odds, or the logarithm of the mean."""
         is_matrix = hasattr(data, "tocsr") or not (hasattr(data, "column_names") or hasattr(data, "keys"))
-        without_offset = self._times(data, "The input") if is_matrix else self._of_columns(data)
+        with np.errstate(invalid="ignore"):  # as in Spark, an infinity may give NaN
+            without_offset = self._times(data, "The input") if is_matrix else self._of_columns(data)
         if offset is not None:
-            return without_offset + _numbers(offset, "The offset")
+            return without_offset + numbers_of(offset, "The offset")
         if (column := self.offset or self.exposure) is None:
             return without_offset
         if is_matrix:
             values = f"{'the logarithm of ' if self.exposure else ''}{column!r}"
             raise InputError(f"The model has an offset, which features alone do not give. Pass {values} as offset=.")
         _require_columns(data, [column])
-        given = _numbers(data[column], f"Column {column!r}")
+        given = numbers_of(data[column], f"Column {column!r}")
         return without_offset + (given if self.offset else np.log(np.where(given > 0, given, np.nan)))
 
     def _of_columns(self, data: Any) -> Any:
         """Without the offset."""
-        _require_columns(data, self.features.columns)
+        _require_columns(data, self._feature_columns)
+        staged, dropped = self._through_stages(data)
+        total = np.where(dropped, np.nan, 0.0)
         if self.features.vector:
             [column] = self.features.columns
-            rows = [np.full(self.features.width, np.nan) if row is None else row for row in _values(data[column])]
-            return self._times([row.toArray() if hasattr(row, "toArray") else row for row in rows], repr(column))
-        total = np.float64(self.intercept)
+            rows = [np.full(self.features.width, np.nan) if row is None else row for row in values_of(data[column])]
+            matrix = [row.toArray() if hasattr(row, "toArray") else row for row in rows]
+            return total + self._times(matrix, repr(column))
+        total = total + self.intercept
         for column, span in self.features.spans().items():
             values, effects = data[column], self.coefficients[span]
             if column in self.features.levels:
-                codes = np.reshape(self._codes(column, _values(values)), () if _is_one(values) else -1)
+                codes = staged[column] if column in staged else self._codes(column, values)
+                self._warn_of_unseen(column, _values_at(values, (codes == UNSEEN) & ~dropped))
                 total = total + np.append(effects, 0.0)[np.nan_to_num(codes).astype(int)] + 0.0 * codes
+            elif column in staged:
+                total = total + staged[column] * effects[0]
             else:
-                total = total + self._filled(_numbers(values, f"Column {column!r}"), span.start) * effects[0]
+                total = total + self._filled(numbers_of(values, f"Column {column!r}"), span.start) * effects[0]
         return total
 
-    def _codes(self, column: str, values: Any) -> list[float]:
-        finder = self.features.finders[column]
-        codes = finder.codes(values)
-        if UNSEEN in codes:
-            unseen = Counter(as_text(value) for value, code in zip(values, codes, strict=True) if code == UNSEEN)
-            _warn_of_unseen(column, unseen, finder)
-        return codes
+    def _through_stages(self, data: Any) -> tuple[dict[str, NDArray[np.float64]], Any]:
+        """By column, the numbers or the levels' codes that a Pipeline's stages give; and which rows they drop."""
+        staged, dropped = {}, np.zeros((), dtype=bool)
+        for each in self.inputs:
+            found, invalid = each.read(data[each.column])
+            if each.handle_invalid == "error" and np.any(refused := invalid & ~dropped):
+                raise each.refusal(_values_at(data[each.column], refused)[0])
+            if each.handle_invalid == "skip":
+                dropped = dropped | invalid
+            if each.is_feature:
+                staged[each.column] = found
+        return staged, dropped
+
+    def _codes(self, column: str, values: Any) -> NDArray[np.float64]:
+        return np.reshape(self.features.finders[column].codes(values_of(values)), () if is_one(values) else -1)
+
+    def _warn_of_unseen(self, column: str, values: Sequence[Any]) -> None:
+        """A Pipeline's stages provide for a null, so that is no news."""
+        unseen = Counter(as_text(value) for value in values if not (self.inputs and is_missing(value)))
+        if unseen:
+            message = _about_unseen(column, unseen, self.features.finders[column].levels)
+            warnings.warn(AccuracyWarning(message), stacklevel=5)
 
     def _times(self, data: Any, what: str) -> Any:
         """The same for a matrix, which errors call `what`.
 
         It fills by itself: `core.data.missing` would bring scipy into serving.
         """
-        matrix = data if hasattr(data, "tocsr") else _numbers(data, what)
+        matrix = data if hasattr(data, "tocsr") else numbers_of(data, what)
         if matrix.shape == (0,) and self.features.width:
             return np.zeros(0)
         if matrix.shape[-1:] != (self.features.width,):
@@ -193,9 +226,14 @@ class LocalModel(LocalModelAliases):
         return np.array(self.features.means)
 
     @property
+    def _feature_columns(self) -> list[str]:
+        """With any by which a Pipeline's stage drops rows."""
+        return list(dict.fromkeys([*self.features.columns, *(each.column for each in self.inputs)]))
+
+    @property
     def columns(self) -> list[str]:
         """What `predict` needs by name. A categorical column is one of these, and many features."""
-        return [*self.features.columns, *filter(None, [self.offset, self.exposure])]
+        return [*self._feature_columns, *filter(None, [self.offset, self.exposure])]
 
     @property
     def means(self) -> dict[str, float]:
@@ -224,7 +262,8 @@ class LocalModel(LocalModelAliases):
 
     def without_offset_sql(self, quote: sql.Dialect = sql.SPARK) -> str:
         """features @ coefficients + intercept."""
-        features, terms = self.features, []
+        features, staged = self.features, {each.column: each for each in self.inputs if each.is_feature}
+        terms = [each.effect_sql(None, quote) for each in self.inputs if not each.is_feature]
         if features.vector:
             array = quote.name(features.columns[0])
             for j, effect in enumerate(self.coefficients):
@@ -233,7 +272,9 @@ class LocalModel(LocalModelAliases):
                 )
         for column, span in ({} if features.vector else features.spans()).items():
             effects = self.coefficients[span].tolist()
-            if column in features.levels:
+            if column in staged:
+                terms.append(staged[column].effect_sql(effects, quote))
+            elif column in features.levels:
                 terms.append(features.effect_sql(column, effects, quote))
             else:
                 terms.append(
@@ -249,34 +290,18 @@ def _require_columns(data: Any, columns: Sequence[str]) -> None:
             raise InputError(f"The input has no column {column!r}. {nearest(column, map(str, names))}")
 
 
-def _warn_of_unseen(column: str, unseen: Counter[str], finder: LevelFinder) -> None:
+def _values_at(column: Any, chosen: Any) -> list[Any]:
+    if not np.any(chosen):
+        return []
+    values = [column] * np.size(chosen) if is_one(column) else values_of(column)
+    return [value for value, is_chosen in zip(values, np.ravel(chosen), strict=True) if is_chosen]
+
+
+def _about_unseen(column: str, unseen: Counter[str], levels: Sequence[str]) -> str:
     commonest = unseen.most_common(MOST_NAMED)
     named = ", ".join(f"{text!r} ({rows:,})" for text, rows in commonest) + ", ..." * (len(unseen) > MOST_NAMED)
-    by_folded = {level.casefold(): level for level in finder.levels}
+    by_folded = {level.casefold(): level for level in levels}
     alike = [by_folded[text.casefold()] for text, _ in commonest if text.casefold() in by_folded]
     hint = f" Letter case counts: the model has {alike[0]!r}." if alike else ""
     message = f"In {unseen.total():,} of the rows, column {column!r} has a level that the fit never saw: {named}."
-    warnings.warn(AccuracyWarning(f"{message} Such a level adds nothing to a prediction.{hint}"), stacklevel=6)
-
-
-def _is_one(column: Any) -> bool:
-    return isinstance(column, str | bytes) or not hasattr(column, "__len__")
-
-
-def _values(column: Any) -> Any:
-    if _is_one(column):
-        return [column]
-    if str(getattr(column, "type", getattr(column, "dtype", ""))) in ("float", "float32"):
-        return np.asarray(column)  # as a Python float, 0.1 would be spelt 0.10000000149011612
-    if str(getattr(column, "type", "")) in ("string", "large_string"):
-        column = column.cast("large_binary")  # it may not be UTF-8
-    return column.to_pylist() if hasattr(column, "to_pylist") else column
-
-
-def _numbers(values: Any, what: str) -> NDArray[np.float64]:
-    try:
-        if hasattr(values, "isna") and hasattr(values, "to_numpy"):  # pandas' own NA is no float
-            values = values.astype(object).where(values.notna(), np.nan) if np.any(values.isna()) else values
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must hold numbers, in rows of one length: {error}") from None
+    return f"{message} Such a level adds nothing to a prediction.{hint}"

@@ -88,6 +88,7 @@ def test_a_row_of_weight_zero_is_no_observation(spark):
         assert getattr(ours, name) == pytest.approx(getattr(theirs, name), rel=1e-5), name
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("params", [{"family": "poisson"}, OURS["poisson, as tweedie"]], ids=str)
 def test_the_printed_summary_has_sparks_figures(spark, params):
     table = table_of(spark, "poisson", 100)
@@ -108,6 +109,7 @@ def test_another_link_goes_to_spark(session, tmp_path):
     assert loaded.transform(table).first().prediction == pytest.approx(theirs.transform(table).first().prediction)
 
 
+@pytest.mark.slow
 def test_a_model_that_spark_fitted_takes_maps_of_the_estimators_params(session, tmp_path):
     table, found = table_of(session, "binomial", 50), []
     for at, kind in enumerate([GeneralizedLinearRegression, regression.GeneralizedLinearRegression]):

@@ -158,6 +158,18 @@ def test_one_class_gives_an_infinite_intercept_as_in_spark(spark, label, tmp_pat
     assert estimate(ours).tolist() == estimate(theirs).tolist()
     assert outputs(ours, table).tolist() == outputs(theirs, table).tolist()
     assert ours.toLocal().predict(X[:2]).tolist() == [label] * 2 and ours.evaluate(table).accuracy == 1
+    assert ours.numClasses == theirs.numClasses == label + 1
+    assert [f.metadata for f in ours.transform(table).schema] == [f.metadata for f in theirs.transform(table).schema]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spark_enet.AccuracyWarning")
+@pytest.mark.parametrize("metadata", [{}, {"ml_attr": {"type": "nominal", "num_vals": 2}}], ids=["plain", "declared"])
+def test_the_classes_of_zeros_are_counted_as_in_spark_and_pass_to_it_and_back(session, metadata, tmp_path):
+    table = vector_frame(session, X[:50], Y[:50], w=1 - Y[:50]).withMetadata("label", metadata)
+    ours, theirs = (kind(weightCol="w").fit(table) for kind in (LogisticRegression, classification.LogisticRegression))
+    ours.toSpark().save(str(tmp_path / "model"))
+    assert ours.numClasses == LogisticRegressionModel.load(str(tmp_path / "model")).numClasses == theirs.numClasses
 
 
 @pytest.mark.parametrize("label", [-1.0, 2.5, 0.5])

@@ -58,6 +58,7 @@ def test_every_released_format_opens(version, writer, tmp_path):
     model = SubsampledElasticNetModel.load(str(folder / f"model-{writer}"))
     assert model.featureNames == ["x", "city=a", "city=b"] and model.getRegParam() == expected["regParam"]
     assert model.toLocal().predict({"x": [2.0], "city": ["b"]})[0] == pytest.approx(expected["prediction"], rel=1e-14)
+    assert version > 4 or model.getRefinePasses() == 0  # the default of its day
     assert model.summary.samplingStandardErrors == expected["errors"] and len(model.summary.tuning.reg_params) == 3
     assert (
         model.toLocal().means == Sketch.load(folder / f"sketch-{writer}.npz").refit().means == expected.get("means", {})
@@ -174,6 +175,10 @@ class TestServing:
         model = LocalModel(Features.plain(["z"], {"z": ["1.0", "2", "03"]}), np.array([1.0, 2.0, 3.0]), 0.0)
         assert model.predict({"z": [1, 1.0, 2.0, "2", 3, "03"]}).tolist() == [1, 1, 2, 2, 0, 3]
 
+    def test_a_mean_under_the_log_link_has_no_cap(self):
+        model = LocalModel(Features.plain(["x"]), np.array([1.0]), 0.0, "log")
+        assert model.predict({"x": [400, 800]}).tolist() == pytest.approx([np.exp(400), np.inf])
+
     def test_ansi_sql(self):
         with sqlite3.connect(":memory:") as database:
             pd.DataFrame(dict(self.COLUMNS)).to_sql("t", database)
@@ -240,6 +245,10 @@ def test_released_models_of_the_families_and_of_pipelines_open(record):
     writer, recorded = record.stem.removeprefix("expected-"), json.loads(record.read_text())
     expected, folded = recorded["families"], LocalModel.load(record.parent / f"local-{writer}")
     assert folded.predict({"x": 0.5, "city": "b"}) == pytest.approx(recorded["local"], rel=1e-12)
+    if "localFilled" in recorded:
+        assert folded.predict({"x": None, "city": "b"}) == pytest.approx(recorded["localFilled"], rel=1e-12)
+        with pytest.raises(InputError, match="never saw"):
+            folded.predict({"x": 0.5, "city": " b"})
     kinds = {
         "poisson": SubsampledElasticNetModel,
         "generalized": GeneralizedLinearRegressionModel,

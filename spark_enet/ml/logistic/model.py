@@ -22,11 +22,10 @@ from spark_enet.ml.logistic.params import LogisticRegressionParams
 from spark_enet.ml.logistic.summary import LogisticRegressionSummary, LogisticRegressionTrainingSummary, log_odds
 from spark_enet.ml.prediction import Output, Outputs, mean_of
 from spark_enet.ml.spark_models import Imported
+from spark_enet.results import document
 from spark_enet.results.local_model import LocalModel
-
-# As Spark describes its outputs to later stages.
-_VECTOR = {"ml_attr": {"num_attrs": 2}}
-_CLASS = {"ml_attr": {"type": "nominal", "num_vals": 2}}
+from spark_enet.sources.columns.schema import Schema
+from spark_enet.store.paths import Place
 
 
 class SparkLogisticRegressionModel(FittedBySpark, classification.LogisticRegressionModel):
@@ -41,10 +40,18 @@ class LogisticRegressionModel(
     _spark_class = classification.LogisticRegressionModel
     _summary_class = LogisticRegressionTrainingSummary
     _evaluation_class = LogisticRegressionSummary
+    _classes = 2
+
+    def _note_schema(self, table: Schema) -> None:
+        super()._note_schema(table)
+        label = table.find(self.getLabelCol())
+        declared = None if label is None else label.declared_levels()
+        self._classes = 1 if self.labelMean == 0 and declared != 2 else 2
 
     @property
     def numClasses(self) -> int:
-        return 2
+        """As in Spark, it is 1 if every label was 0, unless the label's metadata declared two classes."""
+        return self._classes
 
     @property
     def coefficientMatrix(self) -> DenseMatrix:
@@ -65,7 +72,7 @@ class LogisticRegressionModel(
         return self._summary
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}: uid={self.uid}, numClasses=2, numFeatures={self.numFeatures}"
+        return f"{type(self).__name__}: uid={self.uid}, numClasses={self.numClasses}, numFeatures={self.numFeatures}"
 
     def predictRaw(self, value: Any) -> DenseVector:
         """The log odds of each class, for one vector of features."""
@@ -83,11 +90,27 @@ class LogisticRegressionModel(
         return replace(super().toLocal(), threshold=self.getThreshold())
 
     def _outputs(self, prediction: str) -> Outputs:
+        # As Spark describes its outputs to later stages.
+        vector = {"ml_attr": {"num_attrs": self.numClasses}}
+        nominal = {"ml_attr": {"type": "nominal", "num_vals": self.numClasses}}
         return {
-            self.getRawPredictionCol(): Output(partial(_for_each_class, F.expr), _VECTOR),
-            self.getProbabilityCol(): Output(partial(_for_each_class, partial(mean_of, "logit")), _VECTOR),
-            prediction: Output(partial(_class_of, log_odds(self.getThreshold())), _CLASS),
+            self.getRawPredictionCol(): Output(partial(_for_each_class, F.expr), vector),
+            self.getProbabilityCol(): Output(partial(_for_each_class, partial(mean_of, "logit")), vector),
+            prediction: Output(partial(_class_of, log_odds(self.getThreshold())), nominal),
         }
+
+    def _content(self) -> dict[str, Any]:
+        return {**super()._content(), "numClasses": self.numClasses}
+
+    @classmethod
+    def _restore(cls, saved: dict[str, Any], place: Place) -> LogisticRegressionModel:
+        model = super()._restore(saved, place)
+        with document.reading(str(place)):
+            model._classes = document.typed(saved["numClasses"], int, "numClasses")
+        return model
+
+    def _numbers(self) -> Imported:
+        return replace(super()._numbers(), classes=self.numClasses)
 
     def _for_spark(self) -> tuple[type[Any], dict[str, Any]]:
         """Bounds have no part in a prediction."""
@@ -97,7 +120,9 @@ class LogisticRegressionModel(
     def _from_spark(cls, theirs: Any) -> Any:
         if theirs.coefficientMatrix.numRows > 1:
             return SparkLogisticRegressionModel.adopt(theirs)
-        return cls(Imported.of(theirs.coefficients, theirs.intercept, "logit"))._with_params_of(theirs)
+        model = cls(Imported.of(theirs.coefficients, theirs.intercept, "logit"))
+        model._classes = theirs.numClasses
+        return model._with_params_of(theirs)
 
 
 LogisticRegressionModel.register(SparkLogisticRegressionModel)
