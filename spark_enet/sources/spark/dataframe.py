@@ -44,12 +44,6 @@ def kind_of(data_type: T.DataType) -> str:
     return schema.VECTOR if type(data_type).__name__ == "VectorUDT" else schema.OTHER
 
 
-def column_scales(frame: DataFrame) -> dict[str, int]:
-    """The decimal places of each column of decimals, and -1 for each of integers. An Imputer's fill is cast so."""
-    fields = (field for field in frame.schema.fields if isinstance(field.dataType, T.IntegralType | T.DecimalType))
-    return {field.name: getattr(field.dataType, "scale", -1) for field in fields}
-
-
 def schema_of(frame: DataFrame) -> schema.Schema:
     return schema.Schema(
         schema.Field(field.name, kind_of(field.dataType), field.dataType.simpleString(), field.metadata or {})
