@@ -12,8 +12,8 @@ from pyspark.sql import DataFrame
 from spark_enet import sql
 from spark_enet.core.families.family import Family
 from spark_enet.core.model.objective import Objective
-from spark_enet.errors import InputChanged, InputError, explained, logger
-from spark_enet.ml.handover import what_spark_lacks
+from spark_enet.errors import InputChanged, InputError, NotConverged, explained, logger
+from spark_enet.ml.handover import handed_over, what_spark_lacks
 from spark_enet.ml.linear_estimator import GridEstimator, M
 from spark_enet.ml.params import LinearParams
 from spark_enet.ml.persistence import Saveable
@@ -105,7 +105,12 @@ class DropIn(DropInParams, GridEstimator[M]):
         except NeedsSpark as reason:
             if lack := what_spark_lacks(self._spark_class, self, dataset):
                 raise InputError(f"Only Spark's own solver fits this model, since {reason}. {lack}") from None
-            logger.warning(note := f"Spark's own solver fitted this model, since {reason}.")
+            note = f"Spark's own solver fitted this model, since {reason}."
+        except NotConverged as failure:
+            if what_spark_lacks(self._spark_class, self, dataset):
+                raise
+            note = handed_over(failure)
+        logger.warning(note)
         return [self._fitted_by_spark.adopt(self._sparks(each).fit(dataset), note) for each in estimators]
 
     def _sparks(self, estimator: LinearParams) -> Any:

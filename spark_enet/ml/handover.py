@@ -1,4 +1,4 @@
-"""A table too wide for us goes to Spark's own solver, so that `LinearRegression` works wherever Spark's does."""
+"""A table that is too wide or too hard for us goes to Spark's own solver, so that `LinearRegression` works wherever Spark's does."""
 
 import time
 from typing import Any
@@ -8,7 +8,7 @@ from pyspark.ml.regression import LinearRegression
 
 from spark_enet import sql
 from spark_enet.core.problems.estimate import Errors
-from spark_enet.errors import TooWide, logger
+from spark_enet.errors import InputError, NotConverged, TooWide, logger
 from spark_enet.ml.params import ElasticNetParams, LinearParams
 from spark_enet.results.diagnostics import (
     Diagnostics,
@@ -49,15 +49,19 @@ def what_spark_lacks(kind: type, estimator: LinearParams, dataset: Any) -> str |
     return "That solver needs a DataFrame with a vector column." if field is None or field.kind != VECTOR else None
 
 
-def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide) -> Fit:
+def handed_over(refusal: InputError) -> str:
+    """The note on a model that Spark fitted, with our refusal's first sentence."""
+    return f"{str(refusal).partition('. ')[0]}. So Spark's own solver fitted this model."
+
+
+def fit_by_spark(estimator: ElasticNetParams, dataset: Any, refusal: TooWide | NotConverged) -> Fit:
     if lack := what_spark_lacks(LinearRegression, estimator, dataset):
-        raise TooWide(f"{refusal} {lack}") from None
+        raise type(refusal)(f"{refusal} {lack}") from None
     if estimator.getElasticNetParam() > 0 and not (family := estimator._objective().family).spark_fits_l1:
-        raise TooWide(
+        raise type(refusal)(
             f"{refusal} That solver's {family.loss_name} has no L1 penalty, so set elasticNetParam to 0."
         ) from None
-    note = f"{str(refusal).partition('. ')[0]}. So Spark's own solver fitted this model."
-    logger.warning(note)
+    logger.warning(note := handed_over(refusal))
     params = {param.name: value for param, value in estimator.extractParamMap().items()}
     start = time.perf_counter()
     theirs = LinearRegression(**{name: params[name] for name in params if hasattr(LinearRegression, name)}).fit(dataset)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from spark_enet.core.model.objective import Strength
-from spark_enet.errors import TooWide
+from spark_enet.errors import NotConverged, TooWide
 from spark_enet.ml.declarations import with_defaults
 from spark_enet.ml.estimator import SubsampledElasticNet
 from spark_enet.ml.handover import fit_by_spark
@@ -48,6 +48,6 @@ class LinearRegression(SubsampledElasticNet):
     def _fits(self, strengths: Sequence[Strength], dataset: Any) -> list[Fit]:
         try:
             return super()._fits(strengths, dataset)
-        except TooWide as refusal:
+        except (TooWide, NotConverged) as refusal:
             copies = (self.copy().setRegParam(s.reg_param).setElasticNetParam(s.elastic_net_param) for s in strengths)
             return [fit_by_spark(each, dataset, refusal) for each in copies]

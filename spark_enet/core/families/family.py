@@ -58,7 +58,7 @@ class RowTerms:
 class Family(ABC):
     """A new family is one subclass, with a `link`, a `loss_name`, and the loss with its two derivatives.
 
-    Those take n labels and n linear predictors, and give n values. The loss must be convex in eta.
+    Those take n labels and n linear predictors, and give n values.
     """
 
     link: ClassVar[Link] = Identity()
@@ -83,6 +83,11 @@ class Family(ABC):
     def dispersion(self) -> float | None:
         """None if the Pearson residuals must estimate it."""
         return None
+
+    @property
+    def is_convex(self) -> bool:
+        """In eta. If it is not, `curvature` must give Fisher's in place of the true one."""
+        return True
 
     @abstractmethod
     def loss(self, y: Array, eta: Array) -> Array:

@@ -29,11 +29,6 @@ class Generalized(Family):
     def curvature_is_fishers(self) -> bool:
         """Whether `curvature` equals `irls_weight`, as it does under a canonical link."""
 
-    @property
-    def is_convex(self) -> bool:
-        """If it is not, Fisher's curvature stands in for the true one."""
-        return True
-
     def row_terms(self, y: Array, eta: Array, *, origin: float, scale: float) -> RowTerms:
         """A row that is far on the wrong side has a slope and no curvature, so its Newton step would be endless.
 

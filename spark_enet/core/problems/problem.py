@@ -186,9 +186,9 @@ class Problem(ABC, Generic[M]):
         if minimum.steps >= objective.max_iter:
             cause = f"the objective is still falling after {objective.max_iter:,} steps"
         raise NotConverged(
-            f"The solver cannot minimise the {objective.family.loss_name}: {cause}. That comes of nearly collinear "
+            f"Our solver cannot minimise the {objective.family.loss_name}: {cause}. That comes of nearly collinear "
             "features, or of a few values, weights or offsets that dwarf all the others. Drop or transform those, "
-            "or raise regParam. To take the model as it stands, set maxIter."
+            "or raise regParam."
         )
 
     @abstractmethod

@@ -65,7 +65,7 @@ def standard_errors_off(table, model, params):
 def assert_is_the_optimum(table, **params):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", "Some rows are separated|The features are", AccuracyWarning)
+        warnings.filterwarnings("ignore", "Some rows are separated|The features are|The model fits", AccuracyWarning)
         model = drop_in(table, params).fit(table.source)
     assert model.summary.converged and standard_errors_off(table, model, params) < 0.1
     return model
@@ -140,7 +140,8 @@ def test_the_public_tables(data_file, name):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "tweedie"])
 def test_the_raw_counts_of_blog_feedback(data_file, family):
+    """Some columns are sums of others but for the file's rounding, which the least of ridges keeps out of the fit."""
     data_file("BlogFeedback.zip")
     blog = data.blog_feedback()
     y, ones = np.sign(blog.y) if family == "binomial" else blog.y, np.ones(len(blog.y))
-    assert_is_the_optimum(Design(family, blog.x[:, :62], y, ones, 0 * ones), sketchSize=20_000)
+    assert_is_the_optimum(Design(family, blog.x[:, :62], y, ones, 0 * ones), regParam=1e-7, sketchSize=20_000)

@@ -35,6 +35,7 @@ from spark_enet.core.solvers.subproblem import SmoothMinimum
 from spark_enet.errors import AccuracyWarning
 
 NOT_CONVEX_MARGIN = 0.01  # on a squared decrement. Such a loss can be far flatter than Fisher's curvature says.
+PLATEAU = 1e-12  # a standardized feature's variance, under the rows' curvatures
 FULL_FIT = Passes(until_tol=True)
 ASTRAY = 2.0  # times the null model's loss. An estimate that is worse has missed an outlier, and is no place to expand.
 FAR_MOVE = 0.7  # the root mean square move of the linear predictors, beyond which a sketch no longer suits the fit
@@ -96,19 +97,30 @@ class GeneralizedProblem(SmoothProblem):
     # When a sampled fit is the full fit
 
     def _is_blind(self, fit: SmoothFit) -> bool:
-        """The exact Hessian makes up for what a sketch has missed."""
-        return not isinstance(fit.sample, MatchedLoss) and super()._is_blind(fit)
+        """The exact Hessian makes up for what a sketch has missed.
+
+        But a loss that is not convex has plateaus, where a feature has neither slope nor curvature left.
+        """
+        if not isinstance(fit.sample, MatchedLoss):
+            return super()._is_blind(fit)
+        if self.family.is_convex:
+            return False
+        variances = fit.information.feature_variance * self.scaling.inverse**2
+        return bool((variances[self.scaling.used] < PLATEAU).any())
 
     def _start_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
         """With exact Hessians, the full fit is seldom a further pass away."""
         return super()._start_is_close(fit, FULL_FIT if isinstance(fit.sample, MatchedLoss) else passes)
 
     def _end_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
-        """By a bound on the decrement at the step's end, which spares the scan that would measure it."""
-        sample = fit.sample
-        return isinstance(sample, MatchedLoss) and sample.remainder_bound(fit.minimum.parameters) <= self._tolerance(
-            fit
-        )
+        """By a bound on the decrement at the step's end, which spares the scan that would measure it.
+
+        The table's gradient there has two parts: the remainder of its expansion, and what the proximal terms hold back.
+        """
+        if not isinstance(fit.sample, MatchedLoss):
+            return False
+        spare = self._tolerance(fit) ** 0.5 - fit.sample.remainder_bound(fit.minimum.parameters) ** 0.5
+        return spare >= 0 and 2 * fit.bias.excess <= spare**2
 
     def _tolerance(self, fit: SmoothFit) -> float:
         return super()._tolerance(fit) * (1.0 if self.family.is_convex else NOT_CONVEX_MARGIN)

@@ -92,7 +92,7 @@ class SmoothFit:
     @property
     def excess(self) -> float:
         if self.ahead is not None:
-            return self.ahead.gain
+            return self.ahead.excess_before
         return 0.0 if self.sample is None else self.inflation * self.sandwich_excess + self.bias.excess
 
     def variances(self) -> Array:
@@ -135,6 +135,11 @@ class SmoothFit:
     def gain(self) -> float:
         """How far that step is expected to have lowered the objective."""
         return max(self._objective_before - self.objective, 0.0)
+
+    @property
+    def excess_before(self) -> float:
+        """That of the point where the step began."""
+        return self.gain + self.bias.excess
 
     def has_overshot(self, measured: CorrectedLoss) -> bool:
         """Whether the step raised the table's objective, given the sample corrected at its end."""

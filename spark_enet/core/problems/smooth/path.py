@@ -184,8 +184,13 @@ class SmoothPath(Problem[SmoothMinimum]):
         return self._minima[strength]
 
     def on_every_row(self, starts: Sequence[tuple[SmoothPath, Strength, Parameters]]) -> list[SmoothMinimum]:
-        """Those problems' own minima under those penalties, each from its start."""
-        return self._minimize_by_scans([(each, each._run(strength, start)) for each, strength, start in starts])
+        """Those problems' own minima under those penalties.
+
+        Each begins at its start; unless the loss is not convex, and a sample may have led that onto a plateau.
+        """
+        is_convex = self.objective.family.is_convex
+        runs = [(each, each._run(strength, start if is_convex else None)) for each, strength, start in starts]
+        return self._minimize_by_scans(runs)
 
     @cached_property
     def _minima(self) -> dict[Strength, SmoothMinimum]:

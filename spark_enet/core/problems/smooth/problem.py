@@ -26,8 +26,8 @@ from spark_enet.core.solvers.proximal_newton import Trial
 from spark_enet.core.solvers.subproblem import SmoothMinimum
 
 PILOT_TOL = 1e-3  # small beside the pilot's own error
-STANDARD_ERRORS = 0.1  # that any coefficient of the full fit may be off by
-SIGMAS = 3.0  # sampling errors that must fit within that
+STANDARD_ERRORS = 0.05  # half of the 0.1 that the full fit promises, since a sample estimates the distance
+SIGMAS = 2.0  # sampling errors that must fit within that
 MOST_REFINEMENTS = 10  # a fit that these have not settled is finished on every row
 CHECKED_EXCESS = 1e-4  # of the objective, for a default sampled fit. A lower one would cost wide tables more passes.
 ROUNDING = 1e-18  # of a standardized squared distance
@@ -57,12 +57,12 @@ class SmoothProblem(SmoothPath):
         if self.statistics.pilot_has_kinks:
             return finished_on_every_row(self, fits)
 
-        def is_done(fit: SmoothFit) -> bool:
+        def is_settled(fit: SmoothFit) -> bool:
             return passes.are_limited or _own(fit)._is_settled(fit, passes)
 
         fits = refined(self, fits, passes.count, lambda fit: _own(fit)._is_within(fit, self.objective.tol**2))
-        fits = refined(self, fits, MOST_REFINEMENTS, is_done)
-        falling_short = {at: fit for at, fit in fits.items() if fit.minimum.has_kinks or not is_done(fit)}
+        fits = refined(self, fits, MOST_REFINEMENTS, lambda fit: is_settled(fit) or _own(fit)._is_blind(fit))
+        falling_short = {at: fit for at, fit in fits.items() if fit.minimum.has_kinks or not is_settled(fit)}
         answers = {at: _own(fit)._answer(fit, passes) for at, fit in fits.items() if at not in falling_short}
         return {**fits, **answers, **finished_on_every_row(self, falling_short)}
 
@@ -88,12 +88,14 @@ class SmoothProblem(SmoothPath):
         return bool(fit.penalty.free(fit.minimum.parameters.coefficients)[self._missed_features].any())
 
     def _start_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
-        """By the squared Newton decrement g' H^-1 g at the point that was measured, which is twice the step's gain.
+        """By the squared Newton decrement g' H^-1 g at the point that was measured, which is twice its excess.
 
         A fit that need not be the full one may be further off, since the step says by how much.
         """
-        is_near = bool(fit.history) and fit.gain <= CHECKED_EXCESS * self._objective_size(fit)
-        return 2 * fit.gain <= self._tolerance(fit) or (is_near and not passes.until_tol)
+        allowed = self._tolerance(fit) / 2
+        if fit.history and not passes.until_tol:
+            allowed = max(allowed, CHECKED_EXCESS * self._objective_size(fit))
+        return fit.gain <= allowed and fit.excess_before <= allowed  # the first is the quicker to find
 
     def _end_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
         """By the sandwich, once a scan has put that to the test. It is no bound, so a default sample does without."""
