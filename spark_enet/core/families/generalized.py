@@ -13,7 +13,7 @@ from spark_enet.core.families.family import DEFAULT_PARAMS, TINY, Family, RowTer
 from spark_enet.core.families.links import LARGEST_EXPONENT, Log, Logit
 
 TWEEDIE_POWERS = {"poisson": 1.0, "gamma": 2.0}
-LONGEST_STEP = 100.0  # a longer one takes more halvings, and a shorter one slows Newton's method near the optimum
+LONGEST_STEP = 10.0  # a longer one takes more halvings, and a shorter one slows Newton's method near the optimum
 
 
 class Generalized(Family):

@@ -146,12 +146,13 @@ class Subproblem:
         return float(np.abs(stationarity(point, self.penalty)).max(initial=abs(gradient.intercept)))
 
     def has_converged(self, end: Parameters) -> bool:
-        """Whether the Newton decrement sqrt(g' H^-1 g) is within the tolerance.
+        """Whether the Newton decrement sqrt(g' H^-1 g) is within the tolerance, or that share of a large loss.
 
         A steep slope would show that the step to `end` is short only because the subproblem was not solved.
         """
-        least_gain = self.tolerance**2 * self.flatness * max(self.model.value, 1.0)
-        return self.promised_gain(end) <= least_gain and self.slope <= self.tolerance**0.5
+        size = max(self.model.value, 1.0)
+        is_short = self.promised_gain(end) <= self.tolerance**2 * self.flatness * size
+        return is_short and self.slope <= self.tolerance**0.5 * size
 
     def result(self, end: Parameters, history: list[float]) -> SmoothMinimum:
         """The fit, if it ends here. Once it has converged, the last step is taken without measuring it."""

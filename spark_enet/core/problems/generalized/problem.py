@@ -35,7 +35,7 @@ from spark_enet.core.solvers.subproblem import SmoothMinimum
 from spark_enet.errors import AccuracyWarning
 
 NOT_CONVEX_MARGIN = 0.01  # on a squared decrement. Such a loss can be far flatter than Fisher's curvature says.
-PLATEAU = 1e-12  # a standardized feature's variance, under the rows' curvatures
+LEAST_VARIANCE = 1e-11  # of a standardized feature, under the rows' curvatures. Matching would lose one that has less.
 FULL_FIT = Passes(until_tol=True)
 ASTRAY = 2.0  # times the null model's loss. An estimate that is worse has missed an outlier, and is no place to expand.
 FAR_MOVE = 0.7  # the root mean square move of the linear predictors, beyond which a sketch no longer suits the fit
@@ -97,16 +97,15 @@ class GeneralizedProblem(SmoothProblem):
     # When a sampled fit is the full fit
 
     def _is_blind(self, fit: SmoothFit) -> bool:
-        """The exact Hessian makes up for what a sketch has missed.
+        """The exact Hessian makes up for what a sketch has missed, unless a feature has next to no curvature.
 
-        But a loss that is not convex has plateaus, where a feature has neither slope nor curvature left.
+        That is so of an amount whose stray values dwarf the rest, and on the plateaus of a loss that is not convex.
         """
         if not isinstance(fit.sample, MatchedLoss):
             return super()._is_blind(fit)
-        if self.family.is_convex:
-            return False
-        variances = fit.information.feature_variance * self.scaling.inverse**2
-        return bool((variances[self.scaling.used] < PLATEAU).any())
+        hessian = fit.sample.expansion.sums.hessian
+        assert hessian is not None
+        return bool((hessian.feature_variance * self.scaling.inverse**2 < LEAST_VARIANCE)[self.scaling.used].any())
 
     def _start_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
         """With exact Hessians, the full fit is seldom a further pass away."""

@@ -82,6 +82,7 @@ class SampleLoss:
             gradient=terms.gradient / scaling.gradient_unit,
             scale_gradient=None if terms.scale_gradient is None else terms.scale_gradient / scaling.gradient_unit,
             curvature=terms.curvature / scaling.curvature_unit,
+            least_curvature=terms.least_curvature / scaling.curvature_unit,
             irls_weight=terms.irls_weight / scaling.curvature_unit,
         )
 
