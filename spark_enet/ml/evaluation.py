@@ -1,28 +1,25 @@
 """A model's metrics on a table."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 from pyspark.sql import DataFrame
 
 from spark_enet import sql
-from spark_enet.core.families.family import Family, Gaussian
-from spark_enet.core.metrics.classification import ScoreHistogram
+from spark_enet.core.families.family import Family
+from spark_enet.core.families.generalized import Binomial
+from spark_enet.core.metrics.histogram import HISTOGRAM_BYTES, ScoreHistogram
 from spark_enet.core.metrics.regression import Deviances, RegressionErrors
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.errors import SparkEnetError
 from spark_enet.ml.prediction import Predictor, with_outputs
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.metrics import Judged, Measure, SumMetrics
+from spark_enet.pipeline.scans.metrics import FinerEdges, Judged, Measure, measured_under, refined, sum_metrics
 from spark_enet.sources.base import Source, T
 from spark_enet.sources.binding import with_source
 from spark_enet.sources.columns.validation import Tally
-
-
-def measured_under(family: Family) -> Family:
-    """Under the identity link a model is measured by its squared errors, whichever loss it was fitted by."""
-    return Gaussian() if family.link.name == "identity" else family
 
 
 class Measurement:
@@ -42,19 +39,47 @@ class Measurement:
     def _family(self) -> Family:
         return measured_under(self._predictor.objective.family)
 
-    def _scan(self, measure: Measure[T], at: Parameters | None = None) -> tuple[T, Tally]:
-        """Of the model, or `at` other parameters."""
-        predictor, parameters = self._predictor, at or Parameters(self._model.coefficients, self._model.intercept)
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(self._model.coefficients, self._model.intercept)
 
-        def work(source: Source) -> tuple[T, Tally]:
-            scanner = Scanner(source, family=self._family)
-            [found] = scanner.scan(SumMetrics([Judged(parameters, measure)], self._family), "evaluate")
+    def _with_scanner(self, work: Callable[[Scanner], T]) -> T:
+        def scanning(source: Source) -> T:
+            return work(Scanner(source, family=self._family))
+
+        roles, direct = self._predictor.roles, self._predictor.params["directRead"]
+        return with_source(scanning, self._data(), roles, self._model.features, direct=direct)
+
+    def _scan(self, measure: Measure[T], at: Parameters | None = None, nbytes: int = 0) -> tuple[T, Tally]:
+        """Of the model, or `at` other parameters. `nbytes` is the size of the sums, if they are large."""
+        judged = Judged(at or self._parameters, measure, nbytes=nbytes)
+
+        def work(scanner: Scanner) -> tuple[T, Tally]:
+            [found] = sum_metrics(scanner, [judged], "evaluate")
             if found is None:
                 raise scanner.no_rows()
             return found, scanner.tally
 
-        direct = predictor.params["directRead"]
-        return with_source(work, self._data(), predictor.roles, self._model.features, direct=direct)
+        return self._with_scanner(work)
+
+    def _refined(self, histogram: ScoreHistogram, finer_edges: FinerEdges) -> ScoreHistogram:
+        """The table is read again only if the histogram asks for it."""
+
+        def scan(judged: Sequence[Judged]) -> list[Any]:
+            return self._with_scanner(partial(sum_metrics, judged=judged, stage="evaluate"))
+
+        return refined([histogram], [Judged(self._parameters, ScoreHistogram.of)], finer_edges, scan)[0]
+
+    @cached_property
+    def _first_histogram(self) -> ScoreHistogram:
+        return self._scan(ScoreHistogram.of, nbytes=HISTOGRAM_BYTES)[0]
+
+    @cached_property
+    def scoreHistogram(self) -> ScoreHistogram:
+        """The weights and labels by linear predictor, for a ROC curve or a chart by decile."""
+        if not isinstance(self._family, Binomial):
+            return self._first_histogram
+        return self._refined(self._first_histogram, ScoreHistogram.edges_for_roc)
 
     @cached_property
     def _deviances(self) -> tuple[Deviances, Tally]:
@@ -96,11 +121,6 @@ class Evaluation(Measurement):
     @cached_property
     def _measured(self) -> tuple[RegressionErrors, Tally]:
         return self._scan(RegressionErrors.of)
-
-    @cached_property
-    def scoreHistogram(self) -> ScoreHistogram:
-        """The weights and labels by linear predictor, for a ROC curve or a chart by decile. It takes its own scan."""
-        return self._scan(ScoreHistogram.of)[0]
 
     @property
     def _errors(self) -> RegressionErrors:

@@ -7,7 +7,7 @@ import numpy as np
 from spark_enet import SubsampledElasticNetModel as Model
 from spark_enet.cli.reports.charts import labels_of, new_figure, section
 from spark_enet.core.families.links import LINKS
-from spark_enet.core.metrics.classification import ScoreHistogram
+from spark_enet.core.metrics.histogram import ScoreHistogram
 
 TITLE = "How well it predicts"
 DECILES, ROC_POINTS = 10, 200

@@ -8,7 +8,8 @@ from scipy.special import entr
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.families.links import Logit
-from spark_enet.core.metrics.classification import Classification, Confusion, Curves, f_measure
+from spark_enet.core.metrics.classification import Classification, Confusion, f_measure
+from spark_enet.core.metrics.histogram import HISTOGRAM_BYTES, Curves, ScoreHistogram
 from spark_enet.ml.evaluation import Measurement
 from spark_enet.ml.spark_models import active_session
 from spark_enet.ml.summary import FitSummary
@@ -23,11 +24,18 @@ def log_odds(probability: float) -> float:
 
 
 class LogisticRegressionSummary(Measurement):
-    """One scan serves all these metrics. A list by label has an entry for each of the `labels` that occur."""
+    """One scan serves these metrics, unless an area needs finer bins to be within 1e-5.
+
+    A list by label has an entry for each of the `labels` that occur.
+    """
 
     @cached_property
     def _measured(self) -> Classification:
-        return self._scan(partial(Classification.of, log_odds(self._model.threshold)))[0]
+        return self._scan(partial(Classification.of, log_odds(self._model.threshold)), nbytes=HISTOGRAM_BYTES)[0]
+
+    @cached_property
+    def _first_histogram(self) -> ScoreHistogram:
+        return self._measured.histogram
 
     @property
     def _confusion(self) -> Confusion:
@@ -94,11 +102,20 @@ class LogisticRegressionSummary(Measurement):
 
     @property
     def areaUnderROC(self) -> float:
-        return self._measured.histogram.area_under_roc
+        return self.scoreHistogram.area_under_roc
+
+    @cached_property
+    def _for_precision(self) -> ScoreHistogram:
+        return self._refined(self.scoreHistogram, ScoreHistogram.edges_for_pr)
+
+    @property
+    def areaUnderPR(self) -> float:
+        """That of Spark's BinaryClassificationEvaluator at numBins=0."""
+        return self._for_precision.area_under_pr
 
     @cached_property
     def _curves(self) -> Curves:
-        return self._measured.histogram.curves(BINS)
+        return self._for_precision.curves(BINS)
 
     def _frame(self, **columns: Array) -> DataFrame:
         spark = self._dataset.sparkSession if is_dataframe(self._dataset) else active_session()
@@ -108,7 +125,7 @@ class LogisticRegressionSummary(Measurement):
     @property
     def roc(self) -> DataFrame:
         """From (0, 0) to (1, 1)."""
-        curves = self._curves
+        curves = self.scoreHistogram.curves(BINS)
         return self._frame(FPR=np.r_[0.0, curves.false_positive_rate, 1.0], TPR=np.r_[0.0, curves.recall, 1.0])
 
     @property

@@ -12,8 +12,16 @@ from pyspark.sql import DataFrame
 
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.errors import logger
-from spark_enet.ml.tuners.task import Folded, Point, Trial, best_of, empty_fold, measured, sharing_scans
-from spark_enet.pipeline.scans.metrics import Judged
+from spark_enet.ml.tuners.task import (
+    Folded,
+    Point,
+    Trial,
+    best_of,
+    check_training,
+    measured,
+    sharing_scans,
+    validation_metric,
+)
 from spark_enet.runtime.session import in_this_threads_name, named_stage, persisted
 
 # Stages that read no column but their inputCol or inputCols.
@@ -69,18 +77,17 @@ class FoldByFold:
             for group in sharing_scans(alike):
                 estimator = group[0].estimator
                 fits = estimator._fits([point.estimator._strength() for point in group], training)
+                check_training(group[0].metric, fits[0].diagnostics.table.label_mean, fold)
                 models = [
-                    Judged(Parameters(fit.model.coefficients, fit.model.intercept), point.metric.measure)
+                    point.judged(Parameters(fit.model.coefficients, fit.model.intercept))
                     for point, fit in zip(group, fits, strict=True)
                 ]
                 sums = measured(group, models, held_out, estimator._roles(), fits[0].model.features)
-                if sums[0] is None:
-                    raise empty_fold(fold, "validation")
                 for point, fit, each in zip(group, fits, sums, strict=True):
                     model = (
                         self._joined(stages, point.estimator._model_of(fit, training)) if self.keeps_models else None
                     )
-                    found[point.position] = point.metric.value(each), model
+                    found[point.position] = validation_metric(point.metric, each, fold), model
         return found
 
     def _refit(self, best: Point) -> Any:

@@ -9,13 +9,14 @@ from typing import Any
 
 from pyspark.ml.evaluation import BinaryClassificationEvaluator, MulticlassClassificationEvaluator, RegressionEvaluator
 
-from spark_enet.core.metrics.classification import Confusion, ScoreHistogram, log_loss_sums
+from spark_enet.core.metrics.classification import Confusion, log_loss_sums
+from spark_enet.core.metrics.histogram import HISTOGRAM_BYTES, ScoreHistogram
 from spark_enet.core.metrics.regression import RegressionErrors
 from spark_enet.ml.drop_in import NeedsSpark
 from spark_enet.ml.linear_estimator import GridEstimator
 from spark_enet.ml.logistic.estimator import LogisticRegression
 from spark_enet.ml.logistic.summary import BINS, log_odds
-from spark_enet.pipeline.scans.metrics import Measure
+from spark_enet.pipeline.scans.metrics import FinerEdges, Measure
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,16 @@ class Metric:
     """The `value` of what `measure` sums, under the evaluator's own `weight`.
 
     Some follow from the mean squared error and the label's variance, and so need no scan: `of_squares` gives those.
+    The area under ROC `needs_both_classes`. Its histogram takes `nbytes`, and may ask for `finer_edges`.
     """
 
     measure: Measure[Any]
     value: Callable[[Any], float]
     weight: str | None
     of_squares: Callable[[float, float], float] | None = None
+    needs_both_classes: bool = False
+    nbytes: int = 0
+    finer_edges: FinerEdges | None = None
 
 
 def metric_of(evaluator: Any, estimator: GridEstimator[Any]) -> Metric:
@@ -84,11 +89,15 @@ def _of_scores(evaluator: Any, estimator: LogisticRegression, weight: str | None
     if 0 < evaluator.getNumBins() < BINS:
         raise NeedsSpark(f"the evaluator has fewer than {BINS:,} bins")
     scores = evaluator.getRawPredictionCol()
-    if scores in (estimator.getRawPredictionCol(), estimator.getProbabilityCol()):
-        return Metric(ScoreHistogram.of, attrgetter("area_under_roc"), weight)
+    metric = partial(Metric, value=attrgetter("area_under_roc"), weight=weight, needs_both_classes=True)
+    by_histogram = partial(metric, nbytes=HISTOGRAM_BYTES, finer_edges=ScoreHistogram.edges_for_roc)
+    if scores == estimator.getRawPredictionCol():
+        return by_histogram(ScoreHistogram.of)
+    if scores == estimator.getProbabilityCol():
+        return by_histogram(ScoreHistogram.of_probabilities)
     if scores != estimator.getPredictionCol():
         raise NeedsSpark(f"the evaluator reads {scores!r}, which the model does not write")
-    return Metric(partial(Confusion.of, log_odds(estimator.getThreshold())), attrgetter("area_under_roc"), weight)
+    return metric(partial(Confusion.of, log_odds(estimator.getThreshold())))
 
 
 def _of_classes(evaluator: Any, estimator: LogisticRegression, weight: str | None) -> Metric:

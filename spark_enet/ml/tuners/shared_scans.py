@@ -1,19 +1,26 @@
 """Tuning an estimator alone. Its scans keep their sums by fold, and so serve every fold and every penalty."""
 
-import math
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
 from spark_enet.core.data.folds import Folds, Subset
 from spark_enet.core.problems.choice import moments_suffice
 from spark_enet.core.problems.estimate import Estimate
 from spark_enet.core.problems.problem import Problem
-from spark_enet.ml.evaluation import measured_under
-from spark_enet.ml.tuners.task import Folded, Point, Trial, best_of, empty_fold, measured, sharing_scans
+from spark_enet.ml.tuners.task import (
+    Folded,
+    Point,
+    Trial,
+    best_of,
+    check_training,
+    empty_fold,
+    measured,
+    measured_by,
+    sharing_scans,
+    validation_metric,
+)
 from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.metrics import Judged, SumMetrics
 from spark_enet.pipeline.tuning.grid import Choice, Grid
 
 
@@ -71,9 +78,12 @@ class _ValidatedGrid(Grid):
 
     def choose(self, scanner: Scanner, findings: Findings) -> Choice:
         problem, count = findings.problem, len(self.points)
-        for fold, (kind, held_out) in product(self.folded.validated, (("training", False), ("validation", True))):
-            if problem.statistics.by_fold.of(Subset(fold, held_out)) is None:
-                raise empty_fold(fold, kind)
+        for fold in self.folded.validated:
+            if (training := problem.statistics.by_fold.of(Subset(fold))) is None:
+                raise empty_fold(fold, "training")
+            if problem.statistics.by_fold.of(Subset(fold, held_out=True)) is None:
+                raise empty_fold(fold, "validation")
+            check_training(self.points[0].metric, training.label_mean, fold)
         with scanner.stage("tune"):
             parts = [problem.restricted(Subset(fold)) for fold in self.folded.validated]
             by_fold = problem.estimates_together(parts, self.given, findings.strategy.passes)
@@ -99,13 +109,14 @@ class _ValidatedGrid(Grid):
 
     def _by_scan(self, scanner: Scanner, by_fold: Sequence[Sequence[Estimate]]) -> list[float]:
         models = [
-            Judged(estimate.parameters, point.metric.measure, Subset(fold, held_out=True))
+            point.judged(estimate.parameters, Subset(fold, held_out=True))
             for fold, estimates in zip(self.folded.validated, by_fold, strict=True)
             for point, estimate in zip(self.points, estimates, strict=True)
         ]
         columns, metric = scanner.source.columns, self.points[0].metric
         if metric.weight == (self.points[0].estimator.getWeightCol() or None):
-            sums = scanner.scan(SumMetrics(models, measured_under(scanner.family)), "validate")
+            sums = measured_by(scanner, metric, models)
         else:
             sums = measured(self.points, models, self.folded.frame, columns.roles, columns.features)
-        return [math.nan if each is None else metric.value(each) for each in sums]
+        folds = [fold for fold in self.folded.validated for _ in self.points]
+        return [validation_metric(metric, each, fold) for each, fold in zip(sums, folds, strict=True)]

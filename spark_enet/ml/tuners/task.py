@@ -5,20 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from pyspark.ml import Pipeline
 from pyspark.sql import DataFrame
 
 from spark_enet import sql
-from spark_enet.core.data.folds import Folds
+from spark_enet.core.data.folds import WHOLE, Folds, Subset
+from spark_enet.core.model.parameters import Parameters
 from spark_enet.errors import InputError
 from spark_enet.ml.drop_in import NeedsSpark
-from spark_enet.ml.evaluation import measured_under
 from spark_enet.ml.linear_estimator import SHARING_SCANS, GridEstimator
 from spark_enet.ml.tuners.metrics import Metric, metric_of
 from spark_enet.pipeline.scanner import Scanner
-from spark_enet.pipeline.scans.metrics import Judged, SumMetrics
+from spark_enet.pipeline.scans.metrics import Judged, measured_under, refined, sum_metrics
 from spark_enet.results.encoding import Features
 from spark_enet.sources.base import Source
 from spark_enet.sources.binding import with_source
@@ -26,6 +27,7 @@ from spark_enet.sources.columns.roles import Roles
 
 # Of the last stage's params, those that a grid may vary. Each value of the last two takes scans of its own.
 TUNED = (*SHARING_SCANS, "fitIntercept", "standardization")
+LEAST_SHARE = 1e-12  # of a class in the weight; less is the rounding of a mean
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Point:
     estimator: GridEstimator[Any]
     metric: Metric
     stage_params: dict[Any, Any]
+
+    def judged(self, model: Parameters, subset: Subset = WHOLE) -> Judged:
+        return Judged(model, self.metric.measure, subset, self.metric.nbytes)
 
 
 @dataclass(frozen=True)
@@ -129,9 +134,38 @@ def measured(
     family, folds = measured_under(estimator._objective().family), Folds(roles.folds, 0) if roles.folds else None
 
     def work(source: Source) -> list[Any]:
-        return Scanner(source, folds, family).scan(SumMetrics(models, family), "validate")
+        return measured_by(Scanner(source, folds, family), points[0].metric, models)
 
     return with_source(work, frame, replace(roles, weight=weight), features, direct=estimator.getDirectRead())
+
+
+def measured_by(scanner: Scanner, metric: Metric, models: Sequence[Judged]) -> list[Any]:
+    """The models' sums, or None for one whose rows are empty."""
+    scan = partial(sum_metrics, scanner, stage="validate")
+    sums = scan(models)
+    if metric.finer_edges is None or any(each is None for each in sums):
+        return sums
+    return refined(sums, models, metric.finer_edges, scan)
+
+
+def check_training(metric: Metric, label_mean: float | None, fold: int) -> None:
+    if metric.needs_both_classes and label_mean is not None and min(label_mean, 1 - label_mean) < LEAST_SHARE:
+        raise _one_class(fold, "training", round(label_mean))
+
+
+def validation_metric(metric: Metric, sums: Any, fold: int) -> float:
+    if sums is None:
+        raise empty_fold(fold, "validation")
+    if metric.needs_both_classes and not (occurs := sums.weights.any(axis=1)).all():
+        raise _one_class(fold, "validation", int(occurs[1]))
+    return metric.value(sums)
+
+
+def _one_class(fold: int, kind: str, label: int) -> InputError:
+    return InputError(
+        f"The {kind} data at fold {fold} has one class only: every label is {label}. The area under ROC needs both. "
+        "Use more rows, larger folds, or a foldCol that gives each fold both classes."
+    )
 
 
 def empty_fold(fold: int, kind: str) -> InputError:
