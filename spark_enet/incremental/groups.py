@@ -92,7 +92,11 @@ class SumByGroup:
     folds: Folds | None
     reader: ParquetReader
     sizing: Sizing
-    task_bytes: int
+    sample_rows = 0
+
+    @property
+    def task_bytes(self) -> int:
+        return self.job.task_bytes
 
     def run(self, rows: TaskRows) -> Iterator[list[Group]]:
         splits = [split for split, _ in rows.partitions]

@@ -18,8 +18,7 @@ from spark_enet.incremental.entries import Entries
 from spark_enet.incremental.groups import FEWEST_ROWS, Group, Layout, Sizing, SumByGroup
 from spark_enet.incremental.index import Index, file_id, schema_from_text
 from spark_enet.incremental.inventory import Inventory
-from spark_enet.incremental.packing import MOST_BYTES
-from spark_enet.pipeline.exact import TRIAL_ROUNDS, exact_job
+from spark_enet.pipeline.exact import exact_job
 from spark_enet.pipeline.report.fits import with_remarks, with_seconds
 from spark_enet.pipeline.scanner import Scanner
 from spark_enet.pipeline.settings import Settings, strategy_for
@@ -32,7 +31,6 @@ from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.delta.source import DeltaSource
 from spark_enet.sources.direct import list_directly
 from spark_enet.sources.parquet.file_table import Listed
-from spark_enet.sources.parquet.row_groups import Piece
 from spark_enet.sources.parquet.scan import BoundParquet
 from spark_enet.sources.parquet.source import ParquetSource
 from spark_enet.sources.parquet.splits import Footer, split_by_files
@@ -44,7 +42,6 @@ _OTHER_RECIPE = (
     "The stored statistics were for other columns, folds, filters or steps, or from another release, so every file was "
     "read again. Give each model a statisticsPath of its own."
 )
-LEFT_OPEN = 3  # groups that a task cannot finish: a file that it shares at either end, and its last run
 
 
 def refit(dataset: Any, location: str, roles: Roles, settings: Settings, grid_of: GridOf, *, direct: bool) -> list[Fit]:
@@ -189,26 +186,10 @@ def _store(entries: Entries, kept: list[Group] | None) -> list[str]:
 
 
 def sums_by_group(scanner: Scanner, source: BoundParquet, footers: Sequence[Footer], sizing: Sizing) -> list[Group]:
-    """Of the files with these footers.
-
-    Merging on the executors would pass every group through a shuffle. So a long scan first runs one round of tasks,
-    and if their sums are small, the other tasks send theirs straight to the driver.
-    """
-    job = exact_job(source, scanner.folds)
-
-    def scan(splits: Sequence[Sequence[Piece]], task_bytes: int) -> list[Group]:
-        reader = replace(source.reader, splits=splits)
-        scanner.source = replace(source, reader=reader, prefers_driver=len(splits) == len(tasks))
-        return scanner.scan(SumByGroup(job, scanner.folds, reader, sizing, task_bytes), "exact scan")
-
-    tasks = split_by_files(footers, source.reader.row_bytes, source.split_mb, source.cores)
-    if job.task_bytes * len(tasks) * LEFT_OPEN <= MOST_BYTES:
-        groups = scan(tasks, 0)
-    elif len(tasks) <= TRIAL_ROUNDS * source.cores:
-        groups = scan(tasks, job.task_bytes)
-    else:
-        first = scan(tasks[: source.cores], job.task_bytes)
-        are_small = max(group.nbytes for group in first) * len(tasks) * LEFT_OPEN <= MOST_BYTES
-        groups = sizing.joined([*first, *scan(tasks[source.cores :], 0 if are_small else job.task_bytes)])
+    """Of the files with these footers."""
+    splits = split_by_files(footers, source.reader.row_bytes, source.split_mb, source.cores)
+    reader = replace(source.reader, splits=splits)
+    scanner.source = replace(source, reader=reader, prefers_driver=True)
+    groups = scanner.scan(SumByGroup(exact_job(source, scanner.folds), scanner.folds, reader, sizing), "exact scan")
     empty = frozenset(footer.piece.path for footer in footers if not any(footer.rows))
     return [*groups, Group(Layout(empty), Sums(source.columns.roles))] if empty else groups

@@ -40,11 +40,16 @@ class Scan(Protocol[T]):
 
     @property
     def task_bytes(self) -> int:
-        """The size of a result that every task returns, if that is O(p^2); such results merge on the executors."""
+        """The size of the sums that every task returns, if that is large, as O(p^2) is."""
+
+    @property
+    def sample_rows(self) -> int:
+        """About how many of the table's rows the whole scan returns."""
 
     def run(self, rows: TaskRows, /) -> Iterator[T]: ...
 
-    def merge(self, parts: Iterable[T]) -> T: ...
+    def merge(self, parts: Iterable[T]) -> T:
+        """It may run on the executors first, on runs of tasks. Its result must not grow with the number of parts."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class Summed(Generic[T]):
 
     of_task: Callable[[Iterable[Block]], T | None]
     task_bytes: int = 0
+    sample_rows = 0
 
     def run(self, blocks: Iterable[Block]) -> Iterator[T | None]:
         yield self.of_task(blocks)
@@ -162,7 +168,7 @@ def run_task(job: Scan[Any], rows: TaskRows, columns: Columns) -> Iterator[Any]:
     tallies: list[Tally] = []
 
     def cleaned(partition: int, blocks: Iterable[Block]) -> Iterator[Block]:
-        tallies.append(tally := Tally())
+        tallies.append(tally := Tally(partitions=1))
         valid = filter(len, (columns.clean(block, tally) for block in columns.with_folds(partition, blocks)))
         return chain.from_iterable(map(columns.expanded, valid))
 

@@ -97,7 +97,7 @@ class ScoreHistogram:
         np.cumsum(np.abs(self.weights), axis=1, out=running[:, 1:])
         if self.cells is None and len(starts) > MOST_SCORES:
             stops = np.append(starts[1:], len(reach))
-            shares = sum(each[stops] / (2 * each[-1]) for each in running if each[-1])
+            shares = ratio(running[:, stops], running[:, -1:]).sum(axis=0)  # so that a rare class counts as much
             starts = starts[_starts_by_weight(self.scores[starts], reach[stops - 1], shares / shares[-1])]
         stops = np.append(starts[1:], len(reach))
         scores, weights = self.scores[starts], np.add.reduceat(self.weights, starts, axis=1)

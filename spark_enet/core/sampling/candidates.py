@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_enet.core.data.blocks import Block, stack
+from spark_enet.core.data.blocks import Block, gather, stack
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.sampling.posp import normalizers
 from spark_enet.core.sampling.rates import EmissionRates
@@ -48,6 +48,16 @@ class Candidates:
             counts[counts > 0],
         )
 
+    def capped(self, most: int) -> Candidates:
+        """If there are more than that, only the rows with the highest marks."""
+        if len(self.marks) <= most:
+            return self
+        order = np.argsort(-self.marks, kind="stable")
+        kept = np.sort(order[:most])
+        dropped = np.maximum(self.dropped[kept], self.marks[order[most]])
+        rows = [gather(list(self.rows), kept)]
+        return replace(self, rows=rows, scores=self.scores[:, kept], marks=self.marks[kept], dropped=dropped)
+
 
 class Emitter:
     """Picks candidates from a partition's blocks. It hands them over in batches, so that a task's memory is bounded."""
@@ -84,15 +94,8 @@ class Emitter:
     def flush(self) -> Candidates:
         """The batch so far. If it is over the cap, only the rows with the highest marks."""
         rows = [stack(self.pieces)] if self.pieces else []
-        scores, marks, dropped = np.hstack(self.scores), np.concatenate(self.marks), 0.0
+        scores, marks, bins = np.hstack(self.scores), np.concatenate(self.marks), np.flatnonzero(self.counts)
+        candidates = Candidates(rows, scores, marks, self.normalizers, np.zeros(len(marks)), bins, self.counts[bins])
         cap = int(min(self.rates.cap(self.seen) - self.rates.cap(self.seen_before) + 32, len(marks)))
-        if len(marks) > cap:
-            order = np.argsort(-marks, kind="stable")
-            kept, dropped = np.sort(order[:cap]), float(marks[order[cap]])
-            rows, scores, marks = [rows[0].take(kept)], scores[:, kept], marks[kept]
-        bins = np.flatnonzero(self.counts)
-        candidates = Candidates(
-            rows, scores, marks, self.normalizers, np.full(len(marks), dropped), bins, self.counts[bins]
-        )
         self._reset()
-        return candidates
+        return candidates.capped(cap)

@@ -60,6 +60,7 @@ class FindLevels:
     roles: Roles
     with_grams: bool = False
     folds: Folds | None = None
+    sample_rows = 0
 
     @property
     def task_bytes(self) -> int:

@@ -22,8 +22,6 @@ from spark_enet.sources.base import Scan, T
 from spark_enet.sources.columns.coding import Coded
 from spark_enet.sources.columns.roles import Roles
 
-MOST_PARTITIONS = 2000  # each may be a task, which sends its own levels to the driver
-
 
 def survey(scanner: Scanner, strategy: Strategy) -> list[Kept] | None:
     """From here on, the scanner's table has its features. Gives the rows to take a pilot from, if it drew any.
@@ -34,7 +32,6 @@ def survey(scanner: Scanner, strategy: Strategy) -> list[Kept] | None:
     if not columns.roles.impute and (settings.method == "exact" or not columns.levels_unknown):
         return None
     draws = settings.method not in ("exact", "uniform") and settings.pilot_from == "partitions"
-    draws = draws and scanner.parts.partitions <= MOST_PARTITIONS
     if columns.roles.impute:
         means, kept = _scan(scanner, strategy, FindMeans(columns.roles), "means", draws=draws)
         _adopt_means(scanner, means)
@@ -72,6 +69,7 @@ class FindMeans:
     """The scan for the means of the numbers, and for the levels of the categories."""
 
     roles: Roles
+    sample_rows = 0
 
     @property
     def task_bytes(self) -> int:

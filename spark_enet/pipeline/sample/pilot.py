@@ -139,7 +139,7 @@ def reservoir_for(scanner: Scanner, strategy: Strategy, size: int, partitions: i
     """For `size` rows from that many partitions, whose lengths are not known."""
     even_share = ceil(with_margin(ceil(UNEVEN * size / partitions)))
     each = max(even_share, RESERVOIR_BYTES // (8 * (scanner.width + 1) * partitions))
-    return Reservoir(min(each, size), strategy.settings.seed, stage)
+    return Reservoir(min(each, size), size, strategy.whole_size, strategy.settings.seed, stage)
 
 
 def _read_enough(scanner: Scanner, strategy: Strategy) -> tuple[list[Kept], float]:

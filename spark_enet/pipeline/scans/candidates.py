@@ -1,7 +1,7 @@
 """The scan of the paper's second step: it scores every row, and emits candidates for the sketch."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from spark_enet.core.gram.by_fold import FoldAccumulator
 from spark_enet.core.problems.statistics import Probes
 from spark_enet.core.sampling.candidates import Candidates, Emitter
 from spark_enet.core.sampling.importance import Importance, uniform_scores
-from spark_enet.core.sampling.rates import EmissionRates
+from spark_enet.core.sampling.rates import CAP, EmissionRates, with_margin
 from spark_enet.core.solvers.loss_sums import LossAccumulator, LossRequest
 from spark_enet.core.streams import stream
-from spark_enet.pipeline.scans.collect import FLUSH_BYTES
+from spark_enet.pipeline.scans.collect import FLUSH_BYTES, in_few_pieces
 from spark_enet.pipeline.scans.losses import NO_TOTALS, Totals
 from spark_enet.sources.base import TaskRows
 
@@ -46,6 +46,10 @@ class DrawCandidates:
     stage: str = "score"  # with the seed, it names the random streams
     task_bytes: int = 0  # of the Hessians that the requests ask for
 
+    @property
+    def sample_rows(self) -> int:
+        return self.rates.size
+
     def run(self, rows: TaskRows) -> Iterator[DrawnBatch]:
         """The draws are each partition's own. The totals are the whole task's, so that the driver receives few."""
         probes, importance, center = self.probes.matrix, self.importance, self.center
@@ -73,8 +77,12 @@ class DrawCandidates:
         yield DrawnBatch(Candidates.merge([]), Totals.of(sums, losses))
 
     def merge(self, parts: Iterable[DrawnBatch]) -> DrawnBatch:
-        candidates, totals = [], NO_TOTALS
+        """Each batch may exceed its cap by a few rows. So where a pilot has misled many, they are capped together."""
+        batches, totals = [], NO_TOTALS
         for part in parts:
-            candidates.append(part.candidates)
+            batches.append(part.candidates)
             totals += part.totals
-        return DrawnBatch(Candidates.merge(candidates), totals)
+        candidates = Candidates.merge(batches)
+        if not self.rates.replacement:
+            candidates = candidates.capped(int(CAP * with_margin(self.rates.size)))
+        return DrawnBatch(replace(candidates, rows=in_few_pieces(candidates.rows)), totals)

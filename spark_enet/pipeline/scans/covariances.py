@@ -44,6 +44,7 @@ class Covariances:
     folds: Folds | None = None
     precision: Precision = "float64"
     sparse: bool = False
+    sample_rows = 0
 
     @property
     def task_bytes(self) -> int:

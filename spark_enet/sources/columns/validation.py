@@ -38,6 +38,7 @@ class Tally:
     capped: int = 0  # labels beyond the family's largest
     offset_sum: float = 0.0  # weighted
     label_values: frozenset[float] = frozenset()  # all of them, until there are more than two
+    partitions: int = 0
     learnt: dict[int, Any] = field(default_factory=dict)  # see `TaskRows`
 
     @property
@@ -53,6 +54,7 @@ class Tally:
         self.labels = combine([self.labels, other.labels])
         self.capped += other.capped
         self.offset_sum += other.offset_sum
+        self.partitions += other.partitions
         self.learnt.update(other.learnt)
         if len(self.label_values) <= 2:
             self.label_values |= other.label_values

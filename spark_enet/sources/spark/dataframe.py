@@ -116,11 +116,21 @@ class DataFrameSource:
         return partial(packed_blocks, self.columns)
 
     def scan(self, job: base.Scan[base.T], stage: str, sample: base.Portion | None = None) -> base.ScanResult[base.T]:
-        # With the number of tasks known, a few Gram matrices need no stage to merge them.
-        tasks = self.parts().count if job.task_bytes and classic_context(self.spark) else None
-        over_rows = partial(self._over_rows, sample)
+        over_rows, task = partial(self._over_rows, sample), ScanTask(job, self.reader, self.columns)
+        tasks = self._tasks(sample)
         with self._sized():
-            return run_scan(self.spark, over_rows, ScanTask(job, self.reader, self.columns), stage, tasks)
+            scanned = run_scan(self.spark, over_rows, task, stage, tasks)
+        if sample is None or sample.parts is None:
+            self.packed.tasks = scanned.tally.partitions
+        return scanned
+
+    def _tasks(self, sample: base.Portion | None) -> int | None:
+        """A few need no stage to merge their results. On Connect it would take a job to count them beforehand."""
+        if sample is not None and sample.parts is not None and self.parts().skips:
+            return len(sample.parts)
+        if classic_context(self.spark) is not None:
+            self.parts()
+        return self.packed.tasks
 
     def _sized(self) -> AbstractContextManager[None]:
         """Batches that suit the rows' width; unless a function of the user's would get them too."""

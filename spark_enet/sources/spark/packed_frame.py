@@ -19,7 +19,22 @@ from spark_enet.sources.spark.partitions import Partitions, partitions
 _ROW_BY_ROW = re.compile(r"== Physical Plan|(AdaptiveSparkPlan|Project|Filter|Sample|Generate|ColumnarToRow)\b")
 _STORED = re.compile(r"(FileScan|InMemoryTableScan|Scan In-memory|Range|LocalTableScan)\b")
 _PARSED = re.compile(r"FileScan (csv|json|xml|text)\b")
+_KEEPS_PARTITIONS = re.compile(r"Sort \[.*\], false|(Union|\w*EvalPython|BatchScan|Scan)\b")
+_BY_POSITION = re.compile(r"^Sample |\b(randn?|monotonically_increasing_id|spark_partition_id)\(", re.IGNORECASE)
 _PYTHON = re.compile(r"!?\w*(Python|Pandas|Arrow)|.*\.\.\. \d+ more characters")  # a plan's text may be cut short
+
+
+def draws_by_shuffled_position(frame: DataFrame) -> bool:
+    """Whether the plan may draw random numbers above a shuffle or a join. The frame must be one of our own.
+
+    A row's number follows from its place in its partition. There, that changes with a cache, and with the columns read.
+    """
+    nodes = plan_nodes(frame)
+    below = [node for node in nodes if not (_ROW_BY_ROW.match(node) or _KEEPS_PARTITIONS.match(node))]
+    if not any(node.startswith("Union") for node in nodes):
+        below = below[:1]  # what follows a cache is its own plan, which is not run again
+    is_stored = all(map(_STORED.match, below))
+    return not nodes or (not is_stored and any(map(_BY_POSITION.search, nodes)))
 
 
 class PackedFrame:
@@ -28,6 +43,7 @@ class PackedFrame:
     def __init__(self, frame: DataFrame, roles: Roles, kind: str) -> None:
         self.frame, self.roles, self.kind = frame, roles, kind
         self.partitions: Partitions | None = None
+        self.tasks: int | None = None  # of a whole scan, once that is known
 
     @cached_property
     def rows(self) -> DataFrame:
@@ -66,6 +82,8 @@ class PackedFrame:
     def find_partitions(self) -> Partitions:
         if self.partitions is None:
             self.partitions = partitions(self.frame, self.pack, self.rows, keep_numbers=self.roles.hashes_folds)
+            if not self.partitions.are_files:
+                self.tasks = self.partitions.parts.tasks
         return self.partitions
 
     def pack(self, frame: DataFrame) -> DataFrame:

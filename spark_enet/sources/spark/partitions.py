@@ -20,11 +20,15 @@ Step = Callable[[DataFrame], DataFrame]  # it keeps the partitions: packing the 
 
 @dataclass(frozen=True)
 class Partitions:
-    """`whole` is packed. `only` takes a step over the packed rows of some partitions."""
+    """`whole` is packed. `only` takes a step over the packed rows of some partitions.
+
+    If the parts `are_files`, they do not tell how many tasks a whole scan has.
+    """
 
     parts: Parts
     whole: DataFrame
     only: Callable[[Sequence[int], Step], DataFrame]
+    are_files: bool = False
 
 
 def partitions(frame: DataFrame, pack: Step, packed: DataFrame, *, keep_numbers: bool) -> Partitions:
@@ -66,7 +70,7 @@ def _by_file(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions | No
     first = frame.select(path, "_metadata.file_size").head() if skips_files else None
     if first is None or first[0] not in files or first[1] > MOST_FILE_BYTES:
         return None
-    return Partitions(Parts(len(files)), packed, lambda chosen, step: step(rows_of(chosen)))
+    return Partitions(Parts(len(files)), packed, lambda chosen, step: step(rows_of(chosen)), are_files=True)
 
 
 def _by_number(frame: DataFrame, pack: Step, packed: DataFrame) -> Partitions:

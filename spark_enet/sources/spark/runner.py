@@ -1,9 +1,14 @@
-"""Run a scan as a Spark job, and bring its merged result to the driver."""
+"""Run a scan as a Spark job, and bring its merged result to the driver.
+
+The results of many tasks merge on the executors first, so that the driver receives no more from a table with more
+partitions. They merge in task order, so that sums repeat exactly.
+"""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -14,8 +19,9 @@ from spark_enet.sources.base import Scan, ScanResult, T, merge_messages
 from spark_enet.sources.spark import shipping, worker
 from spark_enet.sources.spark.partitions import Step
 
-DIRECT_TASKS, DIRECT_BYTES = 16, 128 << 20  # this few Gram matrices are not worth a stage to merge them
-WIDE_BYTES = 1 << 20  # larger ones are merged by many tasks before one
+DIRECT_TASKS, DIRECT_BYTES = 16, 128 << 20  # this few results are not worth a stage to merge them
+WIDE_BYTES = 1 << 20  # larger sums are merged by many tasks before one
+SAMPLE_BYTES = 64 << 20  # of a sample, for each task that merges it
 MERGERS = 16
 
 
@@ -46,9 +52,8 @@ def run_scan(
             return source.mapInArrow(stack.enter_context(shipped(spark, work)), worker.SCHEMA)
 
         results = over_rows(lambda rows: mapped(rows, task))
-        for mergers in _merge_levels(job.task_bytes, tasks):  # a shuffle of results, never of the table
-            ordered = results.repartition(mergers, "task").sortWithinPartitions("task", "message", "chunk")
-            results = mapped(ordered, partial(worker.merge_task, job))
+        for mergers in _merge_levels(task, tasks):
+            results, tasks = mapped(_in_runs(results, tasks, mergers), partial(worker.merge_task, job)), mergers
         rows = list(_collect(results))
     return _merged(job, rows)
 
@@ -58,9 +63,8 @@ def run_splits(spark: SparkSession, task: worker.SplitTask, stage: str) -> ScanR
     job, tasks, numbers = task.job, len(task.shares), None
     with suppress(Exception):
         numbers = classic_context(spark).parallelize(range(tasks), tasks)
-    if numbers is None or _merge_levels(job.task_bytes, tasks):
-        # The only batches of any size are the pieces of Gram matrices on their way to be merged.
-        with batches_sized_for(spark, worker.CHUNK_BYTES) if job.task_bytes else nullcontext():
+    if numbers is None or _merge_levels(task, tasks):
+        with batches_sized_for(spark, worker.CHUNK_BYTES):  # the only large batches are of results to be merged
             return run_scan(spark, lambda step: step(spark.range(0, tasks, 1, tasks)), task, stage, tasks)
     with named_stage(spark, stage), shipped(spark, task.on_rdd) as function:
         rows = numbers.mapPartitions(function).collect()
@@ -74,14 +78,24 @@ def _merged(job: Scan[T], rows: list[tuple[int, int, int, Any]]) -> ScanResult[T
     return replace(merge_messages(job, worker.decode(in_order)), driver_bytes=driver_bytes)
 
 
-def _merge_levels(task_bytes: int, tasks: int | None) -> list[int]:
-    if (
-        not task_bytes
-        or tasks == 1
-        or (tasks and task_bytes * tasks <= (DIRECT_BYTES if tasks <= DIRECT_TASKS else WIDE_BYTES))
-    ):
+def _merge_levels(task: worker.ScanTask | worker.SplitTask, tasks: int | None) -> list[int]:
+    """How many results are left after each stage of merging. A large sample stays in several, to fit in a task."""
+    job = task.job
+    if tasks is not None and (tasks <= 1 or (tasks <= DIRECT_TASKS and job.task_bytes * tasks <= DIRECT_BYTES)):
         return []
-    return [MERGERS, 1] if task_bytes > WIDE_BYTES and (tasks is None or tasks > MERGERS) else [1]
+    sample_bytes = 8 * job.sample_rows * (task.columns.features.width + 1)
+    last = max(min(ceil(sample_bytes / SAMPLE_BYTES), MERGERS, DIRECT_BYTES // max(job.task_bytes, 1)), 1)
+    is_heavy = job.task_bytes > WIDE_BYTES and (tasks is None or tasks > MERGERS)
+    return [MERGERS, last] if is_heavy and last < MERGERS else [last]
+
+
+def _in_runs(results: DataFrame, tasks: int | None, runs: int) -> DataFrame:
+    """Each run of neighbouring tasks gets one number, and its messages are sorted. Only results are shuffled."""
+    length = 1 if tasks is None else ceil(tasks / runs)
+    numbered = results.selectExpr(
+        f"task DIV {length} % {runs} AS task", "shiftleft(task, 32) + message AS message", "chunk", "payload"
+    )
+    return numbered.repartition(runs, "task").sortWithinPartitions("task", "message", "chunk")
 
 
 def _collect(results: DataFrame) -> Iterator[tuple[int, int, int, Any]]:

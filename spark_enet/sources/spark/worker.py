@@ -122,11 +122,13 @@ def numbers_in(batches: Iterable[pa.RecordBatch]) -> list[int]:
 
 
 def merge_task(job: Scan[Any], task: int, cores: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Merge other tasks' results, so that the driver receives fewer."""
-    with blas_threads(cores):
-        try:
-            merged = merge_messages(job, decode(rows_of(batches)))
-            messages = [merged.result, merged.tally]
-        except InputError as error:
-            messages = [error]
-    yield from encode(task, messages)
+    """Merge the messages that have the same task number, so that the driver receives fewer."""
+    for number, rows in groupby(rows_of(batches), key=lambda row: row[0]):
+        with blas_threads(cores):
+            try:
+                merged = merge_messages(job, decode(rows))
+                messages = [merged.result, merged.tally]
+            except InputError as error:
+                messages = [error]
+        yield from encode(number, messages)
+    _spare_next_task()
