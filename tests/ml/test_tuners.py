@@ -148,6 +148,61 @@ def test_the_best_model_is_of_the_rows_that_a_split_above_a_shuffle_draws_uncach
     assert_close(estimate(found.bestModel), estimate(estimator.fit(shuffled)), 1e-9)
 
 
+@pytest.mark.sweep(quick=1)
+@pytest.mark.parametrize("plan", ["split", "no split", "split, with foldCol"])
+@pytest.mark.parametrize("route", ["spark", "connect"])
+def test_least_squares_above_a_join_has_sparks_folds(request, folder, route, plan):
+    """The other table is broadcast only if its notes are left out."""
+    session = request.getfixturevalue(route)
+    other = session.range(0, 2000, 1, 2).selectExpr("id AS key", "repeat('a', 50 + id % 2) AS note")
+    rows = session.read.parquet(folder).selectExpr("*", "pmod(hash(x0), 2000) AS key").join(other, "key")
+    rows = rows if plan == "no split" else rows.randomSplit([0.8, 0.2], 1)[0]
+    rows = VectorAssembler(inputCols=names(X), outputCol="features").transform(rows)
+    options = {"foldCol": "fold"} if "foldCol" in plan else {"numFolds": 2}
+    session.conf.set("spark.sql.autoBroadcastJoinThreshold", 20_000)
+    request.addfinalizer(lambda: session.conf.unset("spark.sql.autoBroadcastJoinThreshold"))
+    ours = tuned(CrossValidator, LinearRegression(), RegressionEvaluator(), rows, **options)
+    theirs = tuned(tuning.CrossValidator, regression.LinearRegression(), RegressionEvaluator(), rows, **options)
+    assert ours.fallbackReason is None and ours.avgMetrics == pytest.approx(theirs.avgMetrics, rel=1e-9)
+    assert_close(estimate(ours.bestModel), estimate(theirs.bestModel), 1e-9)
+
+
+@pytest.mark.sweep(quick=2)
+@pytest.mark.parametrize("stages", [None, []], ids=["alone", "in a pipeline"])
+@pytest.mark.parametrize("scores", ["rawPrediction", "prediction"])
+@pytest.mark.parametrize("label", [0, 1])
+@pytest.mark.parametrize("side", ["training", "validation"])
+@pytest.mark.parametrize("kind", [CrossValidator, TrainValidationSplit])
+def test_a_fold_of_one_class_has_no_area_under_roc(spark, folder, kind, side, label, scores, stages):
+    """Spark's loop fails on training rows that are all 0. Otherwise it gives the fold 0, 0.5 or 1."""
+    fold, held_out, options = (
+        (0, "fold = 0", {"foldCol": "fold"}) if kind is CrossValidator else (1, "drawn >= 0.75", {})
+    )
+    is_alike = held_out if side == "validation" else f"NOT ({held_out})"
+    rows = spark.read.parquet(folder).selectExpr("*", "rand(3) AS drawn")
+    rows = rows.selectExpr(*names(X), "fold", f"IF({is_alike}, {label}, hit) AS label")
+    estimator, evaluator = (
+        LogisticRegression(featuresCols=names(X)),
+        BinaryClassificationEvaluator(rawPredictionCol=scores),
+    )
+    with pytest.raises(InputError, match=f"{side} data at fold {fold} has one class only: every label is {label}"):
+        tuned(kind, estimator, evaluator, rows, stages=stages, **options)
+
+
+@pytest.mark.slow
+def test_a_fold_of_one_class_still_has_sparks_accuracy(table):
+    rows = table.selectExpr("features", "fold", "IF(fold = 0, hit, 0) AS label")
+    evaluator = MulticlassClassificationEvaluator(metricName="accuracy")
+    ours, theirs = (
+        tuned(kind, estimator, evaluator, rows, {"regParam": [0.1]}, foldCol="fold")
+        for kind, estimator in (
+            (CrossValidator, LogisticRegression()),
+            (tuning.CrossValidator, classification.LogisticRegression()),
+        )
+    )
+    assert ours.avgMetrics == pytest.approx(theirs.avgMetrics, abs=1e-9)
+
+
 def feature_stages():
     return [
         StringIndexer(inputCol="city", outputCol="index"),

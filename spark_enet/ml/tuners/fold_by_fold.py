@@ -50,7 +50,7 @@ class FoldByFold:
     keeps_models: bool
 
     def tune(self, *, larger_is_better: bool, parallelism: int) -> tuple[list[Trial], Any]:
-        """Each point's trial, and the best one's model of the whole dataset."""
+        """Each point's trial, and the best one's model of the whole dataset, if the folds have the same rows."""
         validated = self.folded.validated
         if parallelism > 1:
             with ThreadPoolExecutor(parallelism) as pool:
@@ -63,9 +63,8 @@ class FoldByFold:
             Trial([each[at][0] for each in by_fold], [each[at][1] for each in by_fold if self.keeps_models])
             for at in range(len(self.points))
         ]
-        return trials, self._refit(
-            self.points[best_of([each.mean for each in trials], larger_is_better=larger_is_better)]
-        )
+        best = best_of([each.mean for each in trials], larger_is_better=larger_is_better)
+        return trials, self._refit(self.points[best]) if self.folded.same_rows else None
 
     def _validate(self, fold: int) -> dict[int, tuple[float, Any]]:
         """By position, each point's metric and model."""
@@ -92,8 +91,7 @@ class FoldByFold:
 
     def _refit(self, best: Point) -> Any:
         logger.info("fitting the best to every row ...")
-        rows = self.for_stages.frame.drop(*self.folded.added) if self.folded.same_rows else self.folded.dataset
-        stages = _fitted(best.stages, rows)
+        stages = _fitted(best.stages, self.for_stages.frame.drop(*self.folded.added))
         return self._joined(stages, best.estimator.fit(stages.transform(self.folded.dataset)))
 
     def _joined(self, stages: PipelineModel, model: Any) -> Any:

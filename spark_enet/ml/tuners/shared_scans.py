@@ -45,7 +45,7 @@ def _moments_suffice(point: Point) -> bool:
 def tune_together(
     points: Sequence[Point], folded: Folded, *, larger_is_better: bool, keeps_models: bool
 ) -> tuple[list[Trial], Any]:
-    """Each point's trial, and the best one's model of the whole dataset."""
+    """Each point's trial, and the best one's model of the whole dataset, if the folds have the same rows."""
     trials: dict[int, Trial] = {}
     models = {}
     for group in sharing_scans(points):
@@ -60,10 +60,7 @@ def tune_together(
             trials[point.position] = Trial(grid.metrics[at :: len(group)], kept)
     in_order = [trials[at] for at in range(len(points))]
     best = best_of([trial.mean for trial in in_order], larger_is_better=larger_is_better)
-    estimator = points[best].estimator
-    if not folded.same_rows:
-        return in_order, estimator.fit(folded.dataset)
-    return in_order, estimator._model_of(models[best], folded.dataset)
+    return in_order, points[best].estimator._model_of(models[best], folded.dataset) if folded.same_rows else None
 
 
 class _ValidatedGrid(Grid):

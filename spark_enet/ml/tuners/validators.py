@@ -25,6 +25,7 @@ from spark_enet.sources.binding import is_dataframe
 from spark_enet.sources.columns.schema import NUMBER
 from spark_enet.sources.direct import is_read_directly
 from spark_enet.sources.spark.dataframe import schema_of
+from spark_enet.sources.spark.packed_frame import draws_by_shuffled_position
 
 
 class _Validator(tuning._ValidatorParams):
@@ -50,6 +51,8 @@ class _Validator(tuning._ValidatorParams):
         try:
             points = points_of(self.getEstimator(), self.getEstimatorParamMaps(), self.getEvaluator())
             trials, best = self._tune(points, self._folded(dataset, sql.unused_prefix("_fold", dataset.columns)))
+            if best is None:  # now that the cache is gone, since Spark would read it in the dataset's place
+                best = self._fit_best(dataset, [trial.mean for trial in trials])
             model, reason = self._copyValues(self._result(best, trials)), None
         except (NeedsSpark, TooWide) as cause:
             model, reason = None, reason_of(cause).partition(". ")[0]
@@ -67,8 +70,10 @@ class _Validator(tuning._ValidatorParams):
         shares_scans = not is_pipeline and can_share_scans(points[0])
         with ExitStack() as stack:
             for_stages = folded
-            if not (shares_scans and takes_one_scan(points)):
-                folded, for_stages = stack.enter_context(_steady(points, folded, is_pipeline=is_pipeline))
+            is_shuffled = draws_by_shuffled_position(folded.only([]).frame)
+            if is_shuffled or not (shares_scans and takes_one_scan(points)):
+                steady = _steady(points, folded, every_column=is_pipeline or is_shuffled)
+                folded, for_stages = stack.enter_context(steady)
             if shares_scans:
                 return tune_together(points, folded, larger_is_better=larger_is_better, keeps_models=keeps_models)
             self._check_folds(for_stages)
@@ -82,9 +87,12 @@ class _Validator(tuning._ValidatorParams):
         """If a NaN has won there, the best of the others is fitted in its place."""
         model = self._spark_class._fit(self, dataset)
         if any(map(math.isnan, metrics := _metrics_of(model))):
-            best = best_of(metrics, larger_is_better=self.getEvaluator().isLargerBetter())
-            model.bestModel = self.getEstimator().fit(dataset, self.getEstimatorParamMaps()[best])
+            model.bestModel = self._fit_best(dataset, metrics)
         return model
+
+    def _fit_best(self, dataset: DataFrame, metrics: Sequence[float]) -> Any:
+        best = best_of(metrics, larger_is_better=self.getEvaluator().isLargerBetter())
+        return self.getEstimator().fit(dataset, self.getEstimatorParamMaps()[best])
 
     def write(self) -> MLWriter:
         """It is saved as Spark's own class, whose reader takes any other name for another format."""
@@ -113,10 +121,11 @@ def _metrics_of(model: Any) -> list[float]:
 
 
 @contextmanager
-def _steady(points: Sequence[Point], folded: Folded, *, is_pipeline: bool) -> Iterator[tuple[Folded, Folded]]:
+def _steady(points: Sequence[Point], folded: Folded, *, every_column: bool) -> Iterator[tuple[Folded, Folded]]:
     """The folds for our scans, and those for the feature stages. Every job must see the same ones.
 
     Files that are read directly always give the same. Rows that Spark computes are cached, as its own loop caches them.
+    Above a shuffle, only such a cache of `every_column` has the partitions by which Spark draws its folds.
     """
     if points[0].estimator.getDirectRead() and is_read_directly(folded.frame, folded.column):
         with cached_for_stages(points, folded) as for_stages:
@@ -124,7 +133,8 @@ def _steady(points: Sequence[Point], folded: Folded, *, is_pipeline: bool) -> It
     else:
         roles = points[0].estimator._roles()
         needed = [*roles.features, *roles.scalars, *filter(None, [points[0].metric.weight])]
-        folded = replace(folded.only(folded.dataset.columns if is_pipeline else needed), same_rows=False)
+        same_rows = not draws_by_shuffled_position(folded.dataset.select("*"))
+        folded = replace(folded.only(folded.dataset.columns if every_column else needed), same_rows=same_rows)
         with persisted(folded.frame):
             yield folded, folded
 
