@@ -22,9 +22,9 @@ RISK = 1e-9  # the chance that the area under ROC is further off than its bound
 MOST_SCORES = 16_384  # up to this many, each score has a bin of its own
 WINDOWS, CELLS = 256, 32  # see `_starts_by_weight`. With fewer, ordinary scores would need a second scan.
 ROC_EDGES, PR_EDGES = 1 << 14, 1 << 18  # that each further scan adds. More would spare scans, and take more memory.
+HEAVY = 2 / (WINDOWS * CELLS)  # of the weight
 BIN_BYTES = 48
 HISTOGRAM_BYTES = 12_000 * BIN_BYTES  # about, after a first scan
-_LARGEST = 1e307  # differences of scores up to this size do not overflow
 
 
 def ratio(part: Array, whole: Array) -> Array:
@@ -61,13 +61,15 @@ class ScoreHistogram:
     @classmethod
     def of(cls, rows: Block, family: Family, eta: Array, edges: Array | None = None) -> ScoreHistogram:
         """A bin starts at each of the `edges`. Without them, the bins follow the weight."""
-        eta = np.fmin(eta, np.inf) + 0.0  # as in Spark, NaN is the highest; and -0.0 is zero
         order = np.argsort(eta)
-        scores, weights = eta[order], rows.weights[order]
-        positives = weights * rows.y[order]
-        by_class, drawn = np.stack([weights - positives, positives]), np.broadcast_to(scores, (2, len(scores)))
+        scores, weights = eta.take(order), np.empty((2, len(eta)))
+        scores[np.searchsorted(scores, np.inf) :] = np.inf  # as in Spark, NaN is the highest
+        weights[1] = rows.y.take(order)
+        weights[0] = 1.0 - weights[1]
+        if rows.w is not None:
+            weights *= rows.w.take(order)
         cells = None if edges is None else np.searchsorted(edges, scores, side="right")
-        return cls(scores, scores, by_class, drawn, cells)._binned()
+        return cls(scores, scores, weights, np.broadcast_to(scores, weights.shape), cells)._binned()
 
     @classmethod
     def of_probabilities(cls, rows: Block, family: Family, eta: Array, edges: Array | None = None) -> ScoreHistogram:
@@ -90,19 +92,20 @@ class ScoreHistogram:
 
     def _binned(self) -> ScoreHistogram:
         """From bins that are in order, but may overlap or be too many."""
-        reach = np.maximum.accumulate(self.highest)
-        are_apart = self.scores[1:] > reach[:-1] if self.cells is None else np.diff(self.cells)
-        starts = np.append(0, 1 + np.flatnonzero(are_apart))
-        running = np.zeros((2, len(reach) + 1))  # each class's weight below a bin
-        np.cumsum(np.abs(self.weights), axis=1, out=running[:, 1:])
-        if self.cells is None and len(starts) > MOST_SCORES:
-            stops = np.append(starts[1:], len(reach))
-            shares = ratio(running[:, stops], running[:, -1:]).sum(axis=0)  # so that a rare class counts as much
-            starts = starts[_starts_by_weight(self.scores[starts], reach[stops - 1], shares / shares[-1])]
+        reach = self.scores if self.highest is self.scores else np.maximum.accumulate(self.highest)
+        below = np.zeros((2, len(reach) + 1))  # each class's weight before a bin
+        np.cumsum(np.abs(self.weights), axis=1, out=below[:, 1:])
+        are_apart = self.scores[1:] > reach[:-1] if self.cells is None else self.cells[1:] > self.cells[:-1]
+        is_start = np.append(True, are_apart)
+        if self.cells is None and np.count_nonzero(is_start) > MOST_SCORES:
+            negatives, positives = below[:, -1]
+            shares = below[0] / (negatives or 1.0) + below[1] / (positives or 1.0)  # a rare class counts as much
+            is_start &= _starts_by_weight(self.scores, reach, shares / shares[-1])
+        starts = np.flatnonzero(is_start)
         stops = np.append(starts[1:], len(reach))
         scores, weights = self.scores[starts], np.add.reduceat(self.weights, starts, axis=1)
         rng = stream(crc32(weights.tobytes(), crc32(scores.tobytes())), "scores")
-        drawn = [members[_draw(below, starts, stops, rng)] for members, below in zip(self.drawn, running, strict=True)]
+        drawn = [self.drawn[label][_draw(below[label], starts, stops, rng)] for label in (0, 1)]
         cells = None if self.cells is None else self.cells[starts]
         return ScoreHistogram(scores, reach[stops - 1], weights, np.stack(drawn), cells)
 
@@ -208,24 +211,27 @@ class ScoreHistogram:
 
 
 def _starts_by_weight(lowest: Array, highest: Array, shares: Array) -> Array:
-    """Which of these bins start the fewer ones that replace them. `shares` are of the weight up to each one's end.
+    """Whether each of n bins should start one of the fewer that replace them. The n + 1 `shares` lie before each.
 
     The weight is cut into WINDOWS, smaller towards the tails as in Dunning's t-digest. Each is ruled into at least
     CELLS, at the multiples of a power of two. So tasks with like scores choose the same edges, and their bins add up.
-    A score that is heavier than two cells keeps a bin of its own.
+    A HEAVY score keeps a bin of its own.
     """
     levels = np.sin(np.linspace(0, np.pi / 2, WINDOWS, endpoint=False)) ** 2
-    firsts = np.unique(np.searchsorted(shares, levels))
-    stops = np.append(firsts[1:], len(shares))
-    is_heavy = (np.diff(shares, prepend=0.0) > 2 / (WINDOWS * CELLS)) & (lowest == highest)
-    lowest, highest = lowest.clip(-_LARGEST, _LARGEST), highest.clip(-_LARGEST, _LARGEST)
-    exponents = np.frexp((highest[stops - 1] - lowest[firsts]) / CELLS)[1]
-    steps = np.repeat(np.ldexp(0.5, exponents), stops - firsts)[1:]
-    with np.errstate(over="ignore"):  # across two windows, where a bin starts anyway
-        crosses_a_rule = np.floor(lowest[1:] / steps) > np.floor(highest[:-1] / steps)
-    is_start = np.append(True, crosses_a_rule | is_heavy[1:] | is_heavy[:-1])
-    is_start[firsts] = True
-    return np.flatnonzero(is_start)
+    firsts = np.unique(np.searchsorted(shares[1:], levels))
+    stops = np.append(firsts[1:], len(lowest))
+    low, high = np.nan_to_num(lowest[firsts]), np.nan_to_num(highest[stops - 1])  # infinities become finite
+    steps = np.repeat(np.ldexp(0.5, np.frexp(high / CELLS - low / CELLS)[1]), stops - firsts)
+    with np.errstate(over="ignore"):  # only in a window of one score
+        rules = np.floor(lowest / steps) * steps
+    is_start = np.concatenate([[True], rules[1:] > highest[:-1], [True]])
+    is_start[np.searchsorted(lowest, lowest[firsts])] = True
+
+    probed = lowest[np.searchsorted(shares[1:], np.arange(0, 1, HEAVY))]
+    begin, end = np.searchsorted(lowest, probed), np.searchsorted(lowest, probed, side="right")
+    is_heavy = (shares[end] - shares[begin] > HEAVY) & (highest[end - 1] == probed)
+    is_start[begin[is_heavy]] = is_start[end[is_heavy]] = True
+    return is_start[:-1]
 
 
 def _draw(below: Array, starts: Array, stops: Array, rng: np.random.Generator) -> Array:
