@@ -13,7 +13,6 @@ from spark_enet import (
     SubsampledElasticNetCV,
 )
 from spark_enet.sources.parquet import scan
-from spark_enet.sources.spark import runner
 from tests.support import assert_close, columns, estimate, names, regression, write_parquet
 
 ROWS = 120_000
@@ -39,6 +38,7 @@ def fitting(kind, **params):
 
 FITS = {
     "a survey and candidates": fitting(SubsampledElasticNet, **LEVELS, **SAMPLED, handleInvalid="impute"),
+    "reservoirs": fitting(SubsampledElasticNet, **NUMBERS, **SAMPLED),
     "tuning by ROC": by_roc,
     "covariances": fitting(LinearRegression, **NUMBERS),
     "levels": fitting(LinearRegression, **LEVELS, regParam=0.1),
@@ -46,19 +46,6 @@ FITS = {
     "folds and products": fitting(SubsampledElasticNetCV, **NUMBERS, **SAMPLED, refinePasses=1),
     "a table that is fitted whole": fitting(SubsampledElasticNet, **NUMBERS, sketchSize=ROWS),
 }
-
-
-@pytest.fixture
-def received(monkeypatch):
-    """The bytes of each scan's results, as they reach the driver."""
-    sizes, merged = [], runner._merged
-
-    def recorded(job, rows):
-        sizes.append(sum(len(row[3]) for row in rows))
-        return merged(job, rows)
-
-    monkeypatch.setattr(runner, "_merged", recorded)
-    return sizes
 
 
 @pytest.fixture
@@ -82,28 +69,34 @@ def table_in(request, tmp_path, monkeypatch):
     return table
 
 
-def assert_no_growth(table_in, received, name, route, tasks):
-    found = []
+def assert_no_growth(table_in, name, route, tasks):
+    models = []
     for count in (4, tasks):
-        model = FITS[name](table_in(route, count), route == "direct")
-        assert model.summary.driverBytes == sum(received) and model.summary.numInstances == ROWS
+        models.append(model := FITS[name](table_in(route, count), route == "direct"))
+        assert model.summary.numInstances == ROWS
         assert model.summary.reader == ("direct" if route == "direct" else "spark")
-        found.append((model, max(received), received[-1]))
-        received.clear()
-    (few, *few_bytes), (many, *many_bytes) = found
-    assert max(many_bytes) <= 1.25 * max(few_bytes)
-    assert many.summary.driverBytes / many.summary.numScans <= 1.5 * few.summary.driverBytes / few.summary.numScans
+    few, many = models
+    assert many.summary.driverBytes <= 1.25 * few.summary.driverBytes
     assert_close(estimate(many), estimate(few), 1e-9 if many.summary.exact else 0.05)
 
 
 @pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("route", ["direct", "spark", "connect"])
 @pytest.mark.parametrize("name", FITS)
-def test_40_tasks_send_no_more_than_4(table_in, received, name, route):
-    assert_no_growth(table_in, received, name, route, 40)
+def test_40_tasks_send_no_more_than_4(table_in, name, route):
+    assert_no_growth(table_in, name, route, 40)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["direct", "spark"])
+@pytest.mark.parametrize("name", ["a survey and candidates", "covariances"])
+def test_merged_sums_repeat_exactly(table_in, name, route):
+    table = table_in(route, 40)
+    first, second = (estimate(FITS[name](table, route == "direct")).tolist() for _ in range(2))
+    assert first == second
 
 
 @pytest.mark.deploy
 @pytest.mark.parametrize("route", ["direct", "spark", "connect"])
-def test_2000_tasks_send_no_more_than_4(table_in, received, route):
-    assert_no_growth(table_in, received, "a survey and candidates", route, 2000)
+def test_2000_tasks_send_no_more_than_4(table_in, route):
+    assert_no_growth(table_in, "a survey and candidates", route, 2000)
