@@ -9,7 +9,6 @@ from pyspark.sql import DataFrame
 
 from spark_enet import sql
 from spark_enet.core.families.family import Family
-from spark_enet.core.families.generalized import Binomial
 from spark_enet.core.metrics.histogram import HISTOGRAM_BYTES, ScoreHistogram
 from spark_enet.core.metrics.regression import Deviances, RegressionErrors
 from spark_enet.core.model.parameters import Parameters
@@ -77,7 +76,7 @@ class Measurement:
     @cached_property
     def scoreHistogram(self) -> ScoreHistogram:
         """The weights and labels by linear predictor, for a ROC curve or a chart by decile."""
-        if not isinstance(self._family, Binomial):
+        if self._family.link.name != "logit":  # only classes have an area
             return self._first_histogram
         return self._refined(self._first_histogram, ScoreHistogram.edges_for_roc)
 

@@ -38,7 +38,7 @@ class Tally:
     capped: int = 0  # labels beyond the family's largest
     offset_sum: float = 0.0  # weighted
     label_values: frozenset[float] = frozenset()  # all of them, until there are more than two
-    partitions: int = 0
+    partitions: int = 0  # that were read
     learnt: dict[int, Any] = field(default_factory=dict)  # see `TaskRows`
 
     @property

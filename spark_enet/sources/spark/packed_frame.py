@@ -19,8 +19,10 @@ from spark_enet.sources.spark.partitions import Partitions, partitions
 _ROW_BY_ROW = re.compile(r"== Physical Plan|(AdaptiveSparkPlan|Project|Filter|Sample|Generate|ColumnarToRow)\b")
 _STORED = re.compile(r"(FileScan|InMemoryTableScan|Scan In-memory|Range|LocalTableScan)\b")
 _PARSED = re.compile(r"FileScan (csv|json|xml|text)\b")
-_KEEPS_PARTITIONS = re.compile(r"Sort \[.*\], false|(Union|\w*EvalPython|BatchScan|Scan)\b")
-_BY_POSITION = re.compile(r"^Sample |\b(randn?|monotonically_increasing_id|spark_partition_id)\(", re.IGNORECASE)
+_KEEPS_PARTITIONS = re.compile(r"Sort \[.*\], false|(Union|\w*EvalPython)\b")
+_LEAF = re.compile(rf"{_STORED.pattern}|(BatchScan|Scan)\b")
+# A plan's text may be cut short, and hide such a step.
+_BY_POSITION = re.compile(r"^Sample |\b(randn?|monotonically_increasing_id|spark_partition_id)\(|\d+ more ", re.I)
 _PYTHON = re.compile(r"!?\w*(Python|Pandas|Arrow)|.*\.\.\. \d+ more characters")  # a plan's text may be cut short
 
 
@@ -33,7 +35,7 @@ def draws_by_shuffled_position(frame: DataFrame) -> bool:
     below = [node for node in nodes if not (_ROW_BY_ROW.match(node) or _KEEPS_PARTITIONS.match(node))]
     if not any(node.startswith("Union") for node in nodes):
         below = below[:1]  # what follows a cache is its own plan, which is not run again
-    is_stored = all(map(_STORED.match, below))
+    is_stored = all(map(_LEAF.match, below))
     return not nodes or (not is_stored and any(map(_BY_POSITION.search, nodes)))
 
 

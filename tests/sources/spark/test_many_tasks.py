@@ -88,6 +88,25 @@ def test_40_tasks_send_no_more_than_4(table_in, name, route):
 
 
 @pytest.mark.slow
+def test_stored_sums_merge_on_the_executors(table_in, tmp_path, monkeypatch):
+    """There are sums for each group of files, so the files stay the same."""
+    table = table_in("direct", 200)
+    many = LinearRegression(**NUMBERS, statisticsPath=str(tmp_path / "many")).fit(table)
+    monkeypatch.setattr(scan, "cores", lambda spark: 4)
+    few = LinearRegression(**NUMBERS, statisticsPath=str(tmp_path / "few")).fit(table)
+    assert_close(estimate(many), estimate(few), 1e-9)
+    assert 0 < many.summary.driverBytes <= 1.25 * few.summary.driverBytes
+
+
+@pytest.mark.slow
+def test_a_remembered_split_takes_a_few_bytes_a_partition(table_in):
+    splits = [table_in("direct", count).randomSplit([0.8, 0.2], 1)[0] for count in (4, 100)]
+    few, many = (LinearRegression(**NUMBERS).fit(rows).summary for rows in splits)
+    assert many.reader == "direct" and many.numInstances == splits[1].count()
+    assert many.driverBytes <= few.driverBytes + 200 * 100
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["direct", "spark"])
 @pytest.mark.parametrize("name", ["a survey and candidates", "covariances"])
 def test_merged_sums_repeat_exactly(table_in, name, route):
