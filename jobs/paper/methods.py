@@ -18,5 +18,5 @@ METHODS = ("corrected", "POSP", "BLEV", "uniform")
 
 def fit_method(method: str, source: ArraySource, **params: Any) -> SubsampledElasticNetModel:
     if method == "corrected":
-        return fit(source, **_PAPER_OBJECTIVE, **params)
+        return fit(source, refinePasses=0, **_PAPER_OBJECTIVE, **params)
     return fit(source, published=True, method=_PUBLISHED[method], **params)

@@ -95,11 +95,11 @@ class SharedParams(DeclaredParams):
     def setFitIntercept(self, value: bool | None) -> Self:
         """Set fitIntercept: fit an unpenalised intercept."""
     maxIter: Param[int]
-    """the most Newton steps that a solver takes."""
+    """if it is set, the most Newton steps that a solver takes; otherwise a fit converges."""
     def getMaxIter(self) -> int:
-        """Get maxIter: the most Newton steps that a solver takes."""
+        """Get maxIter: if it is set, the most Newton steps that a solver takes; otherwise a fit converges."""
     def setMaxIter(self, value: int | None) -> Self:
-        """Set maxIter: the most Newton steps that a solver takes."""
+        """Set maxIter: if it is set, the most Newton steps that a solver takes; otherwise a fit converges."""
     tol: Param[float]
     """the tolerance of the solvers and of refinement."""
     def getTol(self) -> float:
@@ -308,11 +308,13 @@ class FitParams(SharedParams):
     def setCorrection(self, value: bool | None) -> Self:
         """Set correction: correct the sample's fit with exact totals from the scan."""
     refinePasses: Param[int]
-    """the most further scans toward the exact fit."""
-    def getRefinePasses(self) -> int:
-        """Get refinePasses: the most further scans toward the exact fit."""
+    """the most further scans toward the exact fit (default: those that a fit needs to check and mend itself)."""
+    def getRefinePasses(self) -> int | None:
+        """Get refinePasses: the most further scans toward the exact fit (default: those that a fit needs to check and
+        mend itself)."""
     def setRefinePasses(self, value: int | None) -> Self:
-        """Set refinePasses: the most further scans toward the exact fit."""
+        """Set refinePasses: the most further scans toward the exact fit (default: those that a fit needs to check and
+        mend itself)."""
     statisticsPath: Param[str]
     """a folder for the sums of each file, so that a refit reads only new files."""
     def getStatisticsPath(self) -> str | None:

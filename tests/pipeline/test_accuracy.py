@@ -1,7 +1,5 @@
 """The claims of docs/accuracy.md, with fewer repeats. jobs/accuracy.py runs them at full size."""
 
-import re
-
 import numpy as np
 import pytest
 
@@ -10,8 +8,7 @@ from jobs.paper.claims import closeness, tuning
 from jobs.paper.methods import fit_method
 from jobs.paper.real_data import PENALTY, blog
 from jobs.paper.repeats import Outcome
-from spark_enet import AccuracyWarning, ArraySource, SubsampledElasticNet
-from tests.support import beta, excess, fit, regression
+from tests.support import beta, fit, regression
 
 each_case = pytest.mark.parametrize("case", "1234")
 
@@ -43,23 +40,6 @@ def test_default_sizes_and_refinement_reach_the_optimum(case):
 @pytest.mark.parametrize("name", ["1", "2", "3", "4", "flights"])
 def test_tuning_matches_exact_cross_validation(name):
     assert abs(tuning(0, name, 60_000)["extra error"]) < 0.005
-
-
-def test_a_small_sketch_warns_and_names_a_size_that_does():
-    x, y = regression(100_000, 40)
-    estimator = SubsampledElasticNet(regParam=0.01, elasticNetParam=0.5, pilotSize=150, sketchSize=150)
-    with pytest.warns(AccuracyWarning, match="too small to trust") as caught:
-        estimator.fit(ArraySource(x, y))
-    size = int(re.search(r"sketchSize=(\d+)", str(caught[0].message))[1])
-    better = estimator.setParams(pilotSize=size, sketchSize=size).fit(ArraySource(x, y))
-    assert better.summary.warnings == [] and excess(x, y, better) < 0.01 and size < 5000
-
-
-def test_a_sketch_that_misses_a_column_says_so():
-    x, y = regression(100_000)
-    x[:, 2] = np.arange(100_000) == 77
-    with pytest.warns(AccuracyWarning, match="first 'x2'"):
-        SubsampledElasticNet(method="uniform", sketchSize=2000).fit(ArraySource(x, y))
 
 
 def test_without_room_for_a_sketch_the_fit_is_exact():

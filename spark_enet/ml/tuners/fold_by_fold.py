@@ -21,6 +21,7 @@ from spark_enet.ml.tuners.task import (
     measured,
     sharing_scans,
     validation_metric,
+    warn_if_stopped_early,
 )
 from spark_enet.runtime.session import in_this_threads_name, named_stage, persisted
 
@@ -77,6 +78,7 @@ class FoldByFold:
                 estimator = group[0].estimator
                 fits = estimator._fits([point.estimator._strength() for point in group], training)
                 check_training(group[0].metric, fits[0].diagnostics.table.label_mean, fold)
+                warn_if_stopped_early((fit.diagnostics.solver.converged for fit in fits), fold)
                 models = [
                     point.judged(Parameters(fit.model.coefficients, fit.model.intercept))
                     for point, fit in zip(group, fits, strict=True)

@@ -18,6 +18,7 @@ from spark_enet.ml.tuners.task import (
     measured_by,
     sharing_scans,
     validation_metric,
+    warn_if_stopped_early,
 )
 from spark_enet.pipeline.findings import Findings
 from spark_enet.pipeline.scanner import Scanner
@@ -84,6 +85,8 @@ class _ValidatedGrid(Grid):
         with scanner.stage("tune"):
             parts = [problem.restricted(Subset(fold)) for fold in self.folded.validated]
             by_fold = problem.estimates_together(parts, self.given, findings.strategy.passes)
+            for fold, estimates in zip(self.folded.validated, by_fold, strict=True):
+                warn_if_stopped_early((each.minimum.converged for each in estimates), fold)
             if _moments_suffice(self.points[0]):
                 self.metrics = self._from_moments(problem, parts, by_fold)
             else:

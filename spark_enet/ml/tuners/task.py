@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+import warnings
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from pyspark.sql import DataFrame
 from spark_enet import sql
 from spark_enet.core.data.folds import WHOLE, Folds, Subset
 from spark_enet.core.model.parameters import Parameters
-from spark_enet.errors import InputError
+from spark_enet.errors import ConvergenceWarning, InputError
 from spark_enet.ml.drop_in import NeedsSpark
 from spark_enet.ml.linear_estimator import SHARING_SCANS, GridEstimator
 from spark_enet.ml.tuners.metrics import Metric, metric_of
@@ -151,6 +152,13 @@ def measured_by(scanner: Scanner, metric: Metric, models: Sequence[Judged]) -> l
 def check_training(metric: Metric, label_mean: float | None, fold: int) -> None:
     if metric.needs_both_classes and label_mean is not None and min(label_mean, 1 - label_mean) < LEAST_SHARE:
         raise _one_class(fold, "training", round(label_mean))
+
+
+def warn_if_stopped_early(converged: Iterable[bool], fold: int) -> None:
+    """Without the user's own maxIter, such a fit would have been an error."""
+    if not all(converged):
+        message = f"maxIter stopped a fit at fold {fold} before it had converged. Raise maxIter, or leave it unset."
+        warnings.warn(ConvergenceWarning(message), stacklevel=2)
 
 
 def validation_metric(metric: Metric, sums: Any, fold: int) -> float:

@@ -15,7 +15,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_enet import sql
-from spark_enet.errors import AccuracyWarning, InputError, TooWide, logger, reason_of
+from spark_enet.errors import AccuracyWarning, InputError, NotConverged, TooWide, logger, reason_of
 from spark_enet.ml.drop_in import NeedsSpark
 from spark_enet.ml.tuners.fold_by_fold import FoldByFold, cached_for_stages
 from spark_enet.ml.tuners.shared_scans import can_share_scans, takes_one_scan, tune_together
@@ -54,7 +54,7 @@ class _Validator(tuning._ValidatorParams):
             if best is None:  # now that the cache is gone, since Spark would read it in the dataset's place
                 best = self._fit_best(dataset, [trial.mean for trial in trials])
             model, reason = self._copyValues(self._result(best, trials)), None
-        except (NeedsSpark, TooWide) as cause:
+        except (NeedsSpark, NotConverged, TooWide) as cause:
             model, reason = None, reason_of(cause).partition(". ")[0]
         if model is None:
             logger.warning("Spark's own loop tunes this, since %s.", reason)
