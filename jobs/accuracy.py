@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jobs.calibration.designs import DESIGNS
-from jobs.calibration.families import families
+from jobs.calibration.families import families, skewed
 from jobs.calibration.huber import huber
 from jobs.calibration.suite import calibration
 from jobs.paper import data
@@ -19,6 +19,7 @@ from jobs.paper.repeats import Cell, Runner, markdown
 from spark_enet import __version__
 
 CASES = ("1", "2", "3", "4")
+SUITES = {"huber": huber, "families": families, "skewed": skewed}
 FIRST_SEED = 10_000  # the method's constants were chosen on lower seeds, so those would flatter it
 
 
@@ -41,7 +42,7 @@ def tables(runner: Runner, repeats: int, rows: int) -> Iterator[str]:
     yield f"{repeats} repeats:\n\n{markdown(header, lines)}"
 
     if has_blog:
-        variants = ("uncorrected", "default")
+        variants = ("uncorrected", "unchecked", "default")
         found = runner.run("guard", [Cell(closeness, ("blog", rows, v, 1000, 2000), repeats) for v in variants])
         lines = [[v, o.text("MSE"), f"{o.values('excess').max():.1%}"] for v, o in zip(variants, found, strict=True)]
         yield f"BlogFeedback at 1000, 2000; {repeats} repeats:\n\n{markdown(['fit', 'MSE', 'worst excess'], lines)}"
@@ -72,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="repeat number k has this seed plus k")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--only", choices=("paper", "calibration", "huber", "families"), help="one part of the whole")
+    parser.add_argument("--only", choices=("paper", "calibration", *SUITES), help="one part of the whole")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, metavar="NAME", help="of the calibration suite")
     args = parser.parse_args(argv)
     folder = args.output / __version__ / f"from-{args.first_seed}"  # another version's repeats do not measure this one
@@ -81,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     users = calibration(runner, args.repeats, 2 * args.rows, args.designs) if args.only in (None, "calibration") else ()
     for table in chain(paper, users):
         print(table, end="\n\n", flush=True)
-    for name, suite in {"huber": huber, "families": families}.items():
+    for name, suite in SUITES.items():
         if args.only in (None, name):
             print(suite(runner, args.repeats, 2 * args.rows), end="\n\n", flush=True)
     return 0

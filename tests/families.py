@@ -3,24 +3,11 @@
 import numpy as np
 import pytest
 from pyspark.ml.linalg import Vectors
-from scipy.special import expit
 
+from jobs.calibration.skewed import labels
 from tests.support import regression
 
 POWERS = {"poisson": 1.0, "gamma": 2.0, "tweedie": 1.5}
-
-
-def labels(family, eta, rng):
-    mu = np.exp(eta)
-    if family == "binomial":
-        return (rng.random(len(eta)) < expit(eta)).astype(float)
-    if family == "poisson":
-        return rng.poisson(mu).astype(float)
-    if family == "gamma":
-        return rng.gamma(2.0, mu / 2)
-    if family == "tweedie":  # a Poisson number of gamma claims
-        return rng.gamma(rng.poisson(2 * np.sqrt(mu)), np.sqrt(mu) / 2)
-    return mu + 0.2 * rng.random(len(eta))
 
 
 def glm_table(family, rows=3000, width=6, seed=0):
@@ -29,7 +16,8 @@ def glm_table(family, rows=3000, width=6, seed=0):
     rng = np.random.default_rng([seed, 2])
     offset = np.log(rng.uniform(0.2, 2, rows))
     eta = 0.7 * (signal - 3) / signal.std() - 0.5 + offset
-    return x, labels(family, eta, rng), rng.integers(1, 4, rows).astype(float), offset
+    y = labels(family, eta, rng) if family in ("binomial", *POWERS) else np.exp(eta) + 0.2 * rng.random(rows)
+    return x, y, rng.integers(1, 4, rows).astype(float), offset
 
 
 def vector_frame(session, x, y, **more):

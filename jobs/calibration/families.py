@@ -1,15 +1,16 @@
 """How close a sampled fit of each family is to the exact one. The objective is computed here, from its definition."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, xlogy
+from scipy.special import xlogy
 
 from jobs import Array
-from jobs.calibration.trials import closeness_table
+from jobs.calibration.skewed import FAMILIES, design, labels
+from jobs.calibration.trials import closeness, closeness_table, covers
 from jobs.paper import data
-from jobs.paper.repeats import Cell, Figures, Runner, fit
+from jobs.paper.repeats import Cell, Figures, Runner, fit, markdown
 from spark_enet.datasets import simulate
 
 PARAMS: dict[str, Any] = {"regParam": 0.001, "elasticNetParam": 0.5}
@@ -21,16 +22,6 @@ TABLES = {
     "gamma": ("gamma", 0.0),
     "tweedie": ("tweedie", -1.0),
 }
-
-
-def _labels(family: str, eta: Array, rng: np.random.Generator) -> Array:
-    mu = np.exp(eta)
-    if family == "binomial":
-        return (rng.random(len(eta)) < expit(eta)).astype(float)
-    if family == "poisson":
-        return rng.poisson(mu).astype(float)
-    # With the power 1.5, a Tweedie label is the sum of a Poisson number of gamma claims.
-    return rng.gamma(2.0, mu / 2) if family == "gamma" else rng.gamma(rng.poisson(2 * np.sqrt(mu)), np.sqrt(mu) / 2)
 
 
 def _half_deviance(family: str, y: Array, eta: Array) -> Array:
@@ -55,23 +46,37 @@ def _table(name: str, rows: int) -> tuple[data.Data, Any]:
     """The features of the paper's first case."""
     (family, centre), rng = TABLES[name], np.random.default_rng(0)
     x, signal = simulate(1, rows, rng)
-    table = data.Data(x, _labels(family, centre + (signal - signal.mean()) / signal.std(), rng), [])
+    table = data.Data(x, labels(family, centre + (signal - signal.mean()) / signal.std(), rng), [])
     return table, fit(table.source, family=family, method="exact", tol=1e-10, **PARAMS)
 
 
-def sampled(seed: int, name: str, rows: int) -> Figures:
+def sampled(seed: int, name: str, rows: int, passes: int | None) -> Figures:
     """Coverage is over the coefficients that are not zero."""
     (table, full), family = _table(name, rows), TABLES[name][0]
-    model = fit(table.source, family=family, seed=seed, **PARAMS)
-    beta, summary = model.coefficients.toArray(), model.summary
-    covered = np.abs(beta - full.coefficients.toArray()) <= 1.96 * np.array(summary.samplingStandardErrors)
-    return {
-        "excess": objective(family, table, model) / objective(family, table, full) - 1,
-        "estimate": summary.relativeExcessLoss,
-        "coverage": 100 * float(covered[beta != 0].mean()),
-    }
+    model = fit(table.source, family=family, seed=seed, refinePasses=passes, **PARAMS)
+    return closeness(model, full, partial(objective, family, table), model.coefficients.toArray() != 0)
 
 
 def families(runner: Runner, repeats: int, rows: int) -> str:
-    cells = [Cell(sampled, (name, rows), max(repeats // 4, 2)) for name in TABLES]
-    return closeness_table("family", list(TABLES), runner.run("families", cells))
+    return closeness_table(runner, "family", sampled, rows, dict.fromkeys(TABLES, max(repeats // 4, 2)))
+
+
+def on_a_skewed_design(seed: int, family: str, rows: int) -> Figures:
+    """Each seed has another design. A coefficient counts if it has a sampling error, which a separating one has not."""
+    table, figures = design(family, rows, seed), {}
+    full = fit(table.source, sketchSize=rows, tol=1e-8, **table.params)
+    for name, passes in (("default", None), ("unchecked", 0)):
+        model = fit(table.source, seed=seed, refinePasses=passes, **table.params)
+        counted = np.array(model.summary.samplingStandardErrors) > 0
+        figures[name] = [int(covers(model, full)[counted].sum()), int(counted.sum()), model.summary.numPasses]
+    return figures
+
+
+def skewed(runner: Runner, repeats: int, rows: int) -> str:
+    outcomes = runner.run("skewed", [Cell(on_a_skewed_design, (family, rows // 2), repeats) for family in FAMILIES])
+    lines = []
+    for family, found in zip(FAMILIES, outcomes, strict=True):
+        means = (found.mean(name) for name in ("default", "unchecked"))
+        lines.append([family, *(f"{held / count:.1%} in {passes:.1f} passes" for held, count, passes in means)])
+    header = [f"{repeats} skewed designs of {rows // 2:,} rows", "coverage by default", "with refinePasses=0"]
+    return markdown(header, lines)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jobs import Array
-from jobs.calibration.trials import closeness_table
+from jobs.calibration.trials import closeness, closeness_table
 from jobs.paper import data
-from jobs.paper.repeats import Cell, Figures, Runner, fit
+from jobs.paper.repeats import Figures, Runner, fit
 from spark_enet.datasets import simulate
 
 PARAMS: dict[str, Any] = {"loss": "huber", "regParam": 0.01}
@@ -31,21 +31,16 @@ def _table(name: str, rows: int) -> tuple[data.Data, Array, Any]:
         3 * rng.standard_t(2, rows) if name == "heavy tails" else (rng.random(rows) < 0.05) * rng.normal(150, 60, rows)
     )
     table = data.blog_feedback() if name == "blog" else data.Data(x, y + noise, [])
-    return table, table.x.std(axis=0, ddof=1), fit(table.source, method="exact", **PARAMS)
+    return table, table.x.std(axis=0, ddof=1), fit(table.source, method="exact", tol=1e-9, **PARAMS)
 
 
-def robust(seed: int, name: str, rows: int) -> Figures:
+def robust(seed: int, name: str, rows: int, passes: int | None) -> Figures:
     table, sd, full = _table(name, rows)
-    model = fit(table.source, seed=seed, **PARAMS)
-    errors = np.abs(model.coefficients.toArray() - full.coefficients.toArray())
-    return {
-        "excess": objective(table.x, table.y, model, sd) / objective(table.x, table.y, full, sd) - 1,
-        "estimate": model.summary.relativeExcessLoss,
-        "coverage": 100 * float(np.mean((errors <= 1.96 * np.array(model.summary.samplingStandardErrors))[sd > 0])),
-    }
+    model = fit(table.source, seed=seed, refinePasses=passes, **PARAMS)
+    return closeness(model, full, lambda each: objective(table.x, table.y, each, sd), sd > 0)
 
 
 def huber(runner: Runner, repeats: int, rows: int) -> str:
     names = TABLES[: 2 + (data.data_file("BlogFeedback.zip") is not None)]
-    cells = [Cell(robust, (name, rows), max(repeats // (20 if name == "blog" else 4), 2)) for name in names]
-    return closeness_table("Huber loss", names, runner.run("huber", cells))
+    counts = {name: max(repeats // (20 if name == "blog" else 4), 2) for name in names}
+    return closeness_table(runner, "Huber loss", robust, rows, counts)

@@ -9,7 +9,7 @@ from scipy.special import expit
 from jobs import Array
 from spark_enet import ArraySource
 
-FAMILIES = ("binomial", "poisson", "gamma", "tweedie", "huber")
+FAMILIES = ("gaussian", "binomial", "poisson", "gamma", "tweedie", "huber")
 PARTITIONS = 16
 
 

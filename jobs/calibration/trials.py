@@ -1,7 +1,7 @@
 """One repeat of each claim, at default sizes. Objectives and errors are computed here, from their definitions."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jobs import Array
 from jobs.calibration.designs import Rows, design
-from jobs.paper.repeats import Figures, fit, markdown
+from jobs.paper.repeats import Cell, Figures, Runner, fit, markdown
 from spark_enet import AccuracyWarning, SubsampledElasticNetCV
 
 PENALTY = 0.002  # times the label's standard deviation, with elasticNetParam 0.5
@@ -82,10 +82,33 @@ def tuned(seed: int, name: str, rows: int) -> Figures:
     return {"extra error": _tuned_error(name, rows, seed=seed) / _tuned_error(name, rows, method="exact") - 1}
 
 
-def closeness_table(title: str, names: Sequence[str], outcomes: Sequence[Any]) -> str:
-    """Of trials that give the `excess`, its `estimate` and the `coverage`."""
+def closeness_table(
+    runner: Runner, title: str, trial: Callable[..., Figures], rows: int, repeats: dict[str, int]
+) -> str:
+    """For each named table, by default and with refinePasses=0. A trial gives `closeness`."""
+    cases = [(name, passes) for name in repeats for passes in (None, 0)]
+    outcomes = runner.run(title, [Cell(trial, (name, rows, passes), repeats[name]) for name, passes in cases])
     lines = []
-    for name, found in zip(names, outcomes, strict=True):
-        figures = found.mean("excess"), found.values("excess").max(), found.mean("estimate")
-        lines.append([name, len(found.runs), *(f"{each:.1e}" for each in figures), found.text("coverage", ".1f")])
-    return markdown([title, "repeats", "excess", "worst excess", "its estimate", "coverage, %"], lines)
+    for (name, passes), found in zip(cases, outcomes, strict=True):
+        excesses = found.mean("excess"), found.values("excess").max(), found.mean("estimate")
+        figures = [f"{found.mean('passes'):.1f}", *(f"{each:.1e}" for each in excesses), found.text("coverage", ".1f")]
+        lines.append([name, "default" if passes is None else passes, len(found.runs), *figures])
+    header = [title, "refinePasses", "repeats", "passes", "excess", "worst excess", "its estimate", "coverage, %"]
+    return markdown(header, lines)
+
+
+def closeness(model: Any, full: Any, objective: Callable[[Any], float], counted: Array) -> Figures:
+    """Coverage is over the `counted` coefficients."""
+    summary = model.summary
+    return {
+        "excess": objective(model) / objective(full) - 1,
+        "estimate": summary.relativeExcessLoss,
+        "coverage": 100 * float(covers(model, full)[counted].mean()),
+        "passes": summary.numPasses,
+    }
+
+
+def covers(model: Any, full: Any) -> Array:
+    """Whether each coefficient's 95% sampling interval holds the full fit's."""
+    errors = np.abs(model.coefficients.toArray() - full.coefficients.toArray())
+    return errors <= 1.96 * np.array(model.summary.samplingStandardErrors)

@@ -15,7 +15,8 @@ from jobs.paper.repeats import Figures, fit
 from spark_enet import SubsampledElasticNetCV
 
 VARIANTS: dict[str, dict[str, Any]] = {
-    "default": {"refinePasses": 0},  # or a sketch that is small on purpose would give way to the exact fit
+    "default": {},
+    "unchecked": {"refinePasses": 0},  # a sketch that is small on purpose does not give way to the exact fit
     "uniform": {"method": "uniform", "refinePasses": 0},
     "uncorrected": {"correction": False, "refinePasses": 0},
     "refined": {"refinePasses": 5},

@@ -1,4 +1,4 @@
-"""A table that is too wide or too hard for us goes to Spark's own solver, so that `LinearRegression` works wherever Spark's does."""
+"""A table too wide or too hard for us goes to Spark's solver, so that `LinearRegression` works where Spark's does."""
 
 import time
 from typing import Any

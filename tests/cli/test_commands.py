@@ -159,7 +159,9 @@ def test_a_scheduled_run(cli, parquet, tmp_path, mounted):
         1000,
     )
     assert saved["versions"]["numpy"] == np.__version__ and saved["timings"]["pilot"] > 0
-    nightly("--method", "uniform", "--sketch-size", 50).refused("fails --max-excess-loss", status=1)
+    nightly("--method", "uniform", "--sketch-size", 50, "--refine-passes", 0).refused(
+        "fails --max-excess-loss", status=1
+    )
     assert json.loads(record.read_text())["status"] == "failed" and json.loads(record.read_text())["warnings"]
     assert LocalModel.load(mounted / "nightly").intercept == first["intercept"]
     assert cli("predict", output, parquet, "--output", "viewfs://test/data/scored").status == 0

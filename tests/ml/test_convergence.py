@@ -20,7 +20,7 @@ from tests.support import estimate, fit, with_outliers
 
 X, Y, *_ = glm_table("gamma", 300, 2)
 BEYOND_FLOATS = np.where(np.arange(len(Y)) % 50 == 0, -5000.0, 0.0)  # as an offset: exp(5000) is no float64
-GAMMA = {"family": "gamma", "link": "log", "offsetCol": "offset", "maxIter": 3}
+GAMMA = {"family": "gamma", "link": "log", "offsetCol": "offset", "maxIter": 1}
 
 
 def test_a_fit_that_needs_over_a_hundred_steps_takes_them():

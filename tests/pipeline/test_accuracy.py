@@ -71,18 +71,18 @@ class TestBlogFeedback:
         assert uniform.mean("MSE") >= 100 * default.mean("MSE")
 
     def test_the_guard_holds_with_a_small_pilot(self):
-        plain, default = (repeat(12, "blog", 0, variant, 1000, 2000) for variant in ("uncorrected", "default"))
+        plain, default = (repeat(12, "blog", 0, variant, 1000, 2000) for variant in ("uncorrected", "unchecked"))
         assert default.mean("MSE") <= plain.mean("MSE") and default.values("excess").max() < 0.1
 
     @pytest.mark.parametrize("seed", [13, 54, 184])
     def test_a_column_whose_extremes_were_not_drawn_does_not_overshoot(self, seed):
-        assert closeness(seed, "blog", 0, "default", 1000, 2000)["excess"] < 0.04
+        assert closeness(seed, "blog", 0, "unchecked", 1000, 2000)["excess"] < 0.04
 
     def test_the_guard_holds_with_no_penalty(self):
         table = data.blog_feedback()
 
         def loss(**params):
-            model = fit(table.x, table.y, pilotSize=1000, sketchSize=2000, **params)
+            model = fit(table.x, table.y, pilotSize=1000, sketchSize=2000, refinePasses=0, **params)
             return np.mean((model.toLocal().predict(table.x) - table.y) ** 2)
 
         assert max(loss(seed=seed) for seed in range(3)) < 1.5 * loss(method="exact")

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from jobs.calibration.skewed import FAMILIES, design
+from jobs.calibration.families import on_a_skewed_design
+from jobs.calibration.skewed import FAMILIES
+from jobs.paper.repeats import Outcome
 from spark_enet import AccuracyWarning, ArraySource, SubsampledElasticNet, SubsampledElasticNetCV
 from tests.families import by_glum, by_statsmodels, glm_table
 from tests.support import assert_close, beta, estimate, fit, reference, regression, with_outliers
@@ -32,19 +34,12 @@ def test_mostly_zero_amounts_are_as_close_as_the_fit_says(passes, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("passes", "least"), [(None, 0.94), (0, 0.92)])
-def test_the_intervals_cover_on_skewed_designs(passes, least):
-    """Of about 300 intervals, the share that cover has a standard error of 1.3%. The default's are conservative."""
-    covered = []
-    for seed in range(75):
-        table = design(FAMILIES[seed % len(FAMILIES)], 50_000, seed)
-        full, model = (
-            fit(table.x, table.y, table.weights, source={"offsets": table.offsets}, **table.params, **params)
-            for params in ({"sketchSize": 50_000, "tol": 1e-8}, {"seed": seed, "refinePasses": passes})
-        )
-        stated = np.array(model.summary.samplingStandardErrors)
-        covered += [*(np.abs(beta(model) - beta(full)) <= 1.96 * stated)[stated > 0]]
-    assert len(covered) > 250 and np.mean(covered) >= least
+def test_the_intervals_cover_on_skewed_designs():
+    """Of about 350 intervals, the share that cover has a standard error of 1.2%. The default's are conservative."""
+    found = Outcome([on_a_skewed_design(seed, FAMILIES[seed % len(FAMILIES)], 50_000) for seed in range(90)])
+    for name, least in (("default", 0.94), ("unchecked", 0.95 - 2 * 0.012)):
+        covered, intervals, _ = found.values(name).sum(axis=0)
+        assert intervals > 300 and covered / intervals >= least
 
 
 def test_a_default_huber_fit_is_a_point_whose_gradient_was_measured():

@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from sklearn.metrics import log_loss
 
+from jobs.calibration.skewed import labels
 from spark_enet import ArraySource, InputError, SubsampledElasticNet, SubsampledElasticNetCV
 from spark_enet.datasets import flights_file
-from tests.families import by_glum, by_statsmodels, glm_table, labels
+from tests.families import by_glum, by_statsmodels, glm_table
 from tests.support import assert_close, estimate, fit
 
 

@@ -30,11 +30,10 @@ SEEDS = range(*map(int, os.environ.get("SPARK_ENET_SEEDS", "0:280").split(":")))
 
 def drop_in(table, params):
     """Spark's class for this model, if it has one."""
-    family, is_plain = table.family, not params.keys() & {"elasticNetParam", "lowerBoundsOnCoefficients"}
-    if family == "binomial" and not table.offsets.any() and "elasticNetParam" in params:
-        if "lowerBoundsOnCoefficients" not in params:
-            return LogisticRegression(**params)
-    if family in ("gaussian", "huber") or not is_plain:
+    family, is_lasso, is_bounded = table.family, "elasticNetParam" in params, "lowerBoundsOnCoefficients" in params
+    if family == "binomial" and is_lasso and not is_bounded and not table.offsets.any():
+        return LogisticRegression(**params)
+    if family in ("gaussian", "huber") or is_lasso or is_bounded:
         return LinearRegression(**table.params, **params)
     link = {"family": "tweedie", "variancePower": POWERS[family], "linkPower": 0} if family in POWERS else {}
     return GeneralizedLinearRegression(**{"family": family, **link}, **params)

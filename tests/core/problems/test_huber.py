@@ -127,9 +127,12 @@ def test_refinement_auto_and_sorted_rows():
     excesses = [value(x, y, fit(x, y, refinePasses=passes, **sizes)) / best - 1 for passes in range(3)]
     assert excesses[0] > 10 * excesses[1] > 100 * excesses[2]
     auto = fit(x, y, kind=LinearRegression, **sizes)
-    assert value(x, y, auto) / best - 1 < 2e-6 and auto.summary.refinePasses in (1, 2)
+    assert 2 * len(y) * (value(x, y, auto) / best - 1) < 0.1**2 and auto.summary.refinePasses <= 3
     order = np.argsort(y)
-    models = [fit(x[order], y[order], source={"partitions": [2500] * 24}, seed=seed, **sizes) for seed in range(8)]
+    models = [
+        fit(x[order], y[order], source={"partitions": [2500] * 24}, seed=seed, refinePasses=0, **sizes)
+        for seed in range(8)
+    ]
     expected = (12 / 1000) * (12 / 2000)  # from a simple random pilot
     assert np.mean([value(x, y, model) / best - 1 for model in models]) < 2 * expected
 
