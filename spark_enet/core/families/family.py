@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Final, Literal
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from spark_enet.errors import SparkEnetError
 
 TINY = 1e-300
 LEAST_CURVATURE = 1e-100  # of a row: far below any that counts, and far above where its products underflow
+FISHER: Final = "fisher"  # in place of a damping: the rows' weights in iteratively reweighted least squares (IRLS)
+Damping = float | Literal["fisher"]
 DEFAULT_EPSILON = 1.35  # of the param, which is saved whether or not the family has a use for it
 DEFAULT_POWER = 1.5  # likewise
 DEFAULT_PARAMS = {
@@ -43,15 +45,18 @@ class RowTerms:
     irls_weight: Array
     pearson: Array
     squared_error: Array
-    least_curvature: Array | float = LEAST_CURVATURE
+    least_curvature: float = LEAST_CURVATURE
+    safe_curvature: Array | None = None
     constant: Array | None = None
     scale_gradient: Array | None = None
     coupling: Array | None = None
 
-    def damped_curvature(self, damping: float) -> Array:
-        """A damping of 0 gives Newton's method, and 1 gives iteratively reweighted least squares (IRLS)."""
-        for_newton = np.maximum(self.curvature, self.least_curvature)
-        return np.maximum((1.0 - damping) * for_newton + damping * self.irls_weight, LEAST_CURVATURE)
+    def damped_curvature(self, damping: Damping) -> Array:
+        """A damping of 0 gives Newton's method. At 1 a row has its `safe_curvature`, or else its weight in IRLS."""
+        if damping == FISHER:
+            return np.maximum(self.irls_weight, self.least_curvature)
+        safe = self.irls_weight if self.safe_curvature is None else self.safe_curvature
+        return np.maximum(self.curvature + damping * (safe - self.curvature), self.least_curvature)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from spark_enet.core.families.family import DEFAULT_PARAMS, TINY, Family, RowTer
 from spark_enet.core.families.links import LARGEST_EXPONENT, Log, Logit
 
 TWEEDIE_POWERS = {"poisson": 1.0, "gamma": 2.0}
-LONGEST_STEP = 10.0  # a longer one takes more halvings, and a shorter one slows Newton's method near the optimum
+LONGEST_STEP = 10.0  # a longer one takes more halvings, and a shorter one more steps
 
 
 class Generalized(Family):
@@ -32,11 +32,12 @@ class Generalized(Family):
     def row_terms(self, y: Array, eta: Array, *, origin: float, scale: float) -> RowTerms:
         """A row that is far on the wrong side has a slope and no curvature, so its Newton step would be endless.
 
-        It is given the curvature at which that step is LONGEST_STEP (1 + |eta|).
+        Its safe curvature is that at which the step is at most LONGEST_STEP (1 + |eta|).
         """
         eta = origin + eta
         terms = self.terms(y, eta)
-        return replace(terms, least_curvature=np.abs(terms.gradient) / (LONGEST_STEP * (1.0 + np.abs(eta))))
+        least = np.abs(terms.gradient) / (LONGEST_STEP * (1.0 + np.abs(eta)))
+        return replace(terms, safe_curvature=np.maximum(terms.curvature, least))
 
     def loss(self, y: Array, eta: Array) -> Array:
         return self.terms(y, eta).value

@@ -102,7 +102,6 @@ class HuberProblem(SmoothProblem):
     """Minimises E[s rho(r / s)] plus the penalty, over the coefficients, the intercept and the scale s."""
 
     subproblem = HuberSubproblem
-    cold_damping, warm_damping = 1.0, 0.02  # an outlier has no curvature, so undamped steps would be wild
 
     @cached_property
     def table_family(self) -> Family:

@@ -11,7 +11,7 @@ from spark_enet.core.data.centered import AnyCentered, feature_sums, features_ti
 from spark_enet.core.data.folds import WHOLE, Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments, combine
-from spark_enet.core.families.family import Family, RowTerms
+from spark_enet.core.families.family import Damping, Family, RowTerms
 from spark_enet.core.gram.by_fold import FoldAccumulator
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
@@ -113,12 +113,12 @@ class LossRequest:
     parameters: Parameters
     origin: Array
     predictor_origin: float
-    damping: float | None = None
+    damping: Damping | None = None
     subsets: tuple[Subset, ...] = (WHOLE,)
 
     @classmethod
     def at(
-        cls, family: Family, scaling: Scaling, point: Parameters, damping: float | None = None, subset: Subset = WHOLE
+        cls, family: Family, scaling: Scaling, point: Parameters, damping: Damping | None = None, subset: Subset = WHOLE
     ) -> LossRequest:
         """At a standardized point."""
         return cls(family, scaling.about_origin(point), scaling.origin, scaling.predictor_origin, damping, (subset,))

@@ -10,13 +10,14 @@ from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
+from spark_enet.core.families.family import Damping
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.solvers.loss_sums import QuadraticModel
 from spark_enet.core.solvers.subproblem import SmoothMinimum, Subproblem
 
-LEAST_DAMPING = 1e-5
+COLD_DAMPING, WARM_DAMPING, LEAST_DAMPING = 1.0, 0.02, 1e-5
 SUFFICIENT_DECREASE = 0.25  # of the promised gain. The usual 1e-4 accepts steps that overshoot, and then takes more.
 SHORTEST_STEP = 1e-12
 
@@ -26,7 +27,7 @@ class Trial:
     """A point at which the loss is wanted. `RowTerms.damped_curvature` explains the damping; None asks no Hessian."""
 
     point: Parameters
-    damping: float | None = None
+    damping: Damping | None = None
 
 
 Run = Generator[Trial, QuadraticModel, SmoothMinimum]
@@ -37,7 +38,8 @@ def proximal_newton(
 ) -> Run:
     """Step to the minimum of the loss's quadratic model plus the penalty, and halve a step until it gains enough.
 
-    Any damping rises after a step that had to be halved, and falls after a whole one. With 0 it stays at 0.
+    The damping rises after a step that had to be halved, and falls after a whole one. Without it, rows that have no
+    curvature, such as Huber's outliers, would make steps so long that each took dozens of halvings.
     """
     penalty = scaling.penalty(strength)
     point = replace(start, coefficients=penalty.within(start.coefficients))
@@ -55,7 +57,7 @@ def proximal_newton(
             point, model, damping = found
             subproblem = kind(point, model, scaling, strength)
             history.append(subproblem.objective)
-        elif 0 < damping < 1:
+        elif damping < 1:
             point, damping = subproblem.point, 1.0
             subproblem = kind(point, (yield Trial(point, damping)), scaling, strength)
         else:
@@ -69,7 +71,7 @@ def _backtrack(
     """Armijo's rule. It gives the end of the step, the model there, and that model's damping; or None."""
     point, here, penalty = subproblem.point, subproblem.model, subproblem.penalty
     move, promised = end - point, subproblem.promised_gain(end)
-    length, next_damping = 1.0, max(damping / 5, min(damping, LEAST_DAMPING))
+    length, next_damping = 1.0, max(damping / 5, LEAST_DAMPING)
     while promised > 0 and length >= SHORTEST_STEP:
         trial = end if length == 1 else point + move * length
         there = yield Trial(trial, next_damping)

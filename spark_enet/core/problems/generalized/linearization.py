@@ -38,7 +38,7 @@ class MatchedLinearization(SmoothLinearization):
         cuts = [count, 2 * count, 2 * count + 1, 2 * count + 2]
         mean_a, mean_c, mean_b, mean_m, _ = np.split(before[-1] @ vectors / before[-1, -1], cuts)
         terms, start = sample.row_terms(point), 0
-        remainders, curvatures = sample.remainders(point, terms)[:, None], sample.curvatures[:, None]
+        remainders, curvatures = sample.remainders(point, terms)[:, None], sample.center_terms.curvature[:, None]
         for products in sample.times(np.hstack([vectors, roots[:-1]])):
             rows = slice(start, start + len(products))
             a, c, b, m, whitened = np.hsplit(products, cuts)

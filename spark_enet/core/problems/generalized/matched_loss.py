@@ -21,7 +21,7 @@ from scipy import linalg
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.families.family import RowTerms
+from spark_enet.core.families.family import TINY, RowTerms
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
@@ -129,17 +129,13 @@ class MatchedLoss(CorrectedLoss):
         )
 
     @cached_property
-    def curvatures(self) -> Array:
-        """Each drawn row's l'' at the expansion point, as the table's Hessian counts it."""
-        return self.center_terms.damped_curvature(0.0)
-
-    @cached_property
     def _proximal_terms(self) -> list[ProximalTerm]:
-        return self._by_block(STIFFNESS * self.curvatures, SLACK)
+        return self._by_block(STIFFNESS * self.center_terms.curvature, SLACK)
 
     def remainders(self, point: Parameters, terms: RowTerms) -> Array:
         """r = l'(eta + m) - l'(eta) - l''(eta) m for each drawn row, which moves by m. The `terms` are at the point."""
-        return terms.gradient - self.center_terms.gradient - self.curvatures * self.moves(point)
+        center = self.center_terms
+        return terms.gradient - center.gradient - center.curvature * self.moves(point)
 
     def remainder_bound(self, point: Parameters) -> float:
         """About the most that R' H^-1 R can be, where R is all that the exact expansion leaves out of the gradient.
@@ -149,7 +145,7 @@ class MatchedLoss(CorrectedLoss):
         """
         terms = self.row_terms(point)
         remainders = self.remainders(point, terms)
-        curvature = np.maximum(terms.curvature, self.curvatures)
+        curvature = np.maximum(np.maximum(terms.curvature, self.center_terms.curvature), TINY)
         unseen = self._ridge.T @ (point - self.center).coefficients
         return float(self.draws.rows.weights @ (remainders**2 / curvature) / self.scaling.weight + unseen @ unseen)
 

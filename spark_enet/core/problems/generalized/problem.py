@@ -14,6 +14,7 @@ import numpy as np
 
 from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
+from spark_enet.core.families.family import FISHER, Damping
 from spark_enet.core.families.generalized import Generalized
 from spark_enet.core.model.objective import UNPENALISED, Strength
 from spark_enet.core.model.parameters import Minimum, Parameters
@@ -85,7 +86,7 @@ class GeneralizedProblem(SmoothProblem):
         assert isinstance(self.statistics, SampledStatistics)
         if self.statistics.at_pilot is None or self.statistics.at_pilot.sums.hessian is None:
             return super()._requests_at(point)
-        dampings = (0.0,) if self.family.curvature_is_fishers else (0.0, 1.0)
+        dampings: list[Damping] = [0.0] if self.family.curvature_is_fishers else [0.0, FISHER]
         return [self._request(Trial(point, damping)) for damping in dampings]
 
     def _corrected_by(self, request: LossRequest, sums: Sequence[LossSums]) -> CorrectedLoss:

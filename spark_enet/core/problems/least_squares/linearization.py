@@ -42,6 +42,7 @@ class SquaresLinearization(Linearization):
         self.penalty_curvature = penalty.curvature(theta)
         self.intercept = self.scaling.feature_origin
         self.gradient_rounding = step.gram.gradient_noise(theta)
+        self.solver_decrement = 0.0 if step.refines else self.scaling.objective.tol**2  # refinement goes beyond tol
         proximal = step.proximal_directions
         minimised = step.gram.around(theta, 0.0, np.zeros_like(theta), proximal) if proximal.size else step.gram
         self.hessian = minimised.hessian

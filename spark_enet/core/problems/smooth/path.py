@@ -12,7 +12,7 @@ import numpy as np
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.families.family import Family, Gaussian
+from spark_enet.core.families.family import FISHER, Family, Gaussian
 from spark_enet.core.gram.base import Gram
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
@@ -23,7 +23,14 @@ from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLos
 from spark_enet.core.problems.statistics import SampledStatistics
 from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossRequest, LossSums, QuadraticModel
-from spark_enet.core.solvers.proximal_newton import Run, Trial, proximal_newton, run_together
+from spark_enet.core.solvers.proximal_newton import (
+    COLD_DAMPING,
+    WARM_DAMPING,
+    Run,
+    Trial,
+    proximal_newton,
+    run_together,
+)
 from spark_enet.core.solvers.subproblem import SmoothMinimum, Subproblem
 from spark_enet.errors import InputError
 
@@ -36,8 +43,6 @@ class SmoothPath(Problem[SmoothMinimum]):
     """
 
     subproblem: ClassVar[type[Subproblem]] = Subproblem
-    cold_damping: ClassVar[float] = 0.0  # of the first step from a cold start,
-    warm_damping: ClassVar[float] = 0.0  # and from a neighbour's fit
 
     @property
     def table_family(self) -> Family:
@@ -113,7 +118,7 @@ class SmoothPath(Problem[SmoothMinimum]):
 
     def information(self, point: Parameters, sample: SampleLoss | None) -> Moments:
         """Fisher's, as the features' moments under the rows' weights in IRLS: from that sample, or from every row."""
-        trial, sample = Trial(point, damping=1.0), sample or self._sample
+        trial, sample = Trial(point, FISHER), sample or self._sample
         model = self._by_scan([(self, trial)])[0] if sample is None else sample.of_rows(trial)
         assert model.hessian is not None
         return model.hessian
@@ -161,7 +166,7 @@ class SmoothPath(Problem[SmoothMinimum]):
         return replace(minimum, steps=steps, converged=False)
 
     def _newton(self, strength: Strength, start: Parameters | None) -> Run:
-        damping = self.cold_damping if start is None else self.warm_damping
+        damping = COLD_DAMPING if start is None else WARM_DAMPING
         return proximal_newton(self.scaling, strength, start or self._cold_start(strength), damping, self.subproblem)
 
     def minimize_sample(self, sample: SampleLoss, strength: Strength, start: Parameters | None) -> SmoothMinimum:

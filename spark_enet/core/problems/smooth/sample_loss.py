@@ -18,7 +18,7 @@ import numpy as np
 
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
-from spark_enet.core.families.family import Family, RowTerms
+from spark_enet.core.families.family import FISHER, Family, RowTerms
 from spark_enet.core.gram.forms import dense_gram_of
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.parameters import Parameters
@@ -82,7 +82,6 @@ class SampleLoss:
             gradient=terms.gradient / scaling.gradient_unit,
             scale_gradient=None if terms.scale_gradient is None else terms.scale_gradient / scaling.gradient_unit,
             curvature=terms.curvature / scaling.curvature_unit,
-            least_curvature=terms.least_curvature / scaling.curvature_unit,
             irls_weight=terms.irls_weight / scaling.curvature_unit,
         )
 
@@ -180,7 +179,7 @@ class CorrectedLoss(SampleLoss):
         """
         center, draws, scaling = self.center, self.draws, self.scaling
         curvature = self.center_terms.irls_weight
-        without_scale = self.hessian(self.of_rows(Trial(center, damping=1.0)))[:-1, :-1]
+        without_scale = self.hessian(self.of_rows(Trial(center, FISHER)))[:-1, :-1]
         roots = Factor.of(without_scale, 0.0).trace_directions(TRACE_RANK, stream(0, "leverage"))
         squared_norms = np.concatenate([np.sum(products**2, axis=1) for products in self.times(roots)])
         leverage = squared_norms * curvature * draws.rows.weights / scaling.weight
