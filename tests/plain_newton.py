@@ -86,13 +86,16 @@ class Objective:
         return b
 
     def dispersion(self, b):
-        """1, or the mean of the squared Pearson residuals; but no more than the mean deviance."""
+        """1, or the mean of the squared Pearson residuals; but no more than the mean deviance.
+
+        Where Huber's scale has fallen to zero there are no standard errors, and a thousandth of the deviance stands in.
+        """
         if self.family in ("binomial", "poisson"):
             return 1.0
         loss, slope, _, expected = self.terms(b)
         perfect = np.log(np.maximum(self.y, 1e-300)) if self.family in POWERS else self.y
         deviance = 2 * self.w @ (loss - row_terms(self.family, self.y, perfect, self.scale)[0])
-        return np.fmin(self.w @ (slope**2 / expected), deviance) / len(self.y)
+        return np.fmin(np.maximum(self.w @ (slope**2 / expected), 1e-3 * deviance), deviance) / len(self.y)
 
     def standard_errors_off(self, b):
         """The root of twice the objective's excess over the dispersion.
