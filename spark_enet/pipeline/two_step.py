@@ -35,11 +35,15 @@ def fit(source: Source, settings: Settings, grid: Grid) -> list[Fit]:
     scanner = Scanner(source, grid.folds, settings.objective.family)
     findings = by_qr_if_needed(scanner, scan_table(scanner, settings, grid), grid)
     fits = solve(scanner, findings, grid)
-    is_too_poor = any(isinstance(warning, SketchWarning) for each in fits for warning in each.warnings)
-    if not is_too_poor or findings.strategy.passes.are_limited:
+    if findings.strategy.passes.are_limited or not any(map(_has_a_poor_sketch, fits)):
         return fits
     findings = replace(findings, problem=every_row(scanner, findings.strategy).problem)
     return solve(scanner, by_qr_if_needed(scanner, findings, grid), grid)
+
+
+def _has_a_poor_sketch(found: Fit) -> bool:
+    """`report/advice.py` judges that. Any other loss has already checked itself, in `SmoothProblem`."""
+    return any(isinstance(warning, SketchWarning) for warning in found.warnings)
 
 
 def solve(scanner: Scanner, findings: Findings, grid: Grid) -> list[Fit]:

@@ -53,11 +53,6 @@ class Objective:
     irls_ridge: bool = False
 
     @property
-    def may_stop_early(self) -> bool:
-        """Whether the user has limited the steps. Otherwise a fit that has not converged is an error."""
-        return self.max_iter < MOST_STEPS
-
-    @property
     def loss(self) -> str:
         """Released programs read this param, and the next, from `Sketch.objective`."""
         return str(self.family.params()["loss"])

@@ -20,7 +20,7 @@ from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.gram.base import Gram
-from spark_enet.core.model.objective import Objective, Strength
+from spark_enet.core.model.objective import MOST_STEPS, Objective, Strength
 from spark_enet.core.model.parameters import Minimum, Parameters
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.estimate import Estimate
@@ -51,10 +51,11 @@ class FullTable(Protocol):
 
 @dataclass(frozen=True)
 class Passes:
-    """A sampled fit is refined by up to `count` further scans.
+    """How a sampled fit is refined by further scans.
 
-    With `until_tol` it goes on until it is the full fit. With `until_checked` it goes on until it is known to be as
-    close to that as it says.
+    count          first, by up to so many, for as long as they gain: the user's refinePasses
+    until_tol      then until it is the full fit: method="auto"
+    until_checked  or until it is known to be as close to that as it says: refinePasses is unset
     """
 
     count: int = 0
@@ -177,11 +178,15 @@ class Problem(ABC, Generic[M]):
     @abstractmethod
     def in_data_units(self, minimum: M) -> Parameters: ...
 
+    def has_ended(self, minimum: M) -> bool:
+        """Whether it has converged, or the user's own maxIter has stopped it. Nothing else may stop a fit."""
+        limit = self.objective.max_iter
+        return minimum.converged or (limit < MOST_STEPS and minimum.steps >= limit)
+
     def require_converged(self, minimum: M) -> None:
-        """Only the user's own maxIter may stop a fit early."""
-        objective = self.objective
-        if minimum.converged or objective.may_stop_early:
+        if self.has_ended(minimum):
             return
+        objective = self.objective
         cause = "rounding errors keep its steps from lowering the objective"
         if minimum.steps >= objective.max_iter:
             cause = f"the objective is still falling after {objective.max_iter:,} steps"

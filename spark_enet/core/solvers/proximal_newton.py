@@ -56,12 +56,12 @@ def proximal_newton(
         if found := (yield from _backtrack(subproblem, end, damping)):
             point, model, damping = found
             subproblem = kind(point, model, scaling, strength)
-            history.append(subproblem.objective)
         elif damping < 1:
             point, damping = subproblem.point, 1.0
             subproblem = kind(point, (yield Trial(point, damping)), scaling, strength)
         else:
             break
+        history.append(subproblem.objective)
     return subproblem.result(end, history)
 
 

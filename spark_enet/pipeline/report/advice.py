@@ -23,7 +23,7 @@ from spark_enet.results.encoding import Features
 from spark_enet.sources.base import Source
 from spark_enet.sources.columns.validation import Tally
 
-TRUSTED_EXCESS = 0.01  # of the objective
+TRUSTED_EXCESS = 0.01  # of the objective. Above it, a default least-squares fit takes one more scan.
 UNSET_PASSES = "Raise sketchSize; or leave refinePasses unset, and the fit takes the scans that it needs."
 LEAST_ROWS_A_COEFFICIENT = 3  # with fewer, the estimate of the error is itself not to be trusted
 FEWEST_DIGITS = 6

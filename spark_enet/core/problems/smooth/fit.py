@@ -150,7 +150,7 @@ class SmoothFit:
         """The next fit, which is the `minimum` of the newly corrected sample."""
         objective = min(self._objective_before, sample.table_objective(self.penalty))
         history = [*self.history, objective]
-        has_hessian = sample.expansion.sums.hessian is not None  # then the next step does not reuse the sample's
+        has_hessian = sample.expansion.sums.hessian is not None  # then the gain says nothing of the sample's error
         claimed = np.inf if has_hessian else self.sandwich_excess
         return replace(self, minimum=minimum, sample=sample, history=history, claimed_excess=claimed)
 

@@ -60,6 +60,7 @@ class SmoothProblem(SmoothPath):
         def is_settled(fit: SmoothFit) -> bool:
             return passes.are_limited or _own(fit)._is_settled(fit, passes)
 
+        # The passes that were asked for stop early only at the solver's own tolerance, which is tol^2 on an excess.
         fits = refined(self, fits, passes.count, lambda fit: _own(fit)._is_within(fit, self.objective.tol**2))
         fits = refined(self, fits, MOST_REFINEMENTS, lambda fit: is_settled(fit) or _own(fit)._is_blind(fit))
         falling_short = {at: fit for at, fit in fits.items() if fit.minimum.has_kinks or not is_settled(fit)}
@@ -77,9 +78,9 @@ class SmoothProblem(SmoothPath):
 
     def _is_settled(self, fit: SmoothFit, passes: Passes) -> bool:
         """A fit is a step from a point at which a scan measured the exact gradient. Either end may be the answer."""
-        minimum = fit.minimum
-        has_ended = minimum.converged or self.objective.may_stop_early
-        if not isinstance(fit.sample, CorrectedLoss) or minimum.has_kinks or not has_ended or self._is_blind(fit):
+        if not isinstance(fit.sample, CorrectedLoss) or fit.minimum.has_kinks:
+            return False
+        if not self.has_ended(fit.minimum) or self._is_blind(fit):
             return False
         return self._end_is_close(fit, passes) or self._start_is_close(fit, passes)
 
