@@ -73,10 +73,11 @@ def on_a_skewed_design(seed: int, family: str, rows: int) -> Figures:
 
 
 def skewed(runner: Runner, repeats: int, rows: int) -> str:
-    outcomes = runner.run("skewed", [Cell(on_a_skewed_design, (family, rows // 2), repeats) for family in FAMILIES])
+    count = max(repeats // 2, 2)
+    outcomes = runner.run("skewed", [Cell(on_a_skewed_design, (family, rows // 2), count) for family in FAMILIES])
     lines = []
     for family, found in zip(FAMILIES, outcomes, strict=True):
         means = (found.mean(name) for name in ("default", "unchecked"))
         lines.append([family, *(f"{held / count:.1%} in {passes:.1f} passes" for held, count, passes in means)])
-    header = [f"{repeats} skewed designs of {rows // 2:,} rows", "coverage by default", "with refinePasses=0"]
+    header = [f"{count} skewed designs of {rows // 2:,} rows", "coverage by default", "with refinePasses=0"]
     return markdown(header, lines)

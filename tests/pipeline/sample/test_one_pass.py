@@ -85,7 +85,7 @@ def test_accuracy_and_error_bars_are_those_of_a_simple_random_pilot(table, sizes
 @pytest.mark.parametrize("loss", ["squaredError", "huber"])
 def test_a_fit_that_is_within_tol_is_not_scanned_again(loss):
     x, y = by_date()
-    params = {"source": PARTS, "loss": loss, "pilotSize": 1500, "sketchSize": 20_000}
+    params = {"source": PARTS, "loss": loss, "pilotSize": 1500, "sketchSize": 20_000, "refinePasses": 0}
     exact, loose, tight = (fit(x, y, **params, **more) for more in ({"method": "exact"}, {"tol": 1e-3}, {"tol": 1e-9}))
     assert (loose.summary.numScans, tight.summary.numScans) == (1, 2)
     assert (abs(beta(loose) - beta(exact)) < 4 * np.array(loose.summary.samplingStandardErrors)).all()
@@ -174,7 +174,7 @@ def test_auto_gives_the_full_fit_of_a_long_and_wide_table(penalty):
 
 @pytest.mark.parametrize(("rows", "width", "noted"), [(30_000, 5, True), (30_000, 150, False), (8000, 150, True)])
 def test_a_note_says_where_the_exact_fit_is_as_cheap(rows, width, noted):
-    notes = fit(*regression(rows, width), pilotSize=1000, sketchSize=1000).summary.notes
+    notes = fit(*regression(rows, width), pilotSize=1000, sketchSize=1000, refinePasses=0).summary.notes
     assert any("about as cheap" in note for note in notes) == noted
 
 

@@ -13,6 +13,8 @@ from spark_enet.core.problems.least_squares.correction import SecantPairs
 from spark_enet.core.problems.least_squares.surrogate import Surrogate
 from spark_enet.core.problems.sandwich import Linearization, RowGradients
 
+ROUNDING = 1e-14  # of the standardized loss. Where the correction leaves next to no sampling error, this much remains.
+
 
 @dataclass(frozen=True)
 class Step:
@@ -42,7 +44,7 @@ class SquaresLinearization(Linearization):
         self.penalty_curvature = penalty.curvature(theta)
         self.intercept = self.scaling.feature_origin
         self.gradient_rounding = step.gram.gradient_noise(theta)
-        self.solver_decrement = 0.0 if step.refines else self.scaling.objective.tol**2  # refinement goes beyond tol
+        self.solver_decrement = 0.0 if step.refines else ROUNDING
         proximal = step.proximal_directions
         minimised = step.gram.around(theta, 0.0, np.zeros_like(theta), proximal) if proximal.size else step.gram
         self.hessian = minimised.hessian
