@@ -26,6 +26,7 @@ WAYS = {
 }
 # As in SPARK_ENET_SEEDS=1000:3000, to try fresh designs.
 SEEDS = range(*map(int, os.environ.get("SPARK_ENET_SEEDS", "0:280").split(":")))
+ONCE_MISSED = [1523, 21278]  # a plateau of the Gaussian log link; and a rare level under the Huber loss
 
 
 def drop_in(table, params):
@@ -84,7 +85,7 @@ def random_params(family, width, rng):
 
 
 @pytest.mark.sweep(quick=56)
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, *ONCE_MISSED])
 def test_a_drop_in_reaches_the_optimum_of_a_skewed_design(seed):
     family, (rows, sizes) = FAMILIES[seed % 7], list(WAYS.values())[seed % 4]
     table, rng = design("gamma" if family == "log-gaussian" else family, rows, seed), np.random.default_rng(seed)

@@ -30,6 +30,7 @@ from spark_enet.core.solvers.subproblem import VALUE_ROUNDING, SmoothMinimum
 # A refining step reuses the sample, and so repeats its error D in the Hessian. For a random symmetric D, |D D e|^2 is
 # twice what two independent errors would leave.
 REUSE = 2.0
+REFUTED = 4.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class SmoothFit:
     A sample comes with its kind of `linearization`. `claimed_excess` is what the sandwich gave for the fit that the
     last scan measured, or infinity if that scan measured the Hessian too.
 
-    A fit that stays where the scan measured it has the fit that it would have gone on to as `ahead`.
+    A fit that stays where the scan measured it has the fit that it would have gone on to as `ahead`. Unless the
+    last scan measured the Hessian, the fit that it measured is kept as `earlier`.
     """
 
     problem: SmoothPath
@@ -51,6 +53,7 @@ class SmoothFit:
     linearization: Callable[[SampleLoss, Penalty, Parameters], Linearization] | None = None
     claimed_excess: float = 0.0
     ahead: SmoothFit | None = None
+    earlier: SmoothFit | None = None
 
     @property
     def penalty(self) -> Penalty:
@@ -104,6 +107,16 @@ class SmoothFit:
             return self.inflation * self.sandwich.variances() + self._squares_of(self.bias.step)
         return self._squares_of(self.ahead.minimum.parameters - self.minimum.parameters) + self.ahead.variances()
 
+    def confirms_the_sandwich(self) -> bool:
+        """Whether the last step, which an exact gradient asked for, stayed within the `earlier` fit's error bars.
+
+        It does not where a rare level has rows that were not drawn, since the sandwich knows nothing of those.
+        """
+        if self.earlier is None:
+            return False
+        squares = self._squares_of(self.minimum.parameters - self.earlier.minimum.parameters)
+        return bool((squares <= REFUTED**2 * self.earlier.variances()).all())
+
     def largest_error(self) -> float:
         """The largest mean squared error of a free coefficient j, over (H^-1)_jj. That compares with a decrement."""
         local = self.sandwich.linearization
@@ -152,7 +165,8 @@ class SmoothFit:
         history = [*self.history, objective]
         has_hessian = sample.expansion.sums.hessian is not None  # then the gain says nothing of the sample's error
         claimed = np.inf if has_hessian else self.sandwich_excess
-        return replace(self, minimum=minimum, sample=sample, history=history, claimed_excess=claimed)
+        earlier = None if has_hessian else replace(self, earlier=None)
+        return replace(self, minimum=minimum, sample=sample, history=history, claimed_excess=claimed, earlier=earlier)
 
     def gradient_norm(self) -> float | None:
         """Of the objective's least-norm subgradient, where the gradient is exact."""

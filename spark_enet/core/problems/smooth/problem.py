@@ -100,9 +100,9 @@ class SmoothProblem(SmoothPath):
 
     def _end_is_close(self, fit: SmoothFit, passes: Passes) -> bool:
         """By the sandwich, once a scan has put that to the test. It is no bound, so a default sample does without."""
-        if not passes.until_tol or not fit.history or not self._is_within(fit, self.objective.tol):
+        if not passes.until_tol or not self._is_within(fit, self.objective.tol):
             return False
-        return SIGMAS**2 * fit.largest_error() <= self._tolerance(fit)
+        return SIGMAS**2 * fit.largest_error() <= self._tolerance(fit) and fit.confirms_the_sandwich()
 
     def _tolerance(self, fit: SmoothFit) -> float:
         """The squared decrement at which no coefficient is off by more than STANDARD_ERRORS, by Cauchy and Schwarz.
