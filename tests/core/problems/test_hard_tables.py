@@ -26,7 +26,8 @@ WAYS = {
 }
 # As in SPARK_ENET_SEEDS=1000:3000, to try fresh designs.
 SEEDS = range(*map(int, os.environ.get("SPARK_ENET_SEEDS", "0:280").split(":")))
-ONCE_MISSED = [1523, 21278]  # a plateau of the Gaussian log link; and a rare level under the Huber loss
+# A plateau of the Gaussian log link; a rare level under the Huber loss; and an undrawn row far on the wrong side.
+ONCE_MISSED = [1523, 21278, 30583]
 
 
 def drop_in(table, params):

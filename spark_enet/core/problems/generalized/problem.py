@@ -98,12 +98,15 @@ class GeneralizedProblem(SmoothProblem):
     # When a sampled fit is the full fit
 
     def _is_blind(self, fit: SmoothFit) -> bool:
-        """The exact Hessian makes up for what a sketch has missed, unless a feature has next to no curvature.
+        """The exact Hessian makes up for what a sketch has missed, unless a direction has next to no curvature.
 
         That is so of an amount whose stray values dwarf the rest, and on the plateaus of a loss that is not convex.
         """
         if not isinstance(fit.sample, MatchedLoss):
             return super()._is_blind(fit)
+        is_solved = fit.minimum.converged and self.family.is_convex  # Fisher's scoring leaves a slope in any case
+        if is_solved and fit.gain_without_curvature > max(self._tolerance(fit), fit.gain):
+            return True
         hessian = fit.sample.expansion.sums.hessian
         assert hessian is not None
         return bool((hessian.feature_variance * self.scaling.inverse**2 < LEAST_VARIANCE)[self.scaling.used].any())

@@ -107,6 +107,18 @@ class SmoothFit:
             return self.inflation * self.sandwich.variances() + self._squares_of(self.bias.step)
         return self._squares_of(self.ahead.minimum.parameters - self.minimum.parameters) + self.ahead.variances()
 
+    @cached_property
+    def gain_without_curvature(self) -> float:
+        """sum |g_j theta_j|, for the slope g that the sample's loss still has at its minimum.
+
+        No step can follow a slope along a direction that has no curvature, as when a row that is far on the wrong side
+        was not drawn. This is about what shrinking those coefficients could gain.
+        """
+        assert self.sample is not None
+        theta, model = self.minimum.parameters.coefficients, self.sample(Trial(self.minimum.parameters))
+        slope = stationarity(Point(theta, model.value, model.gradient.coefficients), self.penalty)
+        return float(np.abs(slope) @ np.abs(theta))
+
     def confirms_the_sandwich(self) -> bool:
         """Whether the last step, which an exact gradient asked for, stayed within the `earlier` fit's error bars.
 
