@@ -26,8 +26,9 @@ WAYS = {
 }
 # As in SPARK_ENET_SEEDS=1000:3000, to try fresh designs.
 SEEDS = range(*map(int, os.environ.get("SPARK_ENET_SEEDS", "0:280").split(":")))
-# A plateau of the Gaussian log link; a rare level under the Huber loss; and an undrawn row far on the wrong side.
-ONCE_MISSED = [1523, 21278, 30583]
+# A plateau and a poor minimum of the Gaussian log link; a rare level under the Huber loss; and a row far on the wrong
+# side that was not drawn.
+ONCE_MISSED = [1523, 41374, 21278, 30583]
 
 
 def drop_in(table, params):

@@ -101,11 +101,14 @@ class GeneralizedProblem(SmoothProblem):
         """The exact Hessian makes up for what a sketch has missed, unless a direction has next to no curvature.
 
         That is so of an amount whose stray values dwarf the rest, and on the plateaus of a loss that is not convex.
+        Under such a loss, a long step on a sketch may also lead to a poorer minimum.
         """
         if not isinstance(fit.sample, MatchedLoss):
             return super()._is_blind(fit)
-        is_solved = fit.minimum.converged and self.family.is_convex  # Fisher's scoring leaves a slope in any case
-        if is_solved and fit.gain_without_curvature > max(self._tolerance(fit), fit.gain):
+        if not self.family.is_convex:
+            if _has_moved_far(fit):
+                return True
+        elif fit.minimum.converged and fit.gain_without_curvature > max(self._tolerance(fit), fit.gain):
             return True
         hessian = fit.sample.expansion.sums.hessian
         assert hessian is not None
@@ -212,19 +215,14 @@ class GeneralizedProblem(SmoothProblem):
     # The pilot
 
     def is_far_from_pilot(self, weakest: Strength) -> bool:
-        """The moves are weighed by each row's larger curvature, of the two ends'."""
-        statistics, sample = self.statistics, self._sample
+        """If the loss is not convex, no new sketch would help: see `_is_blind`."""
+        statistics = self.statistics
         if not isinstance(statistics, SampledStatistics) or not statistics.corrected or self._infinite_intercept:
             return False
-        if not isinstance(sample, CorrectedLoss):
+        if not isinstance(self._sample, CorrectedLoss):
             return True
         [fit] = self._first_fits([weakest])
-        point = fit.minimum.parameters
-        weights = sample.draws.rows.weights * np.maximum(
-            sample.row_terms(point).curvature, sample.center_terms.curvature
-        )
-        is_far = weights @ sample.moves(point) ** 2 > FAR_MOVE**2 * weights.sum()
-        return bool(is_far) and not self._is_settled(fit, FULL_FIT)
+        return self.family.is_convex and _has_moved_far(fit) and not self._is_settled(fit, FULL_FIT)
 
     def as_pilot(self) -> SmoothProblem:
         """An earlier scan's sketch serves as it is, with its correction; unless that scan's estimate was astray."""
@@ -237,3 +235,11 @@ class GeneralizedProblem(SmoothProblem):
 
     def pilot_estimate(self, strengths: Sequence[Strength]) -> PilotEstimate:
         return estimate_at(self.solve(strengths[0], None), self.scaling, strengths[0])
+
+
+def _has_moved_far(fit: SmoothFit) -> bool:
+    """From the expansion point. The moves are weighed by each row's larger curvature, of the two ends'."""
+    sample, point = fit.sample, fit.minimum.parameters
+    assert isinstance(sample, CorrectedLoss)
+    weights = sample.draws.rows.weights * np.maximum(sample.row_terms(point).curvature, sample.center_terms.curvature)
+    return bool(weights @ sample.moves(point) ** 2 > FAR_MOVE**2 * weights.sum())
