@@ -88,9 +88,14 @@ class SmoothFit:
         return max((self.history[-1] - self.objective) / self.claimed_excess, REUSE)
 
     @cached_property
-    def bias(self) -> Bias:
+    def held(self) -> QuadraticModel:
+        """The sample's loss at the minimum, with the proximal terms that `model` leaves out."""
         assert self.sample is not None
-        return Bias.of(self.sample, self.penalty, self.minimum.parameters)
+        return self.sample(Trial(self.minimum.parameters))
+
+    @cached_property
+    def bias(self) -> Bias:
+        return Bias.of(self)
 
     @property
     def excess(self) -> float:
@@ -114,8 +119,7 @@ class SmoothFit:
         No step can follow a slope along a direction that has no curvature, as when a row that is far on the wrong side
         was not drawn. This is about what shrinking those coefficients could gain.
         """
-        assert self.sample is not None
-        theta, model = self.minimum.parameters.coefficients, self.sample(Trial(self.minimum.parameters))
+        theta, model = self.minimum.parameters.coefficients, self.held
         slope = stationarity(Point(theta, model.value, model.gradient.coefficients), self.penalty)
         return float(np.abs(slope) @ np.abs(theta))
 
@@ -219,9 +223,10 @@ class Bias:
     excess: float
 
     @classmethod
-    def of(cls, sample: SampleLoss, penalty: Penalty, point: Parameters) -> Bias:
-        held = sample(Trial(point))
-        pull = held.gradient - sample.estimate(point).gradient
+    def of(cls, fit: SmoothFit) -> Bias:
+        sample, penalty, point, held = fit.sample, fit.penalty, fit.minimum.parameters, fit.held
+        assert sample is not None
+        pull = held.gradient - fit.model.gradient
         gradient = np.append(pull.coefficients, [pull.intercept, 0.0])
         step = np.zeros_like(gradient)
         if gradient.any():
