@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
@@ -11,15 +12,16 @@ os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 for name in [name for name in os.environ if name.startswith("AWS_")]:
     del os.environ[name]
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_SHARED_CREDENTIALS_FILE": os.devnull}
+os.environ["AWS_CONFIG_FILE"] = os.devnull
 os.environ["AWS_ENDPOINT_URL"] = "http://127.0.0.1:9"
 
 import pyspark
 import pytest
 from pyspark.sql import SparkSession
 
-from jobs.bench.store import free_port, s3_server
+from jobs.bench.store import free_port, s3_server, s3a_jars
 from tests.processes import DAEMON_FOLDER, QUICK_JVM, QUICK_WORKERS, SPARK_BIN, server
-from tests.stores import with_connector
+from tests.stores import NO_CONNECTOR, S3A, with_settings
 
 # The accuracy that the manual claims, over many repeats, and the jobs that measure its figures.
 CLAIMS = (
@@ -73,7 +75,17 @@ def remote(mounted):
 
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory, mounted):
+def s3a_path(pytestconfig):
+    """The class path of Spark's connector for S3. It is empty if pip cannot fetch that."""
+    try:
+        return ":".join(map(str, s3a_jars(pytestconfig.cache.mkdir("s3a"))))
+    except subprocess.CalledProcessError:
+        return ""
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory, mounted, s3a_path):
+    """Like PySpark from pip it has no connector, until a session's settings name one."""
     session = (
         SparkSession.builder.master("local[2]")
         .config("spark.ui.enabled", "false")
@@ -84,6 +96,8 @@ def spark(tmp_path_factory, mounted):
         .config("spark.executorEnv.PYTHONPATH", DAEMON_FOLDER)
         .config(map=QUICK_WORKERS)
         .config("spark.driver.extraJavaOptions", QUICK_JVM)
+        .config("spark.driver.extraClassPath", s3a_path)
+        .config(map=NO_CONNECTOR)
         .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
         .config("spark.hadoop.fs.viewfs.mounttable.test.link./data", mounted.as_uri())
         .getOrCreate()
@@ -94,7 +108,7 @@ def spark(tmp_path_factory, mounted):
 
 
 @pytest.fixture(scope="session")
-def connect_url(tmp_path_factory):
+def connect_url(tmp_path_factory, s3a_path):
     if not list(Path(pyspark.__file__).parent.glob("jars/spark-connect_*")):
         pytest.skip("this PySpark ships no Connect server")
     port, folder = free_port(), tmp_path_factory.mktemp("connect")
@@ -103,6 +117,8 @@ def connect_url(tmp_path_factory):
         "spark.connect.grpc.binding.port": port,
         "spark.ui.enabled": "false",
         "spark.sql.shuffle.partitions": 2,
+        "spark.driver.extraClassPath": s3a_path,
+        **NO_CONNECTOR,
         **QUICK_WORKERS,
     }
     command = [SPARK_BIN / "spark-submit", "--master", "local[2]", "--driver-java-options", QUICK_JVM]
@@ -172,9 +188,26 @@ def data_file():
 
 
 @pytest.fixture
-def s3a(spark, s3, tmp_path):
-    """A session whose Hadoop settings alone lead to the store. Spark itself reads the bucket in `tmp_path`."""
-    return with_connector(spark, "s3a", "bucket", tmp_path / "bucket", s3.hadoop_settings)
+def s3a_settings(s3, s3a_path):
+    """They turn Spark's connector on, and lead it to the store."""
+    if not s3a_path:
+        pytest.skip("pip could not fetch Spark's S3A connector")
+    return s3.hadoop_settings | S3A
+
+
+@pytest.fixture
+def s3a(spark, s3a_settings):
+    """A session whose Hadoop settings alone lead to the store."""
+    return with_settings(spark, s3a_settings)
+
+
+@pytest.fixture
+def connect_s3a(connect, s3a_settings):
+    for key, value in s3a_settings.items():
+        connect.conf.set(key, value)
+    yield connect
+    for key in s3a_settings:
+        connect.conf.unset(key)
 
 
 @pytest.fixture

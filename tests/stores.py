@@ -1,4 +1,6 @@
-"""Tables in the tests' S3 store, and stand-ins for the Hadoop connectors that PySpark does not ship."""
+"""Tables in the tests' S3 store, and sessions with the Hadoop connectors that PySpark does not ship."""
+
+import re
 
 import pyarrow as pa
 from pyarrow import fs
@@ -8,6 +10,10 @@ from tests.support import write_parquet
 PYARROW = "(?i)user-agent: aws-sdk-cpp"
 FILE_COMMITTER = "org.apache.hadoop.mapreduce.lib.output.FileOutputCommitterFactory"
 DENIED = (PYARROW, 403, "AccessDenied", 10**6)
+NO_CONNECTOR = {"spark.hadoop.fs.s3a.impl": "no.Connector"}
+S3A = {"fs.s3a.impl": "org.apache.hadoop.fs.s3a.S3AFileSystem", "fs.s3a.impl.disable.cache": "true"}
+S3A |= {"fs.s3a.attempts.maximum": "1", "fs.s3a.retry.limit": "1", "fs.s3a.retry.interval": "1ms"}
+S3A |= {"fs.s3a.retry.throttle.limit": "1", "fs.s3a.retry.throttle.interval": "1ms"}
 
 
 def upload(store, folder, name=None):
@@ -21,7 +27,6 @@ def upload(store, folder, name=None):
 
 
 def stored_table(store, tmp_path, table, sizes=None, name="table", **options):
-    """It is in the store, and at the same path in the folder that `with_connector` gives to Spark."""
     write_parquet(tmp_path / "bucket" / name, pa.table(table), sizes, **options)
     return upload(store, tmp_path / "bucket" / name)
 
@@ -45,16 +50,26 @@ def ranges_read(requests):
     return [(each.target, *each.range) for each in on_files(requests) if each.range]
 
 
+def by_pyarrow(requests):
+    return [each for each in requests if re.search(PYARROW, each.head)]
+
+
+def with_settings(spark, settings):
+    """A new session. A setting of None is left out."""
+    session = spark.newSession()
+    for key, value in settings.items():
+        if value is not None:
+            session.conf.set(key, value)
+    return session
+
+
 def with_connector(spark, scheme, host, folder, settings=None):
     """A session in which Spark's own readers find scheme://host in a local folder."""
     folder.mkdir(exist_ok=True)
-    session = spark.newSession()
     own = {
         f"fs.{scheme}.impl": "org.apache.hadoop.fs.viewfs.ViewFileSystemOverloadScheme",
         f"fs.{scheme}.impl.disable.cache": "true",
         f"mapreduce.outputcommitter.factory.scheme.{scheme}": FILE_COMMITTER,
         f"fs.viewfs.mounttable.{host or 'default'}.linkFallback": folder.as_uri(),
     }
-    for key, value in (own | (settings or {})).items():
-        session.conf.set(key, value)
-    return session
+    return with_settings(spark, own | (settings or {}))

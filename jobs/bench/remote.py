@@ -24,7 +24,7 @@ from jobs.bench.timing import Contender, Timing, take_turns
 from jobs.paper.repeats import markdown
 from spark_enet import LinearRegression, LocalModel, ParquetSource
 from spark_enet.datasets import simulate
-from spark_enet.runtime.handles import has_connector
+from spark_enet.runtime.handles import connector_for
 
 DELAY = 0.03  # seconds, about what S3 takes to begin an answer
 
@@ -189,7 +189,7 @@ def remote_fits(spark: SparkSession, folder: Path, rounds: int, tables: Tables) 
         header = ["ParquetSource", "pyarrow's requests", "our requests", "pyarrow.dataset, seconds", "the fit"]
         header += ["the fit over pyarrow", "the fit from a disk", "coefficients differ by"]
         yield markdown(header, [_against_pyarrow(remote, files) for files in (tables.small, tables.large)])
-        if has_connector(session, f"s3a://{BUCKET}"):
+        if connector_for(session, f"s3a://{BUCKET}"):
             header = ["a DataFrame on s3a://", "Spark", "directRead=False", "the default", "its reader", "its requests"]
             lines = [_against_spark(remote, files) for files in (tables.small, tables.large, tables.long)]
             yield markdown([*header, "coefficients differ by"], lines)

@@ -36,12 +36,13 @@ _AS_NUMBERS = {
 
 
 class Request(NamedTuple):
-    """`range` is the start and the stop of the bytes that were asked for."""
+    """`range` is the start and the stop of the bytes that were asked for. `head` has all its headers."""
 
     time: float
     method: str
     target: str
     range: list[int] | None
+    head: str
 
 
 @dataclass(frozen=True)
@@ -93,9 +94,8 @@ class Store:
 
     def requests(self) -> list[Request]:
         """Those since this was last called."""
-        return [
-            Request(at, method, unquote(target), span) for at, method, target, span in self._ask("GET", "/_requests")
-        ]
+        notes = self._ask("GET", "/_requests")
+        return [Request(at, method, unquote(target), span, head) for at, method, target, span, head in notes]
 
     def obey(self, rules: Sequence[tuple[str, int, str, int]]) -> None:
         """Refuse the requests whose head matches a pattern: with a status and S3's code, so many times."""

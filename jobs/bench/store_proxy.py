@@ -3,7 +3,8 @@
     python store_proxy.py PORT STORE_PORT DELAY_SECONDS
 
 `GET /_requests` gives the notes since it was last asked. `PUT /_rules` takes a list of refusals, each of which is
-[a pattern for the request's head, a status, S3's code for the error, how many times].
+[a pattern for the request's head, a status, S3's code for the error, how many times]. The first that applies counts,
+and the status 200 lets a request through.
 """
 
 import json
@@ -34,11 +35,11 @@ class Proxy(socketserver.ThreadingTCPServer):
         method, target, _ = head.split(" ", 2)
         wanted = re.search(r"(?im)^range: bytes=(\d+)-(\d+)", head)
         with self.lock:
-            self.notes.append([time.time(), method, target, wanted and [int(wanted[1]), int(wanted[2]) + 1]])
+            self.notes.append([time.time(), method, target, wanted and [int(wanted[1]), int(wanted[2]) + 1], head])
             for rule in self.rules:
                 if rule[3] and re.search(rule[0], head):
                     rule[3] -= 1
-                    return rule[1], rule[2]
+                    return (rule[1], rule[2]) if rule[1] != 200 else None
         return None
 
 

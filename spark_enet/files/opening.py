@@ -28,8 +28,7 @@ from spark_enet.sources.parquet.source import listed_once
 from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.parquet.written_values import typed_partition
 from spark_enet.sources.spark.dataframe import kind_of
-from spark_enet.store import staging
-from spark_enet.store.direct import listed_for_arrow
+from spark_enet.store.direct import downloaded, listed_for_arrow
 from spark_enet.store.globs import GLOB
 from spark_enet.store.paths import Place
 from spark_enet.store.tables import LOGS, Listing, list_by_spark, refuse_parts_of_tables, table_format
@@ -69,11 +68,12 @@ def _open(spark: SparkSession, location: str, options: InputOptions) -> Table:
             f"{location} is a {managed.title()} table, whose bare files may hold deleted rows. Leave --format out."
         )
     if format := managed or (options.format if options.format in _CONNECTORS else None):
-        whole = location if place.access.query else place.uri
+        whole = place.uri if place.through_spark() else location  # which may have options for pyarrow
         return (_open_delta if format == "delta" else _open_by_connector)(spark, format, whole, options)
-    if place.is_beyond_spark and (files := place.files(as_glob=place.is_glob())) is not None:
+    is_beyond_spark = place.through_spark() is None
+    if is_beyond_spark and (files := place.files(place.path if place.is_glob() else None)) is not None:
         return _open_without_connector(location, place, files, options)
-    if place.is_beyond_spark or (listing := list_by_spark(place)) is None:
+    if is_beyond_spark or (listing := list_by_spark(place)) is None:
         if options.format is None and _is_catalog_table(spark, location):
             return _open_catalog_table(spark, location, options)
         what = "No file matches" if GLOB.search(location) else "There is no file, folder or table"
@@ -89,7 +89,7 @@ def _open_without_connector(location: str, place: Place, files: Sequence[Place],
     if {options.format or format_by_name(file.name) for file in files} == {"parquet"} and not place.is_glob():
         options.check_against("parquet")
         return open_parquet(place.spark, location, options)
-    listing = list_by_spark(staging.downloaded(place, files))
+    listing = list_by_spark(downloaded(place, files))
     assert listing is not None
     table = _open_files(location, listing, options)
     table.location = location

@@ -35,6 +35,7 @@ from spark_enet.sources.parquet.scan import BoundParquet
 from spark_enet.sources.parquet.source import ParquetSource
 from spark_enet.sources.parquet.splits import Footer, split_by_files
 from spark_enet.store.checks import check_statistics
+from spark_enet.store.paths import Place
 from spark_enet.store.stamps import Stamp, let_clock_tick
 from spark_enet.store.sums_folder import INDEX, SumsFolder
 
@@ -58,21 +59,28 @@ def refit(dataset: Any, location: str, roles: Roles, settings: Settings, grid_of
         raise NeedsRows("directRead is off")
     try:
         listed = list_directly(dataset, roles, most_files=math.inf)
-        folder = SumsFolder.at(dataset.sparkSession, location, None)
+        folder = _folder(dataset.sparkSession, location, None)
         return _Refit(folder, settings, grid_of).run(listed, Index.decode(folder.read(INDEX)))
     except Unreadable as reason:
         raise NeedsRows(f"the DataFrame's files cannot be read directly ({reason_of(reason)})") from None
+
+
+def _folder(spark: Any, location: str, table: Place | None) -> SumsFolder:
+    try:
+        return SumsFolder.at(spark, location, table)
+    except Unreachable as reason:
+        raise NeedsRows(f"the driver's pyarrow cannot keep them there ({reason.cause})") from None
 
 
 def _refit_source(
     source: ParquetSource | DeltaSource, location: str, roles: Roles, settings: Settings, grid_of: GridOf
 ) -> list[Fit]:
     if isinstance(source, DeltaSource):
-        folder = SumsFolder.at(source.spark, location, source.log.place)
+        folder = _folder(source.spark, location, source.log.place)
         return _Refit(folder, settings, grid_of).run(source.listed(roles), Index.decode(folder.read(INDEX)))
     if source._unreachable is not None:
         raise source._unreachable
-    folder = SumsFolder.at(source.spark, location, source.place)
+    folder = _folder(source.spark, location, source.place)
     index = Index.decode(folder.read(INDEX))
     listed = source.listed(roles, partial(_remembered_schema, index))
     return _Refit(folder, settings, grid_of, notes_schemas=True).run(listed, index)

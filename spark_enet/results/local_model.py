@@ -80,7 +80,7 @@ class LocalModel(LocalModelAliases):
             raise InputError(f"{folder} already exists. Choose another path, or pass overwrite=True.")
         if folder.exists() and document.class_of(documents.saved_text(folder)) not in (None, document.LOCAL_MODEL):
             raise InputError(f"{folder} holds something other than a LocalModel. Choose another path.")
-        with documents.writing(folder / local.METADATA / documents.FIRST_PART) as file:
+        with documents.writing(folder / local.METADATA / local.FIRST_PART) as file:
             file.write(f"{document.dumps({'class': document.LOCAL_MODEL, 'model': self.to_document()})}\n".encode())
 
     @classmethod

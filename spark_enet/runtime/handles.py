@@ -4,15 +4,17 @@ These too are private parts of PySpark, each with a fallback. They import none o
 can use the same paths.
 """
 
+import json
 import re
 import sys
 import uuid
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-Settings = Callable[[str], str | None]
+from spark_enet.runtime.quiet import without_traces
+
 _NO_CONNECTOR = re.compile("No FileSystem for scheme|ClassNotFoundException")
+_SET_BY_SPARK_3 = {"fs.s3a.endpoint": "s3.amazonaws.com"}
 
 
 def running_session() -> Any:
@@ -29,13 +31,6 @@ def classic_context(spark: Any) -> Any:
     return None
 
 
-def own_jvm() -> Any:
-    """The JVM that this process has started, also as a local Connect server; or None."""
-    with suppress(Exception):
-        return sys.modules["pyspark"].SparkContext._jvm
-    return None
-
-
 def arrow_batches(frame: Any) -> list[Any] | None:
     """The rows as Arrow; or None, and the caller collects them. Spark 3.5 has no public `toArrow`."""
     if hasattr(type(frame), "toArrow"):
@@ -43,44 +38,90 @@ def arrow_batches(frame: Any) -> list[Any] | None:
     return frame._collect_as_arrow() if hasattr(type(frame), "_collect_as_arrow") else None
 
 
+def rows_of(frame: Any) -> list[Any]:
+    """Each can be indexed by a column's name. On Connect, collect() reads a setting, which serverless may refuse."""
+    batches = arrow_batches(frame)
+    return frame.collect() if batches is None else [row for batch in batches for row in batch.to_pylist()]
+
+
+def _jvm_class(spark: Any, name: str) -> Any:
+    return getattr(spark.sparkContext._jvm, name)
+
+
 def _hadoop_configuration(spark: Any) -> Any:
     return spark._jsparkSession.sessionState().newHadoopConf()
 
 
-def hadoop_path(spark: Any, path: str) -> tuple[Any, Any] | None:
-    """Hadoop's FileSystem and Path for `path`; or None, and the caller makes do with Spark's readers and writers."""
-    with suppress(Exception):
-        found = classic_context(spark)._jvm.org.apache.hadoop.fs.Path(path)
-        return found.getFileSystem(_hadoop_configuration(spark)), found
+def hadoop_path(spark: Any, path: str) -> tuple[Any, Any]:
+    """Hadoop's FileSystem and Path for `path`, on classic Spark."""
+    found = _jvm_class(spark, "org.apache.hadoop.fs.Path")(path)
+    return found.getFileSystem(_hadoop_configuration(spark)), found
+
+
+def jvm_environment(spark: Any, name: str) -> str | None:
+    return _jvm_class(spark, "java.lang.System").getenv(name)
+
+
+def hadoop_settings(spark: Any, prefixes: tuple[str, ...]) -> dict[str, str]:
+    """Those that begin so and are not at Hadoop's default. Connect shows none from its server's own files."""
+    if spark is None:
+        return {}
+    if classic_context(spark) is not None:
+        return _changed_in(spark, _hadoop_configuration(spark), prefixes)
+    keys = (row["key"] for row in rows_of(spark.sql("SET")))  # it hides the values of secrets
+    keys_by_name = {key.removeprefix("spark.hadoop."): key for key in sorted(keys, reverse=True)}  # the session's win
+    return {name: spark.conf.get(key) for name, key in keys_by_name.items() if name.startswith(prefixes)}
+
+
+def settings_when_opened(spark: Any, root: str, prefixes: tuple[str, ...]) -> dict[str, str] | None:
+    """As `hadoop_settings`, if Hadoop holds a filesystem for that root. It keeps the settings of its first use."""
+    configuration = _hadoop_configuration(spark)
+    if configuration.getBoolean(f"fs.{root.partition(':')[0]}.impl.disable.cache", False):
+        return None
+    filesystems = _jvm_class(spark, "java.lang.Class").forName("org.apache.hadoop.fs.FileSystem")
+    cache = _private_field(filesystems, "CACHE", None)
+    uri = _jvm_class(spark, "java.net.URI")(f"{root}/")
+    for filesystem in dict(_private_field(cache.getClass(), "map", cache).clone()).values():
+        if filesystem.getUri().resolve("/").equals(uri):
+            return _changed_in(spark, filesystem.getConf(), prefixes)
     return None
 
 
-def hadoop_settings(spark: Any) -> Settings:
-    """A function from a key to its value, from Hadoop's own files too; on Connect, only what the session shows."""
-    with suppress(Exception):
-        if classic_context(spark) is not None:
-            configuration = _hadoop_configuration(spark)
-            return lambda key: configuration.get(key) or None
-
-    def shown(key: str) -> str | None:
-        with suppress(Exception):
-            value = spark.conf.get(key, None) or spark.conf.get(f"spark.hadoop.{key}", None)
-            return None if "redacted" in value.lower() else value
-        return None
-
-    return shown
+def _private_field(owner: Any, name: str, instance: Any) -> Any:
+    field = owner.getDeclaredField(name)
+    field.setAccessible(True)
+    return field.get(instance)
 
 
-def has_connector(spark: Any, root: str) -> bool:
-    """Whether Spark has a filesystem for a `root` such as s3a://bucket. PySpark from pip has none for any cloud."""
+def _changed_in(spark: Any, configuration: Any, prefixes: tuple[str, ...]) -> dict[str, str]:
+    """The JVM's properties count too, since AWS's client reads them. Maps cross as JSON, in one call each."""
+    to_json = _jvm_class(spark, "com.fasterxml.jackson.databind.ObjectMapper")().writeValueAsString
+    pattern = f"^({'|'.join(map(re.escape, prefixes))})"
+    pristine = _jvm_class(spark, "org.apache.hadoop.conf.Configuration")(False)
+    pristine.addResource("core-default.xml")
+    defaults = json.loads(to_json(pristine.getValByRegex(pattern)))
+    if spark.version.startswith("3."):
+        defaults |= _SET_BY_SPARK_3
+    found = json.loads(to_json(_jvm_class(spark, "java.lang.System").getProperties()))
+    found = {key: value for key, value in found.items() if key.startswith(prefixes)}
+    found |= json.loads(to_json(configuration.getValByRegex(pattern)))
+    return {key: value for key, value in found.items() if value != defaults.get(key)}
+
+
+def connector_for(spark: Any, root: str) -> str | None:
+    """The class of Spark's filesystem for a `root` such as s3a://bucket, or "unknown"; or None if it has none.
+
+    PySpark from pip has none for any cloud.
+    """
     if spark is None:
-        return False
+        return None
     try:
-        if (context := classic_context(spark)) is None:
+        if classic_context(spark) is not None:
+            filesystems = _jvm_class(spark, "org.apache.hadoop.fs.FileSystem")
+            return filesystems.getFileSystemClass(root.partition(":")[0], _hadoop_configuration(spark)).getName()
+        with without_traces():
             _ = spark.read.format("binaryFile").load(f"{root}/{uuid.uuid4().hex}").schema
-        else:
-            filesystems = context._jvm.org.apache.hadoop.fs.FileSystem
-            filesystems.getFileSystemClass(root.partition(":")[0], _hadoop_configuration(spark))
     except Exception as error:
-        return not _NO_CONNECTOR.search(str(error))
-    return True
+        if _NO_CONNECTOR.search(str(error)):
+            return None
+    return "unknown"

@@ -1,10 +1,9 @@
 """Spark has no way to ask whether a path exists but to read it, and logs a long trace if it does not."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-
-from spark_enet.runtime.handles import own_jvm
 
 _LOGGERS = (
     "org.apache.spark.sql.connect.utils.ErrorUtils",
@@ -24,7 +23,7 @@ class _Quiet:
         self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
 
     def _turn_off(self) -> None:
-        log4j = own_jvm().org.apache.logging.log4j
+        log4j = sys.modules["pyspark"].SparkContext._gateway.jvm.org.apache.logging.log4j
         context = log4j.LogManager.getContext(False)
         settings = context.getConfiguration()
         self.undo.callback(context.updateLoggers)

@@ -12,6 +12,7 @@ from spark_enet.errors import InputError
 from spark_enet.store.documents import beginning
 from spark_enet.store.local import METADATA, PENDING
 from spark_enet.store.paths import Place, files_of
+from spark_enet.store.spark import SparkStore
 
 # How the names that Spark's writers leave in a folder begin.
 _SPARK_NAMES = ("_SUCCESS", "_temporary", "_started", "_committed", "._", ".part-", *(f"part-{n}" for n in range(10)))
@@ -29,7 +30,7 @@ def places_read(spark: Any, location: str) -> list[Place]:
     """A file or folder; or else the files of a glob, a catalog table or a view."""
     place = Place.of(spark, location)
     with suppress(Exception):  # whoever opens the input says what is wrong with it
-        return [place] if place.exists() else place.files(as_glob=True) or files_of(spark.table(location))
+        return [place] if place.exists() else place.files(place.path) or files_of(spark.table(location))
     return []
 
 
@@ -72,10 +73,10 @@ def _refuse_others_files(folder: Place) -> None:
     for name in folder.names():
         if not name.startswith(_SPARK_NAMES):
             raise _would_delete(folder / name)
-    if not folder.on_disk and folder.storage is not None and folder.is_file():
+    if not folder.on_disk and folder.is_file():
         raise _would_delete(f"the file {folder}")
-    if folder.storage is None and (files := folder.files()) is not None:
-        if files == [folder] or (not files and folder.name.startswith((".", "_")) and not folder.exists("*")):
+    if isinstance(folder.store, SparkStore) and (files := folder.files()) is not None:
+        if not files and folder.name.startswith((".", "_")) and not folder.exists("*"):
             raise _would_delete(f"the file {folder}")
         if folder.exists(_other_names(_SPARK_NAMES)):
             raise _would_delete(
@@ -103,15 +104,16 @@ def _check_folder(output: Place, overwrite: bool | None, inputs: Sequence[Place]
     return exists
 
 
-def check_model(output: Place, overwrite: bool | None, inputs: Sequence[Place] = ()) -> None:
-    """Only the model's own two folders are written to, and on the disk only their part files."""
-    if _check_folder(output, overwrite, inputs):
+def check_model(output: Place, overwrite: bool | None, inputs: Sequence[Place] = ()) -> bool:
+    """Whether it exists. Only the model's own two folders are written to, and on the disk only their part files."""
+    if exists := _check_folder(output, overwrite, inputs):
         for folder in (output / METADATA, output / PENDING):
             if not folder.on_disk:
                 _refuse_others_files(folder)
             for name in folder.names():
                 if name.startswith("part-") and not _ONE_TEXT_PART.fullmatch(name):
                     raise _would_delete(folder / name)
+    return exists
 
 
 def check_statistics(folder: Place, inputs: Sequence[Place], *, is_in_use: bool = False) -> None:
@@ -138,7 +140,9 @@ def check_table(output: Place, overwrite: bool | None, inputs: Sequence[Place] =
     """Overwriting a table deletes its folder, so that must hold nothing but a table."""
     if _check_folder(output, overwrite, inputs):
         _refuse_others_files(output)
-        if output.storage is None:  # Connect cannot see through a link, but Spark never writes one name twice
+        if isinstance(
+            output.store, SparkStore
+        ):  # Connect cannot see through a link, but Spark never writes one name twice
             names = set(output.names())
             for source in inputs:
                 files = [source] if len(inputs) > FEW_INPUTS else source.files() or []

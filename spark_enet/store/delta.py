@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -11,9 +14,9 @@ from urllib.parse import unquote, urlencode
 from pyarrow import fs
 
 from spark_enet.errors import InputError, explained, keep_secret
-from spark_enet.store.credentials import storage_for
+from spark_enet.store.choice import stores_for
 from spark_enet.store.delta_history import History
-from spark_enet.store.direct import for_arrow, with_storage
+from spark_enet.store.direct import for_arrow
 from spark_enet.store.local import SCHEME, is_local
 from spark_enet.store.paths import Place
 from spark_enet.store.storage import AZURE, LOCAL, S3, Storage
@@ -32,6 +35,10 @@ _S3_OPTIONS = {
     "endpoint_url": "endpoint_override",
     "skip_signature": "anonymous",
 }
+_ONLY_TUNES = re.compile(
+    r"allow_http|s3_allow_unsafe_rename|conditional_put|s3_locking_provider|s3_addressing_style|pool_\w+|\w*timeout"
+)
+_ADDED = re.compile(r"AWS_\w*(TOKEN|ROLE)\w*|AZURE_\w*(KEY|TOKEN|SECRET)\w*")
 _AZURE_OPTIONS = ("account_key", "sas_token", "client_id", "client_secret", "tenant_id")  # the same in both
 
 
@@ -50,7 +57,6 @@ class DeltaLog:
             place = _by_options(spark, location, options)
         else:
             place = for_arrow(spark, location, filesystem)
-        assert place.storage is not None
         if place.storage.kind == LOCAL:
             return cls(place, place.key, options)
         uri = place.uri if place.root else Place.of(spark, location).uri
@@ -59,7 +65,6 @@ class DeltaLog:
 
     @property
     def storage(self) -> Storage:
-        assert self.place.storage is not None
         return self.place.storage
 
     def open(self, version: int | None) -> Any:
@@ -67,15 +72,14 @@ class DeltaLog:
         try:
             from deltalake import DeltaTable
         except ImportError:
-            raise InputError(
-                "Reading a Delta table takes the deltalake package. Run: pip install 'spark-enet[delta]'"
-            ) from None
+            raise InputError("Reading a Delta table takes the deltalake package. Run: pip install deltalake") from None
         if not self.place.exists("_delta_log"):
             raise InputError(
                 f"There is no Delta table at {self.place}.{'' if self.place.exists() else self.place.hint()}"
             )
         with explained(f"Cannot read the Delta table {self.place}" + (f" at version {version}" if version else "")):
-            table = DeltaTable(self.uri, version=version, storage_options=dict(self.options) or None)
+            with _environment_apart_from(self.options):
+                table = DeltaTable(self.uri, version=version, storage_options=dict(self.options) or None)
             protocol = table.protocol()
         unknown = set(protocol.reader_features or ()) - KNOWN_FEATURES
         if unknown or protocol.min_reader_version > NEWEST_READER:
@@ -110,19 +114,39 @@ class DeltaLog:
         )
 
 
+@contextmanager
+def _environment_apart_from(options: Mapping[str, str]) -> Iterator[None]:
+    """deltalake fills its options up from the environment, so it would send one key with the token of another."""
+    key = _in_pyarrows_words(options).get("access_key")
+    has_other_identity = key not in (None, os.environ.get("AWS_ACCESS_KEY_ID")) or options.keys() & _AZURE_OPTIONS
+    hidden = {name: value for name, value in os.environ.items() if has_other_identity and _ADDED.fullmatch(name)}
+    for name in hidden:
+        os.environ.pop(name, None)
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
+def _plain_name(option: str) -> str:
+    return option.lower().removeprefix("aws_")
+
+
 def _in_pyarrows_words(options: Mapping[str, str]) -> dict[str, str]:
-    given = {key.lower().removeprefix("aws_"): value for key, value in options.items()}
+    given = {_plain_name(key): value for key, value in options.items()}
     return {ours: given[key] for key, ours in _S3_OPTIONS.items() if key in given}
 
 
 def _by_options(spark: Any, location: str, options: Mapping[str, str]) -> Place:
-    """The tasks read with pyarrow, which must be told what deltalake is told."""
+    """The tasks read with pyarrow, which must be told all that deltalake is told."""
     root, path, _ = parsed(location)
-    if store_of(root) != "s3":
-        raise InputError(
-            "Outside S3, storage_options serve the log alone. Pass filesystem= too, for the tasks to read with."
-        )
-    return with_storage(storage_for(spark, root, urlencode(_in_pyarrows_words(options))), path)
+    for key in options:
+        if store_of(root) != "s3" or not (_plain_name(key) in _S3_OPTIONS or _ONLY_TUNES.fullmatch(_plain_name(key))):
+            raise InputError(
+                f"{key} in storage_options would serve the log alone. Pass filesystem= too, for the tasks to read with."
+            )
+    place = Place(root, path, stores_for(spark, root, path, urlencode(_in_pyarrows_words(options))))
+    return Place(root, path, [place.storage])
 
 
 def _with_those_of(storage: Storage, options: Mapping[str, str]) -> Mapping[str, str]:
@@ -134,6 +158,8 @@ def _with_those_of(storage: Storage, options: Mapping[str, str]) -> Mapping[str,
         return options
     if "://" not in known.get("endpoint_override", "://"):
         known["endpoint_override"] = f"{known.get('scheme', 'https')}://{known['endpoint_override']}"
+    if "role_arn" in known and not options:
+        raise InputError("deltalake reads the log, and cannot take the filesystem's role. Pass storage_options too.")
     said = set(_in_pyarrows_words(options))
     if "access_key" in said:
         said |= {"session_token", "anonymous"}

@@ -1,7 +1,7 @@
 """Which version of a Delta table was the newest at a given time.
 
 By the Delta protocol a commit's time is its in-commit timestamp, if the table has those, and else the modification
-time of its file in the log.
+time of its file in the log. deltalake's own search trusts those times even in a copy of the table, which has lost them.
 """
 
 import json
@@ -22,7 +22,6 @@ class History:
     """The commits that are still in the log. Times are milliseconds since 1970."""
 
     def __init__(self, table: Place, configuration: Mapping[str, str]) -> None:
-        assert table.storage is not None
         self.table, self.storage, self.configuration = table, table.storage, configuration
         listed = self.storage.listing((table / "_delta_log").key)
         self.files = {int(file.base_name[:20]): file for file in listed if _COMMIT.fullmatch(file.base_name)}
@@ -68,6 +67,6 @@ class History:
 
     def _info(self, version: int) -> dict[str, Any]:
         """A commit's commitInfo, which is optional."""
-        lines = self.storage.read(self.files[version].path).splitlines()
+        lines = self.storage.read((self.table / "_delta_log" / self.files[version].base_name).path).splitlines()
         actions = (json.loads(line) for line in lines if b'"commitInfo"' in line)
         return next((action["commitInfo"] for action in actions if action.get("commitInfo")), {})

@@ -1,8 +1,11 @@
 """A table that pyarrow reads by itself: the place and the files must be those that Spark would read."""
 
+import atexit
 import json
 import os
 import re
+import shutil
+import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,44 +18,38 @@ from urllib.parse import unquote
 
 from pyarrow import fs
 
-from spark_enet.errors import InputError, Unreachable, explained
-from spark_enet.runtime.handles import arrow_batches, hadoop_path
-from spark_enet.store.access import Access
-from spark_enet.store.credentials import WAY_OUT, storage_for
-from spark_enet.store.globs import literal
+from spark_enet.errors import InputError, Unreachable, explained, logger
+from spark_enet.runtime.handles import hadoop_path, rows_of
+from spark_enet.runtime.session import runs_on_this_machine
+from spark_enet.store.choice import users_own
+from spark_enet.store.globs import HIDDEN, literal
 from spark_enet.store.local import SCHEME, as_path, is_local
-from spark_enet.store.paths import HIDDEN, Place
-from spark_enet.store.storage import LOCAL, Storage, in_parallel
-from spark_enet.store.tables import LOGS, Listing, bare_files_error, refuse_parts_of_tables
+from spark_enet.store.machine import WAY_OUT
+from spark_enet.store.paths import Place
+from spark_enet.store.spark import SparkStore
+from spark_enet.store.storage import Storage, in_parallel
+from spark_enet.store.tables import LOGS, Listing, bare_files_error, no_connector_error, refuse_parts_of_tables
 from spark_enet.store.uris import inner_path, parsed
+
+REQUEST_BYTES = 8 << 20
 
 
 def for_arrow(spark: Any, location: str, filesystem: fs.FileSystem | None = None) -> Place:
     """The place that Spark means by `location`, or else its path in the user's own `filesystem`.
 
-    It has a storage, and never gives way to Spark.
+    pyarrow alone makes its requests. Where it may not, Unreachable says why.
     """
     if filesystem is not None:
         root, path, _ = parsed(location) if SCHEME.match(location) else ("", location.rstrip("/"), "")
-        return with_storage(Storage.of(filesystem, root, inner_path(root)), path)
+        return Place(root, path, [users_own(spark, root, Storage.of(filesystem, root, inner_path(root)))])
     place = Place.of(spark, location)
     if place.on_disk or place.root.startswith("viewfs:"):
         _refuse_other_working_folder(spark, location, place)
         place = place.resolved()
-    if place.on_disk:
-        return place
-    if place.root == "dbfs:" and (spark is None or place.storage is not None):
-        return replace(place, access=Access.by(place.storage or storage_for(spark, place.root)))
-    if place.root in ("", "file:") or (place.root == "dbfs:" and is_local(location)):  # Connect, or another mount
+    may_be_shared = place.root in ("", "file:") or (place.root == "dbfs:" and is_local(location))
+    if may_be_shared and isinstance(place.store, SparkStore):  # Connect, or another mount
         return _if_shared(place, Place.of(None, place.path).resolved())
-    if place.root.startswith("viewfs:"):
-        raise Unreachable(f"pyarrow cannot follow the mount table behind {place}", WAY_OUT)
-    root = parsed(location)[0] if place.access.is_respelled else place.root
-    return with_storage(storage_for(spark, root, place.access.query), place.path)
-
-
-def with_storage(storage: Storage, path: str) -> Place:
-    return Place(storage.root, path, Access.by(storage), on_disk=storage.kind == LOCAL and not storage.is_remote)
+    return replace(place, stores=[place.storage])
 
 
 def listed_for_arrow(spark: Any, uris: Sequence[str]) -> tuple[Storage, list[str]]:
@@ -63,13 +60,34 @@ def listed_for_arrow(spark: Any, uris: Sequence[str]) -> tuple[Storage, list[str
     if scheme is None or (scheme[2] == "" and scheme[1] != "file") or folder.endswith(":/"):
         raise Unreachable(f"pyarrow does not reach {uris[0]} and the other files in one way", WAY_OUT)
     place = for_arrow(spark, f"{folder}/")
-    assert place.storage is not None
     return place.storage, [place.key.rstrip("/") + uri[len(folder) :] for uri in uris]
 
 
+def downloaded(place: Place, files: Sequence[Place]) -> Place:
+    """For a Spark with no connector: the same path or glob, in a copy of these files that lasts as long as we do."""
+    if not runs_on_this_machine(place.spark):
+        raise no_connector_error(place, "read")
+    folder = Path(tempfile.mkdtemp(prefix="spark-enet-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    logger.info("Spark has no connector for %s, so it is copied to %s for this run.", place, folder)
+
+    def download(file: Place) -> None:
+        source, copy = file.storage.open(file.key), folder / file.path.lstrip("/")
+        if ".." in file.path.split("/"):
+            raise InputError(f"{file} cannot be copied to a disk under that name. Rename it.")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        with copy.open("wb") as output:
+            for start in range(0, source.size, REQUEST_BYTES):
+                output.write(source.read(start, start + REQUEST_BYTES))
+
+    in_parallel(download, files)
+    return Place.of(place.spark, f"file:{folder}{place.path}")
+
+
 def _refuse_other_working_folder(spark: Any, location: str, ours: Place) -> None:
-    if ours.on_disk and not as_path(location).is_absolute() and (found := hadoop_path(spark, f"./{location}")):
-        sparks = Place.of(None, found[0].makeQualified(found[1]).toString())
+    if spark is not None and ours.on_disk and not as_path(location).is_absolute():
+        filesystem, path = hadoop_path(spark, f"./{location}")
+        sparks = Place.of(None, filesystem.makeQualified(path).toString())
         if sparks.exists() and sparks.resolved() != ours.resolved():
             raise InputError(f"{location} is {sparks} to Spark, but {ours} to Python. Give the whole path.")
 
@@ -78,9 +96,7 @@ def _if_shared(sparks: Place, ours: Place) -> Place:
     """The same path on this machine, if it holds the same files."""
     with explained(f"Spark cannot list {sparks}"):
         files = sparks.spark.read.format("binaryFile").load(literal(sparks.uri), recursiveFileLookup=True)
-        sizes = files.where("length > 0").selectExpr("substring_index(path, '/', -1) AS name", "length")
-        batches = arrow_batches(sizes)
-        rows = sizes.collect() if batches is None else [row for batch in batches for row in batch.to_pylist()]
+        rows = rows_of(files.where("length > 0").selectExpr("substring_index(path, '/', -1) AS name", "length"))
     theirs = Counter((unquote(row["name"]), row["length"]) for row in rows)
     if ours.exists(LOGS["delta"]):
         paths = [
@@ -100,7 +116,6 @@ def _if_shared(sparks: Place, ours: Place) -> Place:
 def list_by_arrow(place: Place) -> Listing:
     """A file or folder that this process can open, listed by Spark's rules."""
     storage = place.storage
-    assert storage is not None
     with ThreadPoolExecutor(1) as beside:
         look_above = beside.submit(refuse_parts_of_tables, place, [place], list(LOGS))
         entries = storage.listing(place.key, recursive=True)
@@ -138,7 +153,7 @@ def _uncommitted(storage: Storage, files: Sequence[Place], markers: Sequence[Pla
 
     def committed(marker: Place) -> tuple[set[str], set[Place]]:
         with explained(f"Cannot tell which files {marker} commits"):
-            commit = json.loads(storage.read(marker.key))
+            commit = json.loads(storage.read(marker.path))
             return set(commit["added"]), {marker.parent / name for name in commit.get("removed", ())}
 
     transactions = {marker: (marker.parent, marker.name[1:].partition("_")[2]) for marker in markers}

@@ -3,6 +3,7 @@
 import re
 
 GLOB = re.compile(r"[*?\[{]")
+HIDDEN = re.compile(r"(^|/)(\.|_[^=/]*(/|$))|\._COPYING_$")  # what Spark passes over, in a path below a table's folder
 _TOKEN = re.compile(r"\\.|\[[^\]]+\]|.", re.DOTALL)
 
 
@@ -13,6 +14,10 @@ def literal(path: str) -> str:
 
 def unescaped(pattern: str) -> str:
     return re.sub(r"\\(.)", r"\1", pattern)
+
+
+def is_literal(pattern: str) -> bool:
+    return not GLOB.search(re.sub(r"\\.", "", pattern))
 
 
 def matches(pattern: str, name: str) -> bool:

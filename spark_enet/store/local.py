@@ -7,14 +7,17 @@ import re
 import shutil
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
+from glob import escape
 from pathlib import Path
 
-from spark_enet.errors import InputError, nearest
+from spark_enet.errors import InputError, Unreachable, nearest
 
 METADATA = "metadata"  # where Pipeline.load looks for a stage's class
 PENDING = "pending"  # see store.writing
+FIRST_PART, SUCCESS = "part-00000", "_SUCCESS"
+WRITING_TRIES = 10
 SCHEME = re.compile(r"(\w{2,}):(?://([^/]*)|(?=/))")  # as in Hadoop, a # or ? or % after it is part of a name
 # Where Hadoop compresses all output, a model's text is packed. Only Hadoop unpacks those that have no function here.
 _UNPACK: dict[str, Callable[[bytes], bytes] | None] = {".gz": gzip.decompress, ".bz2": bz2.decompress}
@@ -40,10 +43,6 @@ def is_packed(part: str) -> bool:
     return Path(part).suffix in _UNPACK
 
 
-def needs_hadoop(part: str) -> bool:
-    return _UNPACK.get(Path(part).suffix, bytes) is None
-
-
 def read_model(location: str | os.PathLike[str]) -> str:
     path = as_path(location)
     if found := parts(path / METADATA) or parts(path / PENDING):
@@ -57,7 +56,7 @@ def read_model(location: str | os.PathLike[str]) -> str:
 def unpacked(part: str, read: Callable[[], bytes]) -> str:
     """The text of a model's part file."""
     if (unpack := _UNPACK.get(Path(part).suffix, bytes)) is None:
-        raise InputError(f"Only Hadoop unpacks {part}. Load the model with Spark running, and save it again.")
+        raise Unreachable(f"Only Hadoop unpacks {part}", "Load the model with Spark running, and save it again.")
     try:
         return unpack(read()).decode(errors="replace")
     except InputError:
@@ -66,21 +65,40 @@ def unpacked(part: str, read: Callable[[], bytes]) -> str:
         raise InputError(f"Cannot read {part}, which may be truncated or damaged: {error}.") from None
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A hidden file or folder to fill, which takes the place of `path` only once it is complete."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+def write(path: Path, content: bytes, inside: str = "") -> None:
+    """A file; or a new folder, with the file at that path `inside` it. It appears only once it is complete.
+
+    The drafts of writers that were killed are then deleted. One that was still in use is written again.
+    """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        if draft.is_file():
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-        os.replace(draft, path)
+        drafts = list(path.parent.glob(f".{escape(path.name)}.{'[0-9a-f]' * 32}.tmp"))
+        if not any(_write_by_draft(path, content, inside) for _ in range(WRITING_TRIES)):
+            raise InputError(f"Cannot write {path}: other runs keep writing it.")
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    for draft in drafts:
+        _remove(draft)
+
+
+def _write_by_draft(path: Path, content: bytes, inside: str) -> bool:
+    """False if another writer has deleted the draft."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        (draft / inside).parent.mkdir(parents=True, exist_ok=True)
+        with (draft / inside).open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):
+            os.replace(draft, path)
+            return True
+        return False
     finally:
-        if draft.is_dir():
-            shutil.rmtree(draft, ignore_errors=True)
-        elif draft.exists():
-            draft.unlink()
+        _remove(draft)
+
+
+def _remove(draft: Path) -> None:
+    shutil.rmtree(draft, ignore_errors=True)
+    with suppress(OSError):
+        draft.unlink()

@@ -1,4 +1,7 @@
-"""What a store's error means: whether the request is worth another try, and else what the user can do."""
+"""What a store's error means: whether the request is worth another try, and else what the user can do.
+
+The S3 client's own retries cannot tell. They treat a bad certificate and a closed port like a busy store.
+"""
 
 import errno
 import itertools
@@ -19,6 +22,7 @@ FIRST_PAUSE, LONGEST_PAUSE = 0.05, 4.0  # seconds
 _MISSING = re.compile("NO_SUCH_KEY|RESOURCE_NOT_FOUND|BlobNotFound|PathNotFound")
 _NO_BUCKET = re.compile("NO_SUCH_BUCKET|ContainerNotFound|FilesystemNotFound|[Bb]ucket .* not found")
 _NO_CONNECTION = re.compile(r"curlCode: [567]\b|Could(n't| not) (connect|resolve)|Connection refused")
+_CERTIFICATE = re.compile(r"curlCode: (51|58|60|77)\b|(?i:certificate)")
 _BUSY = re.compile(
     r"SLOW_DOWN|THROTTLING|UNAVAILABLE|INTERNAL|NETWORK_CONNECTION|TIMEOUT|RESOURCE_EXHAUSTED|DEADLINE_EXCEEDED"
     r"|ServerBusy|InternalError|OperationTimedOut|(status|Azure Error:.*) (5\d\d|408|429)\b"
@@ -60,6 +64,8 @@ def _without_names(message: str, path: str) -> str:
 
 
 def _tries_for(reason: str, number: int | None) -> int:
+    if _CERTIFICATE.search(reason):
+        return 1
     if _NO_CONNECTION.search(reason):
         return NO_CONNECTION_TRIES
     return BUSY_TRIES if number in _BUSY_ERRNOS or _BUSY.search(reason) else 1
@@ -68,4 +74,6 @@ def _tries_for(reason: str, number: int | None) -> int:
 def _way_out(reason: str, tries: int) -> str:
     if tries > 1:
         return f"That was tried {tries} times. Check the store's address and the network, or run again later."
+    if _CERTIFICATE.search(reason):
+        return "Check the store's address, and that this machine trusts whoever signed its certificate."
     return "Check the bucket's name." if _NO_BUCKET.search(reason) else _CREDENTIALS

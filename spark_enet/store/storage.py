@@ -1,4 +1,4 @@
-"""A filesystem that pyarrow reaches, on the driver and in the tasks. A method is one request, where it can be."""
+"""The store whose requests pyarrow makes, on the driver and in the tasks."""
 
 from __future__ import annotations
 
@@ -8,16 +8,18 @@ import re
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, fields
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyarrow import fs
 
-from spark_enet.errors import Unreachable, first_line, keep_secret
-from spark_enet.store import local
+from spark_enet.errors import InputError, Unreachable, first_line, keep_secret
+from spark_enet.store import globs, local, machine
 from spark_enet.store.retries import retried
 
 T = TypeVar("T")
@@ -39,16 +41,22 @@ def in_parallel(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
 @dataclass(frozen=True, eq=False)
 class Storage:
-    """pyarrow's class of filesystem, by name, and the `options` to build it with.
+    """A `Store`, made of pyarrow's class of filesystem, by name, and the `options` to build it with.
 
-    Those are what a task receives, since one version of pyarrow cannot unpickle another's filesystem. The paths that
-    begin with `prefix` here are those under the `root` of a URI, as "bucket" stands for "s3://bucket".
+    Those are what a task receives, since one version of pyarrow cannot unpickle another's filesystem. A *key* is what
+    the filesystem calls a path. Those that begin with `prefix` are under the `root`, as "bucket" is "s3://bucket".
+
+    To act as Spark would, each machine must find its credentials in one of the `sources`, if any are given, and must
+    have no endpoint of its own for a store that `is_at_aws`.
     """
 
     kind: str
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     root: str = ""
     prefix: str = ""
+    sources: tuple[str, ...] = ()
+    is_at_aws: bool = False
+    why_read_only: str = ""
 
     def __post_init__(self) -> None:
         keep_secret({**self.options, **(self.options.get("proxy_options") or {})})
@@ -68,6 +76,17 @@ class Storage:
         vars(storage)["filesystem"] = filesystem
         return storage
 
+    def read_only(self, why: str) -> Storage:
+        storage = replace(self, why_read_only=why)
+        vars(storage)["filesystem"] = self.filesystem
+        return storage
+
+    def require_fit_machine(self) -> None:
+        if self.sources:
+            machine.require_credentials_from(self.sources, self.root)
+        if self.is_at_aws:
+            machine.require_no_other_endpoint(self.root)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Storage, tuple(getattr(self, each.name) for each in fields(self))
 
@@ -77,6 +96,7 @@ class Storage:
             return self.options["filesystem"]
         if self.kind == _SUBTREE:
             return fs.SubTreeFileSystem(self.options["base_path"], self.options["base"].filesystem)
+        self.require_fit_machine()
         try:
             return _shared_filesystem(self.kind, pickle.dumps(self.options))
         except (OSError, ImportError, AttributeError, TypeError, pa.ArrowException) as error:
@@ -97,72 +117,151 @@ class Storage:
         whole = (self.prefix + path).rstrip("/")
         return whole.lstrip("/") if self.kind == AZURE else whole or "/"
 
-    def shown(self, path: str) -> str:
+    def shown(self, key: str) -> str:
         """As the user would write it."""
-        if not self.is_remote or not self.root or not f"{path}/".startswith(self.prefix):
-            return path
-        return f"{self.root}/{path.removeprefix(self.prefix).lstrip('/')}"
+        if not self.is_remote or not self.root or not f"{key}/".startswith(self.prefix):
+            return key
+        return f"{self.root}/{key.removeprefix(self.prefix).lstrip('/')}"
 
-    def _request(self, verb: str, path: str, request: Callable[[fs.FileSystem], T]) -> T:
+    def _request(self, verb: str, key: str, request: Callable[[fs.FileSystem], T]) -> T:
+        if self.why_read_only and verb == "write":
+            raise InputError(f"Cannot write {self.shown(key)}: {self.why_read_only}. Give the plain path instead.")
         if not self.is_remote:
             return request(self.filesystem)
-        return retried(lambda: request(self.filesystem), f"{verb} {self.shown(path)}", path)
+        return retried(lambda: request(self.filesystem), f"{verb} {self.shown(key)}", key)
 
-    def info(self, path: str) -> fs.FileInfo:
-        return self._request("find", path, lambda filesystem: filesystem.get_file_info(path))
+    def info(self, key: str) -> fs.FileInfo:
+        return self._request("find", key, lambda filesystem: filesystem.get_file_info(key))
 
-    def listing(self, folder: str, *, recursive: bool = False) -> list[fs.FileInfo]:
-        """Empty for a file, or for a path that does not exist."""
-        selector = fs.FileSelector(folder, allow_not_found=True, recursive=recursive)
-        if not self.is_remote and self.info(folder).type != fs.FileType.Directory:
+    def listing(self, key: str, *, recursive: bool = False) -> list[fs.FileInfo]:
+        """Empty for a file, or for a key that does not exist."""
+        selector = fs.FileSelector(key, allow_not_found=True, recursive=recursive)
+        if not self.is_remote and self.info(key).type != fs.FileType.Directory:
             return []
         try:
-            found = self._request("list", folder, lambda filesystem: filesystem.get_file_info(selector))
+            found = self._request("list", key, lambda filesystem: filesystem.get_file_info(selector))
         except (FileNotFoundError, NotADirectoryError):
             return []
-        return [each for each in found if each.path.rstrip("/") != folder.rstrip("/")]  # HDFS lists a file as itself
+        return [each for each in found if each.path.rstrip("/") != key.rstrip("/")]  # HDFS lists a file as itself
 
-    def open(self, path: str) -> OpenFile:
+    def open(self, key: str) -> OpenFile:
         """The store is asked for the file's size."""
-        return OpenFile(self, path, self._request("read", path, lambda filesystem: filesystem.open_input_file(path)))
+        return OpenFile(self, key, self._request("read", key, lambda filesystem: filesystem.open_input_file(key)))
+
+    def _matches(self, pattern: str) -> dict[str, fs.FileInfo]:
+        """By path. As in a shell, only a dot matches the dot that a name begins with, since it may be a draft's."""
+        steps = pattern.split("/")
+        plain = list(takewhile(globs.is_literal, steps))
+        top = globs.unescaped("/".join(plain)) or "/"
+        if plain == steps:
+            entry = self.info(self.key(top))
+            return {} if entry.type == fs.FileType.NotFound else {top: entry}
+        found: dict[str, Any] = {top: None}
+        for step in steps[len(plain) :]:
+            listings = in_parallel(lambda folder: self.listing(self.key(folder)), found)
+            found = {
+                posixpath.join(folder, entry.base_name): entry
+                for folder, entries in zip(found, listings, strict=True)
+                for entry in entries
+                if globs.matches(step, entry.base_name) and (step[0] == "." or entry.base_name[0] != ".")
+            }
+        return found
+
+    def _files_in(self, folder: str) -> dict[str, int]:
+        """The size of each, by its path below the folder."""
+        key = self.key(folder)
+        return {
+            each.path[len(key) :].strip("/"): each.size for each in self.listing(key, recursive=True) if each.is_file
+        }
+
+    def exists(self, pattern: str) -> bool:
+        return bool(self._matches(pattern))
+
+    def is_file(self, path: str) -> bool:
+        return self.info(self.key(path)).is_file
+
+    def names(self, folder: str) -> list[str]:
+        return sorted(each.base_name for each in self.listing(self.key(folder)))
+
+    def files(self, pattern: str) -> list[str] | None:
+        def visible(path: str) -> list[str]:
+            if (entry := tops[path]).is_file:
+                return [path] if entry.size and not globs.HIDDEN.search(entry.base_name) else []
+            below = self._files_in(path).items()
+            return [posixpath.join(path, name) for name, size in below if size and not globs.HIDDEN.search(name)]
+
+        tops = self._matches(pattern)
+        return sorted(path for paths in in_parallel(visible, tops) for path in paths) if tops else None
 
     def read(self, path: str) -> bytes:
-        """A whole file, of any size."""
-        file = self.open(path)
+        file = self.open(self.key(path))
         return file.read(0, file.size).to_pybytes()
 
-    def write(self, path: str, content: bytes | pa.Buffer) -> None:
-        """A reader finds the old file or the new one, whole. S3 and GCS see to that; elsewhere a draft is renamed."""
+    def read_text(self, path: str, most: int | None = None) -> str | None:
+        parts = (entry for entry in self.listing(self.key(path)) if entry.base_name.startswith("part-") and entry.size)
+        if name := min((part.base_name for part in parts), default=None):
+            path = posixpath.join(path, name)
+        elif not self.is_file(path):
+            return None
+        if most is None or local.is_packed(path):
+            return local.unpacked(self.shown(self.key(path)), lambda: self.read(path))[:most]
+        return self.open(self.key(path)).read(0, most).to_pybytes().decode(errors="replace")
+
+    def write(self, path: str, content: bytes) -> None:
+        """S3 and GCS show a file only once it is complete. Elsewhere a draft is renamed."""
         if self.kind == LOCAL:
-            with local.replacing(Path(path)) as file:
-                file.write_bytes(content)
-            return
+            return local.write(Path(self.key(path)), content)
         if self.kind in (S3, GCS):
             return self._put(path, content)
         folder, name = posixpath.split(path)
         draft = posixpath.join(folder, f".{name}.{uuid.uuid4().hex}.tmp")
-        if folder:
-            self._request("write", path, lambda filesystem: filesystem.create_dir(folder))
         self._put(draft, content)
         try:
-            self._request("write", path, lambda filesystem: filesystem.move(draft, path))
+            self._request("write", self.key(path), lambda filesystem: filesystem.move(self.key(draft), self.key(path)))
         except pa.ArrowNotImplementedError:  # Azure renames only with a hierarchical namespace
-            self._request("write", path, lambda filesystem: filesystem.copy_file(draft, path))
-            self.delete(draft)
+            self.move(draft, path)
 
-    def _put(self, path: str, content: bytes | pa.Buffer) -> None:
+    def _writable_key(self, path: str) -> str:
+        key = self.key(path)
+        if self.kind not in (S3, GCS) and (folder := posixpath.dirname(key)):  # those two have no folders
+            self._request("write", key, lambda filesystem: filesystem.create_dir(folder))
+        return key
+
+    def _put(self, path: str, content: bytes) -> None:
         def request(filesystem: fs.FileSystem) -> None:
-            with filesystem.open_output_stream(path, compression=None) as file:
+            with filesystem.open_output_stream(key, compression=None) as file:
                 file.write(content)
 
-        self._request("write", path, request)
+        self._request("write", key := self._writable_key(path), request)
+
+    def write_text(self, folder: str, text: str) -> None:
+        """The text takes the place of the old part in one step, so a reader finds the one or the other."""
+        names = self.names(folder)
+        old = [name for name in names if name.startswith("part-")]
+        part = old[0] if old and not local.is_packed(old[0]) else local.FIRST_PART
+        for checksum in (name for name in names if name.startswith(".part-") and name.endswith(".crc")):
+            self.delete(f"{folder}/{checksum}")  # Hadoop would check the new text against it
+        self.write(f"{folder}/{part}", f"{text}\n".encode())
+        for other in set(old) - {part}:
+            self.delete(f"{folder}/{other}")
+        if self.is_remote and local.SUCCESS not in names:
+            self.write(f"{folder}/{local.SUCCESS}", b"")
+
+    def move(self, source: str, target: str) -> None:
+        def copy(below: str) -> None:
+            keys = self.key(posixpath.join(source, below)), self._writable_key(posixpath.join(target, below))
+            self._request("write", keys[1], lambda filesystem: filesystem.copy_file(*keys))
+
+        in_parallel(copy, [""] if self.is_file(source) else self._files_in(source))
+        self.delete(source)
 
     def delete(self, path: str) -> None:
-        """A file, unless another run was quicker."""
-        try:
-            self._request("delete", path, lambda filesystem: filesystem.delete_file(path))
-        except FileNotFoundError:
-            return
+        key = self.key(path)
+        with suppress(FileNotFoundError):  # another run was quicker
+            if (entry := self.info(key)).is_file:
+                self._request("delete", key, lambda filesystem: filesystem.delete_file(key))
+            elif entry.type == fs.FileType.Directory:
+                self._request("delete", key, lambda filesystem: filesystem.delete_dir(key))
 
 
 DISK = Storage(LOCAL, root="file:")

@@ -7,13 +7,13 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from spark_enet.errors import InputError, Unreachable, explained
+from spark_enet.errors import Unreachable, explained
 from spark_enet.runtime.handles import classic_context
 from spark_enet.store.direct import for_arrow
 from spark_enet.store.local import is_local
 from spark_enet.store.paths import Place
 from spark_enet.store.storage import Storage
-from spark_enet.store.uris import inner_path
+from spark_enet.store.uris import inner_path, store_of
 
 PREFIX = "_spark_enet_"  # hidden, so that no reader takes such a file for a table's
 INDEX = "index"
@@ -22,17 +22,13 @@ _OURS = re.compile(f"{PREFIX}({INDEX}|[0-9a-f]{{32}})")
 
 
 def _place(spark: Any, location: str, table: Place | None) -> Place:
-    """The driver itself opens it. In the `table`'s own bucket, it does so with the table's credentials."""
+    """The driver's pyarrow opens it. In the `table`'s own bucket, it does so with the table's credentials."""
     if is_local(location):
         return for_arrow(spark, location) if classic_context(spark) else Place.of(None, location)
-    bucket = inner_path(location).split("/")[0]
-    if (
-        table is not None
-        and table.storage is not None
-        and not table.on_disk
-        and table.key.split("/")[0] == bucket != ""
-    ):
-        return for_arrow(spark, location, table.storage.filesystem)
+    if table is not None and not table.on_disk:
+        is_same_store = store_of(table.root) in ("", store_of(location))  # a user's filesystem may come with no root
+        if is_same_store and table.key.split("/")[0] == inner_path(location).split("/")[0] != "":
+            return for_arrow(spark, location, table.storage.filesystem)
     return for_arrow(spark, location)
 
 
@@ -41,21 +37,18 @@ class SumsFolder:
     """Names are given without the PREFIX."""
 
     place: Place
-    storage: Storage
 
     @classmethod
     def at(cls, spark: Any, location: str, table: Place | None) -> SumsFolder:
-        try:
-            place = _place(spark, location, table)
-        except Unreachable as error:
-            raise InputError(
-                f"statisticsPath must be a folder that the driver's pyarrow can reach: {error.cause}."
-            ) from None
-        assert place.storage is not None
-        return cls(place, place.storage)
+        """Raises Unreachable where only Spark may write."""
+        return cls(_place(spark, location, table))
+
+    @property
+    def storage(self) -> Storage:
+        return self.place.storage
 
     def _path(self, name: str) -> str:
-        return (self.place / (PREFIX + name)).key
+        return (self.place / (PREFIX + name)).path
 
     def sizes(self) -> dict[str, int]:
         """Of our own files."""

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import posixpath
 from collections.abc import Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatch
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote
 
 from pyarrow import fs
 
 from spark_enet.errors import InputError, Unreachable, explained
-from spark_enet.store.globs import literal
+from spark_enet.store.globs import is_literal
 from spark_enet.store.paths import Place, files_of
-from spark_enet.store.storage import in_parallel
+from spark_enet.store.storage import Storage, in_parallel
 
 # A log says which files are current; read bare, they would give deleted or uncommitted rows too.
 LOGS = {"delta": "_delta_log", "hudi": ".hoodie", "iceberg": "metadata/*.metadata.json*", "stream": "_spark_metadata"}
@@ -46,14 +44,17 @@ class Listing:
         return cls(place, pattern, files, values, entries)
 
 
+def _waits_on_pyarrow(place: Place) -> bool:
+    return isinstance(place.store, Storage) and place.store.is_remote
+
+
 def _has_log(folder: Place, format: str) -> bool:
     """A folder above the table may be closed to this user, and then has none. A store that is busy says nothing."""
-    inner, glob = posixpath.split(LOGS[format])
+    log = LOGS[format]
+    if _waits_on_pyarrow(folder) and is_literal(log):
+        log += "/*"  # one request, where the folder itself takes three
     try:
-        if folder.storage is None or not folder.storage.is_remote:
-            return (folder / inner if inner else folder).exists(glob)
-        entries = folder.storage.listing((folder / (inner or glob)).key)  # one request, where `exists` takes three
-        return any(fnmatch(each.base_name, glob if inner else "*") for each in entries)
+        return folder.store.exists(folder.pattern(log))
     except (OSError, InputError) as error:
         if isinstance(error, Unreachable) and error.may_recover:
             raise
@@ -63,7 +64,7 @@ def _has_log(folder: Place, format: str) -> bool:
 def _first_log(folders: Sequence[Place], formats: Sequence[str]) -> tuple[Place, str] | None:
     """A store is asked about them all at once."""
     pairs = [(folder, format) for folder in folders for format in formats]
-    if pairs and folders[0].storage is not None and folders[0].storage.is_remote:
+    if pairs and _waits_on_pyarrow(folders[0]):
         answers = in_parallel(lambda pair: _has_log(*pair), pairs)
         return next((pair for pair, has_log in zip(pairs, answers, strict=True) if has_log), None)
     return next((pair for pair in pairs if _has_log(*pair)), None)
@@ -92,10 +93,21 @@ def bare_files_error(place: Place, root: Place, format: str) -> InputError:
     )
 
 
+def no_connector_error(place: Place | str, verb: str) -> InputError:
+    return InputError(
+        f"Spark has no connector for {place}, and needs one to {verb} that table. Add it to spark.jars.packages: "
+        "hadoop-aws for S3, hadoop-azure for Azure, or gcs-connector for Google Cloud Storage."
+    )
+
+
 def list_by_spark(place: Place) -> Listing | None:
     """A file, folder or glob, or None if there is none."""
-    if (nested := place.files_by_spark(pattern := place.uri if place.is_glob() else literal(place.uri))) is None:
+    sparks = place.through_spark()
+    assert sparks is not None
+    below_root = place.path if place.is_glob() else place.pattern()
+    if (nested := sparks.files(below_root)) is None:
         return None
+    pattern, nested = place.root + below_root, [replace(place, path=file.path) for file in nested]
     if not nested:
         raise InputError(f"{place} holds no data. Spark passes over empty files and names that start with _ or a dot.")
     refuse_parts_of_tables(place, nested, NEED_CONNECTORS)

@@ -46,7 +46,11 @@ def inner_path(location: str) -> str:
 
 
 def mount_of(path: str) -> str | None:
-    """For a path under dbfs:, what goes before it to give the same file on this machine; if Databricks mounts it."""
+    """For a path under dbfs:, what goes before it to give the same file on this machine; if Databricks mounts it.
+
+    An ordinary folder of that name lies on the same device as the folder above it.
+    """
     volume = re.match("/Volumes/[^/]+", path)
     prefix = MOUNTS.rstrip("/") if volume else posixpath.join(MOUNTS, "dbfs")
-    return prefix if os.path.isdir(prefix + (volume[0] if volume else "")) else None
+    folder = prefix + (volume[0] if volume else "")
+    return prefix if os.path.isdir(folder) and os.stat(folder).st_dev != os.stat(MOUNTS).st_dev else None

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import re
-import uuid
-from contextlib import suppress
+import tempfile
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pyspark.sql import DataFrame, DataFrameWriter, types
-from pyspark.sql import functions as F
+import pyarrow as pa
+from pyspark.sql import DataFrame, types
 
 from spark_enet import sql
-from spark_enet.errors import InputError, SparkEnetError, explained, logger
-from spark_enet.runtime.handles import hadoop_path
-from spark_enet.runtime.session import named_stage
-from spark_enet.store import documents, local, staging
-from spark_enet.store.checks import check_csv, check_file, check_model, check_table, exists_error
+from spark_enet.errors import InputError, explained, logger
+from spark_enet.runtime.session import named_stage, runs_on_this_machine
+from spark_enet.store import documents, local, swap
+from spark_enet.store.checks import check_csv, check_file, check_model, check_table
+from spark_enet.store.globs import literal
 from spark_enet.store.paths import Place
+from spark_enet.store.spark import SparkStore
+from spark_enet.store.storage import in_parallel
+from spark_enet.store.tables import no_connector_error
 
 if TYPE_CHECKING:
     from pyspark.ml.util import MLWriter
@@ -37,101 +40,110 @@ _CSV_OPTIONS |= {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": F
 
 def write_table(frame: DataFrame, output: Place, overwrite: bool | None) -> None:
     check_table(output, overwrite)
-    write_whole(frame.write.format("parquet"), output, overwrite)
+    _write_frame(frame, output, overwrite, "parquet")
 
 
-def write_whole(writer: DataFrameWriter, output: Place, overwrite: bool | None, *, one_file: bool = False) -> bool:
-    """To a hidden folder beside the output, which is renamed, or whose one file is. On Connect, in place: False."""
-    if output.is_beyond_spark:
-        with named_stage(output.spark, "write"), staging.uploading(output, one_file=one_file) as folder:
-            writer.save(folder.uri)
-        return True
-    hidden = (output.parent / f".{output.name}.{uuid.uuid4().hex}.{end}" for end in ("tmp", "old"))
-    found = [each for place in (output, *hidden) if (each := hadoop_path(output.spark, place.uri))]
+def _write_frame(frame: DataFrame, output: Place, overwrite: bool | None, format: str) -> None:
+    """CSV becomes one file, wherever files can be moved."""
+    is_csv = format == "csv"
+
+    def save(rows: DataFrame, place: Place, mode: str = "error") -> None:
+        rows.write.format(format).options(**(_CSV_OPTIONS if is_csv else {})).mode(mode).save(place.uri)
+
+    def copy(draft: Place) -> None:
+        rows = output.spark.read.parquet(literal(draft.uri))
+        save(rows.coalesce(1).sortWithinPartitions("_metadata.row_index") if is_csv else rows, output, "overwrite")
+
     with named_stage(output.spark, "write"):
-        if not found:
-            writer.mode("overwrite" if overwrite else "error").save(output.uri)
-            return False
-        (filesystem, target), (_, draft), (_, old) = found
-        try:
-            writer.save(draft.toString())
-            finished = draft
-            if one_file:
-                paths = (status.getPath() for status in filesystem.listStatus(draft))
-                [finished] = (path for path in paths if path.getName().startswith("part-"))
-                filesystem.delete(draft.suffix(f"/.{finished.getName()}.crc"), False)  # it would outlive an edit
-            if filesystem.exists(target) and not (overwrite and filesystem.rename(target, old)):
-                raise exists_error(output)
-            if not filesystem.rename(finished, target):
-                filesystem.rename(old, target)
-                raise SparkEnetError(f"The filesystem refused to rename the finished table to {output}.")
-            filesystem.delete(old, True)
-        finally:
-            with suppress(Exception):
-                filesystem.delete(draft, True)
-    return True
+        if swap.can_move(output):
+            _replace(output, partial(save, frame), overwrite, one_file=is_csv)
+        elif overwrite and output.exists():
+            swap.replace_by_copying(output, lambda draft: frame.write.parquet(draft.uri), copy)
+        else:
+            swap.write_in_place(output, partial(save, frame))
+
+
+def _replace(output: Place, save: swap.Write, overwrite: bool | None, *, one_file: bool = False) -> None:
+    """`save` has Spark write a folder. That, or its one file, takes the place of the output."""
+    if (sparks := output.through_spark()) is None:
+        swap.replace_by_moving(output, partial(_upload, save, one_file=one_file), overwrite)
+    else:
+        swap.replace_by_moving(sparks, partial(_save_one_file, save) if one_file else save, overwrite)
+
+
+def _save_one_file(save: swap.Write, file: Place) -> None:
+    save(folder := file.parent / "parts")
+    [part] = folder.files() or []
+    file.store.delete((folder / f".{part.name}.crc").path)  # it would outlive an edit
+    file.store.move(part.path, file.path)
+
+
+def _upload(save: swap.Write, target: Place, *, one_file: bool) -> None:
+    """Spark has no connector for the target. Where it runs on this machine, its files pass through the disk."""
+
+    def upload(file: Path) -> None:
+        with pa.memory_map(str(file)) as content:
+            place = target if one_file else target / str(file.relative_to(folder))
+            target.store.write(place.path, content.read_buffer())
+
+    if not runs_on_this_machine(target.spark):
+        raise no_connector_error(target.root, "write")
+    with tempfile.TemporaryDirectory(prefix="spark-enet-") as scratch:
+        save(Place.of(target.spark, f"file:{(folder := Path(scratch, 'table'))}"))
+        in_parallel(upload, folder.glob("part-*"))
+        if not one_file and (folder / local.SUCCESS).exists():
+            upload(folder / local.SUCCESS)
 
 
 def write_text(place: Place, text: str) -> None:
     """Where Spark's own writers reach the place, off this machine's disk, it becomes a folder as theirs would be."""
     check_file(place, begins=text[:TELLING_START])
-    if place.on_disk or (place.storage is not None and _takes_one_file(place)):
-        return documents.write_bytes(place, f"{text}\n".encode())
-    place.either_way(lambda storage: documents.replace_part(place, text), lambda: _put(place, text))
+    if place.on_disk or _takes_one_file(place):
+        with documents.writing(place) as file:
+            file.write(f"{text}\n".encode())
+    else:
+        place.store.write_text(place.path, text)
 
 
 def _takes_one_file(place: Place) -> bool:
     """What is there already keeps its form."""
-    if place.exists():
-        return place.is_file()
-    return place.access.is_respelled or not place.access.spark_reaches
-
-
-def _put(folder: Place, text: str | None) -> None:
-    frame = folder.spark.range(0 if text is None else 1).select(F.lit(text or ""))
-    with explained(f"Cannot write {folder}"):
-        frame.coalesce(1).write.mode("overwrite").text(folder.uri, compression="none")
+    if not swap.can_move(place):
+        return False
+    return place.is_file() if place.exists() else place.is_respelled or place.through_spark() is None
 
 
 def write_model(place: Place, text: str, *, overwrite: bool) -> None:
-    """Files in the folder that are no part of a saved model are left alone."""
-    check_model(place, overwrite)
-    if place.on_disk and not place.exists():
-        with local.replacing(Path(place.path)) as folder:
-            return documents.replace_part(Place.of(None, folder) / local.METADATA, text)
-    place.either_way(
-        lambda storage: documents.replace_part(place / local.METADATA, text),
-        lambda: _write_model_by_spark(place, text, exists=overwrite and place.exists()),
-    )
+    """Files in the folder that are no part of a saved model are left alone.
 
-
-def _write_model_by_spark(place: Place, text: str, *, exists: bool) -> None:
-    """Spark's writers have no atomic rename. So the new text is first completed in `pending`, then written over
-    `metadata`. A reader takes `metadata` if it is there, and otherwise `pending`.
+    Spark's writers delete a folder before they write it. So through Spark the new text is first completed in `pending`,
+    and then written over `metadata`. A reader takes `metadata` if it is there, and otherwise `pending`.
     """
-    metadata, pending = place / local.METADATA, place / local.PENDING
-    # Without metadata, `pending` holds the only whole model, from a save that died.
-    if exists and metadata.first_line() is not None:
-        _put(pending, text)
-    _put(metadata, text)
-    if exists:
-        _put(pending, None)
+    exists = check_model(place, overwrite)
+    if place.on_disk and not exists:
+        return local.write(Path(place.path), f"{text}\n".encode(), inside=f"{local.METADATA}/{local.FIRST_PART}")
+    store, metadata, pending = place.store, place / local.METADATA, place / local.PENDING
+    is_at_risk = exists and isinstance(store, SparkStore)
+    if is_at_risk and metadata.text():  # without metadata, `pending` holds the only whole model, from a save that died
+        store.write_text(pending.path, text)
+    store.write_text(metadata.path, text)
+    if is_at_risk:
+        store.delete(pending.path)
 
 
 def write_spark_model(place: Place, metadata: str, data: DataFrame) -> None:
     """In the format of Spark's own models, at a new place."""
     check_table(place, overwrite=False)
     data.coalesce(1).write.parquet((place / "data").uri)
-    _put(place / local.METADATA, metadata)
+    SparkStore(place.spark, place.root).write_text((place / local.METADATA).path, metadata)
 
 
 def export_model(place: Place, writer: MLWriter, *, overwrite: bool) -> None:
-    """Through one of Spark's writers, which deletes whatever is there: so that must be an earlier export."""
+    """Through one of Spark's writers. Whatever is there must be an earlier export."""
     check_table(place, overwrite)
     if overwrite and any(name.startswith("part-") and name != "part-00000" for name in place.names()):
         raise InputError(f"{place} holds a table, not an exported model. Move it, or write elsewhere.")
     with explained(f"Cannot write {place}"):
-        (writer.overwrite() if overwrite else writer).save(place.uri)
+        _replace(place, lambda draft: writer.save(draft.uri), overwrite)
 
 
 def write_csv(frame: DataFrame, output: Place, overwrite: bool | None) -> None:
@@ -141,7 +153,8 @@ def write_csv(frame: DataFrame, output: Place, overwrite: bool | None) -> None:
     cells = [_csv_cell(f"_{at}", field.dataType) for at, field in enumerate(fields)]
     names = ["'" * bool(re.search(_FORMULA, field.name)) + field.name for field in fields]
     safe = frame.toDF(*(f"_{at}" for at in range(len(fields)))).selectExpr(*cells).toDF(*names)
-    if not write_whole(safe.write.format("csv").options(**_CSV_OPTIONS), output, overwrite, one_file=True):
+    _write_frame(safe, output, overwrite, "csv")
+    if not swap.can_move(output):
         logger.warning("warning: Spark Connect cannot rename, so %s is a folder that holds the one CSV file.", output)
 
 

@@ -5,7 +5,6 @@ import re
 import shlex
 import shutil
 import signal
-import subprocess
 import sys
 import sysconfig
 from contextlib import ExitStack
@@ -17,7 +16,7 @@ import pyarrow as pa
 import pytest
 import yaml
 
-from jobs.bench.store import SECRET_KEY, free_port, s3a_jars
+from jobs.bench.store import SECRET_KEY, free_port
 from spark_enet import LocalModel
 from spark_enet.datasets import FLIGHT_LABEL, FLIGHT_NUMBERS, flights_file, true_coefficients
 from tests.processes import ROOT, SPARK_BIN, run, server
@@ -128,16 +127,11 @@ def test_an_executor_without_pyarrow_is_named(cluster, table, tmp_path):
 
 
 @pytest.fixture
-def s3a_flags(s3, pytestconfig):
+def s3a_flags(s3, s3a_settings, s3a_path):
     """For spark-submit: the connector, and the store's address and keys."""
-    try:
-        jars = s3a_jars(pytestconfig.cache.mkdir("s3a"))
-    except subprocess.CalledProcessError as error:
-        pytest.skip(f"pip could not fetch Spark's S3A connector: {error.stderr.decode()[-300:]}")
-    path = ":".join(map(str, jars))
     settings = {f"spark.hadoop.{key}": value for key, value in s3.hadoop_settings.items()}
-    settings["spark.executor.extraClassPath"] = path
-    return ["--driver-class-path", path, *(part for each in settings.items() for part in ("--conf", "=".join(each)))]
+    settings["spark.executor.extraClassPath"] = s3a_path
+    return ["--driver-class-path", s3a_path, *(f"--conf={key}={value}" for key, value in settings.items())]
 
 
 @pytest.fixture

@@ -1,7 +1,11 @@
 """Fits of tables on S3: how many requests they make, and what becomes of them when the store refuses."""
 
 import pickle
+import socketserver
+import ssl
+import threading
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +15,7 @@ import pytest
 from pyarrow import fs
 
 from jobs.bench.store import SECRET_KEY
-from spark_enet import DeltaSource, InputError, LinearRegression, ParquetSource, SubsampledElasticNet
+from spark_enet import DeltaSource, InputError, LinearRegression, LocalModel, ParquetSource, SubsampledElasticNet
 from spark_enet.sources.base import Summed
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet import footers, read_ahead, reader, row_groups
@@ -19,6 +23,7 @@ from spark_enet.sources.parquet.reader import count_rows
 from spark_enet.store.stamps import stamps_of
 from spark_enet.store.storage import S3, Storage
 from tests.incremental.days import assert_fits, counts, day, refit
+from tests.processes import run
 from tests.stores import DENIED, on_files, ranges_read, stored_table, upload
 from tests.support import assert_close, columns, estimate, names, reference, regression
 
@@ -26,7 +31,8 @@ X, Y = regression(12_000, 20)
 PARAMS = {"featuresCols": names(X), "regParam": 0.05, "elasticNetParam": 0.5}
 ROLES = Roles(tuple(names(X)), False, "label")
 EXPECTED = reference(X, Y, 0.05, 0.5)
-TASKS = r"(?is)^GET \S+\.parquet .*range: bytes=4-"  # only a task asks for a file's first column
+SELF_SIGNED = "req -x509 -newkey rsa:2048 -nodes -subj /CN=store"
+TASKS = r"(?is)^GET \S+\.parquet .*range: bytes=4-.*aws-sdk-cpp"  # only a task asks for a file's first column
 
 
 def fitted(source, **params):
@@ -88,6 +94,7 @@ class TestRequests:
     def test_a_dataframe_is_read_by_hadoops_settings(self, s3a, s3, table, plan):
         frame = s3a.read.parquet(table.replace("s3:", "s3a:"))
         frame = frame if plan == "whole" else frame.randomSplit([0.8, 0.2], 1)[0]
+        s3.requests()
         ours = LinearRegression(**PARAMS).fit(frame)
         assert ours.summary.reader == "direct" and len(s3.requests()) <= 3 * 20 + 2
         assert_close(estimate(ours), estimate(LinearRegression(**PARAMS, directRead=False).fit(frame)), 1e-9)
@@ -128,8 +135,10 @@ class TestRequests:
 class TestRefusals:
     @pytest.mark.parametrize("pattern", ["list-type", "part-00007.parquet", TASKS])
     def test_a_passing_error_is_retried_for_that_request(self, s3a, s3, table, pattern):
+        frame = s3a.read.parquet(table.replace("s3:", "s3a:"))
         s3.obey([(pattern, 503, "SlowDown", 5)])
-        assert fitted(s3a.read.parquet(table.replace("s3:", "s3a:"))).reader == "direct"
+        s3.requests()
+        assert fitted(frame).reader == "direct"
         assert 5 <= len(s3.requests()) - (3 * 20 + 2) <= 6  # a footer's second try opens the file
 
     def test_a_lasting_error_names_the_path_the_reason_and_the_way_out(self, spark, aws, table, impatient):
@@ -141,6 +150,27 @@ class TestRefusals:
         aws.obey([(TASKS, 403, "AccessDenied", 100)])
         with pytest.raises(InputError, match=r"s3://bucket/table/part-00000.parquet: .*ACCESS_DENIED.*credentials"):
             fitted(ParquetSource(spark, table))
+
+    def test_a_certificate_that_is_not_trusted_is_tried_once(self, tmp_path):
+        certificate, tries = tmp_path / "certificate.pem", []
+        run(["openssl", *SELF_SIGNED.split(), "-keyout", certificate, "-out", certificate], tmp_path)
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(certificate)
+
+        class Handshake(socketserver.BaseRequestHandler):
+            def handle(self):
+                tries.append(self.client_address)
+                with suppress(OSError):
+                    context.wrap_socket(self.request, server_side=True).close()
+
+        with socketserver.TCPServer(("127.0.0.1", 0), Handshake) as server:
+            threading.Thread(target=server.serve_forever, args=[0.01]).start()
+            try:
+                with pytest.raises(InputError, match="signed its certificate"):
+                    LocalModel.load(f"s3://a:b@bucket/m?endpoint_override=https://127.0.0.1:{server.server_address[1]}")
+            finally:
+                server.shutdown()
+        assert len(tries) == 1
 
     def test_a_name_is_not_taken_for_the_stores_reason(self, aws):
         aws.obey([DENIED])

@@ -1,5 +1,12 @@
 """Models, sketches and statistics at a URI, and in the folders that Databricks mounts."""
 
+import errno
+import io
+import os
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -20,10 +27,11 @@ from spark_enet.store import globs, uris
 from spark_enet.store.paths import Place
 from tests.incremental.days import counts, refit, write_days
 from tests.processes import python
-from tests.stores import DENIED, content, keys_in, with_connector
+from tests.stores import DENIED, by_pyarrow, content, keys_in, with_connector
 from tests.support import assert_close, beta, estimate, fit, reference, regression
 
 X, Y = regression(5000, 3)
+OTHER_DEVICE = "/dev/shm"
 
 
 @pytest.fixture(scope="module")
@@ -69,17 +77,51 @@ def test_what_is_no_model_is_neither_overwritten_nor_loaded(aws, model):
         LocalModel.load("s3://bucket/models/note")
 
 
-def test_a_model_goes_through_spark_where_pyarrow_is_refused(s3a, s3, model, tmp_path):
+def test_a_model_goes_through_spark_where_pyarrow_is_refused(s3a, s3, model):
     s3.obey([DENIED])
     model.write().session(s3a).save("s3://bucket/model")
-    assert LocalModel.load(tmp_path / "bucket/model").intercept == model.intercept
-    assert len(s3.requests()) == 1
+    assert SubsampledElasticNetModel.read().session(s3a).load("s3://bucket/model").intercept == model.intercept
+    assert len(by_pyarrow(s3.requests())) == 2
 
 
-def test_what_hadoop_encrypts_is_written_by_spark(s3a, s3, model, tmp_path):
-    s3a.conf.set("fs.s3a.encryption.algorithm", "SSE-KMS")
-    model.write().session(s3a).save("s3a://bucket/model")
-    assert (tmp_path / "bucket/model/metadata").exists() and not s3.requests()
+def test_a_write_that_pyarrow_has_begun_does_not_change_hands(s3a, s3, model):
+    s3.obey([("(?is)^(PUT|POST).*aws-sdk-cpp", *DENIED[1:])])
+    with pytest.raises(InputError, match=r"Cannot write s3a://bucket/model.*ACCESS_DENIED"):
+        model.write().session(s3a).save("s3a://bucket/model")
+    assert keys_in(s3, "model") == []
+
+
+def test_a_later_save_deletes_the_draft_of_one_that_was_killed(model, tmp_path):
+    code = "import os, sys, spark_enet; os.replace = lambda *_: os._exit(9); "
+    code += "spark_enet.LocalModel.load(sys.argv[1]).save(sys.argv[1], overwrite=True)"
+    model.toLocal().save(path := tmp_path / "model")
+    assert python(code, tmp_path, path, check=False).returncode == 9 and len(list(path.glob("metadata/.*"))) == 1
+    assert LocalModel.load(path).intercept == model.intercept
+    model.toLocal().save(path, overwrite=True)
+    assert [file.name for file in (path / "metadata").iterdir()] == ["part-00000"]
+
+
+def test_writers_of_one_file_do_not_fail_each_other(model, tmp_path):
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda _: model.toLocal().save(tmp_path / "model", overwrite=True), range(60)))
+    assert LocalModel.load(tmp_path / "model").intercept == model.intercept
+
+
+def test_a_sketch_is_saved_where_a_file_cannot_seek(model, tmp_path, monkeypatch):
+    """As in a volume of Databricks, a file can only be written once, from its start to its end."""
+
+    class Sequential(io.FileIO):
+        def seek(self, *arguments):
+            raise OSError(errno.EOPNOTSUPP, "Operation not supported")
+
+    def opened(path, mode):
+        assert mode == "wb"
+        return Sequential(path, mode)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", opened)
+        model.summary.sketch.save(tmp_path / "sketch.npz")
+    assert len(Sketch.load(tmp_path / "sketch.npz").draws) == len(model.summary.sketch.draws)
 
 
 def test_sketches_and_statistics(aws, model):
@@ -125,9 +167,22 @@ class TestVolumes:
     @pytest.fixture
     def databricks(self, spark, tmp_path, monkeypatch):
         """The default filesystem is dbfs:, and this machine has its volumes mounted."""
+        if not os.path.isdir(OTHER_DEVICE) or os.stat(OTHER_DEVICE).st_dev == tmp_path.stat().st_dev:
+            pytest.skip(f"{OTHER_DEVICE} is not a mount")
         monkeypatch.setattr(uris, "MOUNTS", str(tmp_path))
-        write_days(tmp_path / "Volumes/main/sales/files/table", range(3))
-        return with_connector(spark, "dbfs", None, tmp_path, {"fs.defaultFS": "dbfs:/"})
+        with tempfile.TemporaryDirectory(dir=OTHER_DEVICE) as mount:
+            (tmp_path / "Volumes").symlink_to(mount)
+            write_days(tmp_path / "Volumes/main/sales/files/table", range(3))
+            yield with_connector(spark, "dbfs", None, tmp_path, {"fs.defaultFS": "dbfs:/"})
+
+    @pytest.mark.parametrize("path", ["/models/a", "/Volumes/main/a"])
+    def test_an_ordinary_folder_is_no_mount(self, spark, model, tmp_path, monkeypatch, path):
+        for folder in ("dbfs", "Volumes/main"):
+            (tmp_path / "driver" / folder).mkdir(parents=True)
+        monkeypatch.setattr(uris, "MOUNTS", str(tmp_path / "driver"))
+        model.write().session(with_connector(spark, "dbfs", None, tmp_path / "store")).save(f"dbfs:{path}")
+        assert LocalModel.load(f"{tmp_path}/store{path}").intercept == model.intercept
+        assert not list((tmp_path / "driver").rglob("part-*"))
 
     @pytest.mark.parametrize("scheme", ["", "dbfs:"])
     def test_a_table_and_its_statistics(self, databricks, tmp_path, scheme):

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from contextlib import suppress
 from glob import escape, glob
 from itertools import permutations
 
@@ -10,7 +11,7 @@ from pyspark.sql import SparkSession
 from spark_enet.cli.flags.parser import as_flag
 from spark_enet.cli.reports import report
 from spark_enet.cli.reports.record import RECORD_BEGINS
-from spark_enet.errors import InputError
+from spark_enet.errors import InputError, Unreachable
 from spark_enet.store import checks, local
 from spark_enet.store.paths import Place
 from spark_enet.store.sums_folder import SumsFolder
@@ -36,7 +37,8 @@ def checked_others(spark: SparkSession, args: argparse.Namespace, inputs: Sequen
     """Check the statistics, the model, the sketch and the report, and return the report's place."""
     _refuse_shared(spark, args)
     if args.statisticsPath:
-        checks.check_statistics(SumsFolder.at(spark, args.statisticsPath, None).place, inputs)
+        with suppress(Unreachable):  # nothing is stored there, and the fit says why
+            checks.check_statistics(SumsFolder.at(spark, args.statisticsPath, None).place, inputs)
     checks.check_model(Place.of(spark, args.output), args.overwrite, inputs)
     _checked(spark, args, "save_sketch", inputs)
     return _checked(spark, args, "report", inputs)

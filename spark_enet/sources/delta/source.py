@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timezone
 from functools import cache, partial
 from typing import Any
 
@@ -15,7 +15,8 @@ import pyarrow as pa
 from pyarrow import fs
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_enet.errors import InputError, Unreachable, explained
+from spark_enet import sql
+from spark_enet.errors import InputError, Unreachable, explained, without_credentials
 from spark_enet.results.encoding import Features
 from spark_enet.runtime.session import time_zone
 from spark_enet.sources.base import Reading
@@ -62,27 +63,53 @@ class DeltaSource:
         if version is not None and (isinstance(version, bool) or not hasattr(version, "__index__") or version < 0):
             raise InputError(f"version must be a whole number of at least 0, not {version!r}.")
         self.spark, self.filter, self.split_mb, self.trim = spark, checked_filter(filter), split_mb, trim
-        self.log = DeltaLog.at(spark, os.fspath(path), storage_options, filesystem)
-        self._has_own_access = bool(storage_options) or filesystem is not None
+        self._location, self._has_own_access = os.fspath(path), bool(storage_options) or filesystem is not None
         with explained(f"timestamp={timestamp!r} is not a date or a time"):
             moment = None if timestamp is None else instant(timestamp, time_zone(spark))
         self.version: int | None = None if version is None else int(version)
-        if moment is not None:
-            self.version = self.log.version_at(moment)
         self._held: Snapshot | None = None  # the log, where `at` has read it already
-        self._held_files = StoredFiles(self.log.storage)  # and the footers of that version's files
-        self.log.open(self.version)  # a wrong path or version is refused now
+        self._log: DeltaLog | Unreachable
+        try:
+            self._log = DeltaLog.at(spark, self._location, storage_options, filesystem)
+            self._held_files = StoredFiles(self.log.storage)  # and the footers of that version's files
+            if moment is not None:
+                self.version = self.log.version_at(moment)
+            self.log.open(self.version)  # a wrong path or version is refused now
+        except Unreachable as reason:
+            self._log = reason
+            self._through_spark(reason)
+            if moment is not None:
+                self.version = self._version_by_spark(moment)
 
     def __repr__(self) -> str:
-        return f"DeltaSource({str(self.log.place)!r}, version={self.version})"
+        return f"DeltaSource({without_credentials(self._location)!r}, version={self.version})"
+
+    @property
+    def log(self) -> DeltaLog:
+        """Raises Unreachable where only Spark may read the table."""
+        if isinstance(self._log, Unreachable):
+            raise self._log
+        return self._log
 
     def at(self, version: int | None = None) -> DeltaSource:
         """The same source held at that version; by default, at the one that it would read now."""
         pinned = copy.copy(self)
+        if isinstance(self._log, Unreachable):
+            given = (each for each in (version, self.version) if each is not None)
+            pinned.version = next(given, self._version_by_spark(datetime.now(timezone.utc)))
+            return pinned
         pinned._held = self._snapshot() if version is None else None
         pinned._held_files = StoredFiles(self.log.storage)
         pinned.version = version if pinned._held is None else pinned._held.version
         return pinned
+
+    def _version_by_spark(self, moment: datetime) -> int:
+        table = sql.name(Place.of(self.spark, self._location).uri)
+        history = self.spark.sql(f"DESCRIBE HISTORY delta.{table}")
+        [[version]] = history.where(history["timestamp"] <= moment).selectExpr("max(version)").collect()
+        if version is None:
+            raise InputError(f"The Delta table {self._location} has no version as early as {moment}.")
+        return version
 
     def _snapshot(self) -> Snapshot:
         if self._held is not None and self._held.version == self.version:
@@ -100,6 +127,8 @@ class DeltaSource:
 
     def to_frame(self) -> DataFrame:
         """Every column of the rows that a fit would read, for `transform`."""
+        if isinstance(self._log, Unreachable):
+            return self._through_spark(self._log)
         snapshot = self._snapshot()
         files, table, condition = self._files(snapshot)
         in_files = [field for field in schema_of(table).fields if field.name not in files.partitions]
@@ -108,7 +137,7 @@ class DeltaSource:
 
     def _through_spark(self, reason: Unreachable) -> DataFrame:
         """By Spark's Delta connector. A user's own credentials may be for another store than Spark's."""
-        if self._has_own_access or not (place := Place.of(self.spark, self.log.place.uri)).access.spark_reaches:
+        if self._has_own_access or (place := Place.of(self.spark, self._location).through_spark()) is None:
             raise reason
         options = {} if self.version is None else {"versionAsOf": self.version}
         reader = self.spark.read.format("delta").options(**options)

@@ -86,7 +86,6 @@ class ParquetSource(ParquetSourceAliases):
         self._unreachable: Unreachable | None = None
         try:
             self.place = for_arrow(spark, self._location, filesystem)
-            assert self.place.storage is not None
             self.filesystem, self.root = self.place.storage.filesystem, self.place.key
             self._list()
         except Unreachable as reason:
@@ -106,18 +105,16 @@ class ParquetSource(ParquetSourceAliases):
             listing = list_by_arrow(self.place)
         except OSError as error:
             raise InputError(f"Cannot list {self.place}: {first_line(error)}") from None
-        assert self.place.storage is not None
         return listing, StoredFiles(self.place.storage, listing.entries)
 
     def _through_spark(self, reason: Unreachable) -> DataFrame:
         """A user's own filesystem may lead elsewhere than Spark's."""
         if self._own_filesystem is not None or self.spark is None:
             raise reason
-        if not (place := Place.of(self.spark, self._location)).access.spark_reaches:
+        if (place := Place.of(self.spark, self._location).through_spark()) is None:
             raise reason
 
         def read() -> DataFrame:
-            place.access.leave_to_spark()
             try:
                 listing = list_by_spark(place)
             except InputError as error:

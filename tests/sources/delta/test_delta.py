@@ -237,9 +237,9 @@ def test_the_command_line_needs_no_connector(spark, path, tmp_path, capsys):
     assert_close(scored["prediction"], LocalModel.load(tmp_path / "model").predict(scored), 1e-12)
 
 
-def test_without_deltalake_the_error_names_the_extra(spark, path, monkeypatch):
+def test_without_deltalake_the_error_names_it(spark, path, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
-    with pytest.raises(InputError, match=r"no connector.*spark-enet\[delta\]"):
+    with pytest.raises(InputError, match=r"no connector.*pip install deltalake"):
         read_table(spark, path)
 
 

@@ -1,0 +1,134 @@
+"""Replacing a table, so that a reader finds the old one whole, the new one whole, or no _SUCCESS.
+
+A run works in a hidden folder beside the output, its draft:
+
+    claim   written first. A later run that clears the draft away deletes it first, which tells this run to stop
+    new     the table that the run computes
+    old     the output that it replaces, until the new one is in place
+
+A table's _SUCCESS leaves before its first file moves, and arrives after its last. So at every moment a complete copy
+has one. A run that succeeds deletes its own draft, and those that were there when it began.
+"""
+
+import os
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from spark_enet.errors import InputError, SparkEnetError, first_line, logger
+from spark_enet.store.checks import exists_error
+from spark_enet.store.globs import literal
+from spark_enet.store.local import SUCCESS
+from spark_enet.store.paths import Place
+from spark_enet.store.spark import SparkStore
+
+CLAIM, NEW, OLD = "claim", "new", "old"
+
+Write = Callable[[Place], None]
+
+
+def can_move(place: Place) -> bool:
+    return not isinstance(place.store, SparkStore) or place.store.can_move
+
+
+def replace_by_moving(output: Place, write: Write, overwrite: bool | None) -> None:
+    """`write` makes a file or a folder at the place that it is given."""
+    with _draft_beside(output, write) as (draft, earlier):
+        if (exists := output.exists()) and not overwrite:
+            _discard(draft)
+            raise exists_error(output)
+        kept = f"The new one is complete in {draft / NEW}"
+        with _naming(output, kept):
+            was_complete = exists and _move(output, draft / OLD, draft)
+            if was_complete:
+                kept = f"The old one is complete in {draft / OLD}"
+            elif copy := _complete_copy_in(earlier):
+                kept = f"An earlier one is complete in {copy}"
+            else:
+                kept = f"There was no {SUCCESS} to keep. Whatever has not arrived is in {draft}"
+        with _naming(output, kept):
+            _move(draft / NEW, output, draft)
+
+
+def replace_by_copying(output: Place, write: Write, copy: Write) -> None:
+    """For Spark Connect. `write` makes the new table, and `copy` overwrites the output with it."""
+    with _draft_beside(output, write) as (draft, _), _naming(output, f"The new one is complete in {draft / NEW}"):
+        output.store.delete((output / SUCCESS).path)  # Spark might delete it after some of the rows
+        copy(draft / NEW)
+
+
+def write_in_place(output: Place, write: Write) -> None:
+    """For Spark Connect, where there is nothing to replace."""
+    earlier = _drafts_beside(output)
+    write(output)
+    for draft in earlier:
+        _discard(draft)
+
+
+@contextmanager
+def _draft_beside(output: Place, write: Write) -> Iterator[tuple[Place, list[Place]]]:
+    """A draft with its new table, and the drafts of earlier runs. They all stay if the swap fails."""
+    earlier = _drafts_beside(output)
+    draft = output.parent / f".{output.name}.{uuid.uuid4().hex}.tmp"
+    try:
+        _claim(draft)
+        write(draft / NEW)
+        if not (draft / CLAIM).exists():
+            raise SparkEnetError(f"A later run has written {output}, and has cleared this one's work away.")
+    except BaseException:
+        _discard(draft)
+        raise
+    yield draft, earlier
+    for each in (draft, *earlier):
+        _discard(each)
+
+
+def _claim(draft: Place) -> None:
+    if can_move(draft):
+        draft.store.write((draft / CLAIM).path, draft.name.encode())
+    else:
+        draft.store.write_text((draft / CLAIM).path, draft.name)
+
+
+def _drafts_beside(output: Place) -> list[Place]:
+    pattern = output.parent.pattern(f".{literal(output.name)}.{'[0-9a-f]' * 32}.{{tmp,old}}")
+    files = output.files(pattern) or []
+    return sorted({each for file in files for each in (file, *file.parents()) if each.parent == output.parent})
+
+
+def _complete_copy_in(drafts: Sequence[Place]) -> Place | None:
+    """A draft without its claim is half deleted."""
+    tables = (draft / name for draft in drafts if (draft / CLAIM).exists() for name in (OLD, NEW))
+    return next((table for table in tables if (table / SUCCESS).exists()), None)
+
+
+def _move(source: Place, target: Place, draft: Place) -> bool:
+    """Whether it was complete: one file, a link, or a table with its _SUCCESS, which waits in the `draft` meanwhile."""
+    store, waiting = source.store, (draft / SUCCESS.lower()).path
+    is_single = source.is_file() or (source.root == "file:" and os.path.islink(source.path))
+    is_marked = not is_single and (source / SUCCESS).exists()
+    if is_marked:
+        store.move((source / SUCCESS).path, waiting)
+    store.move(source.path, target.path)
+    if is_marked:
+        store.move(waiting, (target / SUCCESS).path)
+    return is_single or is_marked
+
+
+@contextmanager
+def _naming(output: Place, kept: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise SparkEnetError(
+            f"Could not put the table in place at {output}. {kept}, which the next run that succeeds will delete. "
+            f"The cause: {first_line(error)}"
+        ) from None
+
+
+def _discard(draft: Place) -> None:
+    try:
+        draft.store.delete((draft / CLAIM).path)
+        draft.store.delete(draft.path)
+    except InputError as error:
+        logger.warning("warning: %s is left for a later run to delete. %s", draft, error)
