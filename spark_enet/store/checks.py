@@ -138,6 +138,8 @@ def check_csv(output: Place, overwrite: bool | None, inputs: Sequence[Place] = (
 
 def check_table(output: Place, overwrite: bool | None, inputs: Sequence[Place] = ()) -> None:
     """Overwriting a table deletes its folder, so that must hold nothing but a table."""
+    if not output.name:
+        raise InputError(f"{output} is the top of a store, which cannot be replaced. Give a folder in it.")
     if _check_folder(output, overwrite, inputs):
         _refuse_others_files(output)
         if isinstance(

@@ -28,8 +28,9 @@ PREFIXES = {
     "abfs": ("fs.azure.", _CREDENTIAL_STORES),
     "hdfs": ("hadoop.security.authentication",),
 }
+# S3A does not read fs.s3.*, to which Spark copies the keys in its environment.
 _ONLY_TUNES = re.compile(
-    r"(fs\.s3\.)?impl(\.disable\.cache)?$|aws\.java\.|user\.agent\.|application\.name\.|select\.|bucket\.probe$"
+    r"fs\.s3\.|impl(\.disable\.cache)?$|aws\.java\.|user\.agent\.|application\.name\.|select\.|bucket\.probe$"
     r"|connection\.(maximum|ttl|idle\.time|keepalive|[\w.]*timeout)$|threads\.|max\.total\.tasks$|executor\.capacity$"
     r"|attempts\.|(io\.)?retry\.|socket\.|http\.(max\.retry|[\w-]*timeout)$|batch\.threads$|max\.requests\.per\.batch$"
     r"|block\.size$|buffer\.dir$|(read|write)\.request\.size$|readahead|enable\.readahead$|input(stream)?\.|vectored\."

@@ -1,6 +1,6 @@
 """Replacing a table, so that a reader finds the old one whole, the new one whole, or no _SUCCESS.
 
-A run works in a hidden folder beside the output, its draft:
+A run works in a folder of its own, its draft, inside a hidden one beside the output:
 
     claim   written first. A later run that clears the draft away deletes it first, which tells this run to stop
     new     the table that the run computes
@@ -17,7 +17,6 @@ from contextlib import contextmanager
 
 from spark_enet.errors import InputError, SparkEnetError, first_line, logger
 from spark_enet.store.checks import exists_error
-from spark_enet.store.globs import literal
 from spark_enet.store.local import SUCCESS
 from spark_enet.store.paths import Place
 from spark_enet.store.spark import SparkStore
@@ -35,7 +34,7 @@ def replace_by_moving(output: Place, write: Write, overwrite: bool | None) -> No
     """`write` makes a file or a folder at the place that it is given."""
     with _draft_beside(output, write) as (draft, earlier):
         if (exists := output.exists()) and not overwrite:
-            _discard(draft)
+            _discard(draft.parent, [draft])
             raise exists_error(output)
         kept = f"The new one is complete in {draft / NEW}"
         with _naming(output, kept):
@@ -59,28 +58,27 @@ def replace_by_copying(output: Place, write: Write, copy: Write) -> None:
 
 def write_in_place(output: Place, write: Write) -> None:
     """For Spark Connect, where there is nothing to replace."""
-    earlier = _drafts_beside(output)
+    earlier = _drafts_in(folder := _folder_of_drafts(output))
     write(output)
-    for draft in earlier:
-        _discard(draft)
+    if folder.exists():
+        _discard(folder, earlier)
 
 
 @contextmanager
 def _draft_beside(output: Place, write: Write) -> Iterator[tuple[Place, list[Place]]]:
     """A draft with its new table, and the drafts of earlier runs. They all stay if the swap fails."""
-    earlier = _drafts_beside(output)
-    draft = output.parent / f".{output.name}.{uuid.uuid4().hex}.tmp"
+    earlier = _drafts_in(folder := _folder_of_drafts(output))
+    draft = folder / uuid.uuid4().hex
     try:
         _claim(draft)
         write(draft / NEW)
         if not (draft / CLAIM).exists():
             raise SparkEnetError(f"A later run has written {output}, and has cleared this one's work away.")
     except BaseException:
-        _discard(draft)
+        _discard(folder, [draft])
         raise
     yield draft, earlier
-    for each in (draft, *earlier):
-        _discard(each)
+    _discard(folder, [draft, *earlier])
 
 
 def _claim(draft: Place) -> None:
@@ -90,10 +88,14 @@ def _claim(draft: Place) -> None:
         draft.store.write_text((draft / CLAIM).path, draft.name)
 
 
-def _drafts_beside(output: Place) -> list[Place]:
-    pattern = output.parent.pattern(f".{literal(output.name)}.{'[0-9a-f]' * 32}.{{tmp,old}}")
-    files = output.files(pattern) or []
-    return sorted({each for file in files for each in (file, *file.parents()) if each.parent == output.parent})
+def _folder_of_drafts(output: Place) -> Place:
+    return output.parent / f".{output.name}.spark-enet-drafts"
+
+
+def _drafts_in(folder: Place) -> list[Place]:
+    """They are known by their files, since Spark lists no folders."""
+    files = folder.files(folder.pattern("*")) or []
+    return sorted({folder / file.path.removeprefix(f"{folder.path}/").partition("/")[0] for file in files})
 
 
 def _complete_copy_in(drafts: Sequence[Place]) -> Place | None:
@@ -126,9 +128,13 @@ def _naming(output: Place, kept: str) -> Iterator[None]:
         ) from None
 
 
-def _discard(draft: Place) -> None:
+def _discard(folder: Place, drafts: Sequence[Place]) -> None:
+    """Their `folder` goes too, unless another run has a draft there."""
     try:
-        draft.store.delete((draft / CLAIM).path)
-        draft.store.delete(draft.path)
+        for draft in drafts:
+            folder.store.delete((draft / CLAIM).path)
+        is_shared = set(_drafts_in(folder)) - set(drafts)
+        for place in drafts if is_shared else [folder]:
+            folder.store.delete(place.path)
     except InputError as error:
-        logger.warning("warning: %s is left for a later run to delete. %s", draft, error)
+        logger.warning("warning: %s is left for a later run to clear. %s", folder, error)

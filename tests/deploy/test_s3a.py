@@ -25,7 +25,7 @@ spark = SparkSession.builder.master("local[2]").config(map=json.loads(sys.argv[1
 """
 FIT = """
 from spark_enet import LinearRegression
-print(LinearRegression(featuresCols=["x0"]).fit(spark.read.parquet("s3a://bucket/table")).summary.reader)
+print(LinearRegression(featuresCols=["x0"]).fit(spark.read.parquet("s3a://bucket/table")).summary.readerReason)
 """
 OVERWRITE = f"""
 from spark_enet.store import paths, writing
@@ -71,7 +71,7 @@ def role():
 def test_whose_credentials_come_first(command, s3, role, tmp_path, in_settings, in_environment, key):
     stored_table(s3, tmp_path, columns(*regression(500, 1)))
     changes = {"aws.credentials.provider": DEFAULTS} | ({} if in_settings else {"access.key": None, "secret.key": None})
-    assert run(command(FIT, **changes), tmp_path, **role, **in_environment).stdout.strip() == "direct"
+    assert run(command(FIT, **changes), tmp_path, **role, **in_environment).stdout.strip() == "None"
     requests = s3.requests()
     [(_, found, _)] = identities(requests)
     assert found == key and 0 < len(by_pyarrow(requests)) < len(requests)
@@ -81,7 +81,7 @@ def test_a_driver_that_is_killed_while_the_new_files_move_in(command, s3, tmp_pa
     output = Output(None, "s3a://bucket", s3.unseen, "bucket")
     output.reset()
     s3.obey([("^PUT /bucket/out/part-00009", 503, "SlowDown", 10**6)])
-    patient = command(OVERWRITE, **{"retry.throttle.limit": "1000", "retry.throttle.interval": "1s"})
+    patient = command(OVERWRITE, **{"retry.throttle.limit": "20", "retry.throttle.interval": "1s"})
     with subprocess.Popen(patient, cwd=tmp_path, env=environment(), start_new_session=True) as driver:
         while not any(each.method == "PUT" and "/out/part-00009" in each.target for each in s3.requests()):
             assert driver.poll() is None

@@ -15,12 +15,12 @@ import pytest
 from pyarrow import fs
 
 from spark_enet.errors import SparkEnetError
-from spark_enet.store import writing
+from spark_enet.store import swap, writing
 from spark_enet.store.paths import Place
 from tests.processes import ROOT, run
 
 OLD, NEW = list(range(20)), list(range(100, 120))
-CHANGES = "^(PUT|POST|DELETE) "
+CHANGES = "(?s)^(PUT|POST|DELETE) (?!.*_temporary)"  # but for those of Spark's own committer
 ROUTES = ["s3a", "disk", "connect-disk", "connect-s3a", "no-connector"]
 
 
@@ -61,7 +61,7 @@ class Output:
         self.filesystem.open_output_stream(f"{self.folder}/out/_SUCCESS").close()
 
     def assert_is_safe(self):
-        marked = [name.removesuffix("/_SUCCESS") for name in self.files() if name.endswith("/_SUCCESS")]
+        marked = [name.removesuffix("/_SUCCESS") for name in self.files() if re.search("(out|old|new)/_SUCCESS$", name)]
         assert "out" not in marked or self.ids("out") in (OLD, NEW)
         assert any(self.ids(table) in (OLD, NEW) for table in marked)
 
@@ -153,6 +153,19 @@ def test_a_second_failure_names_the_copy_that_the_first_left(output, route, s3, 
     assert output.ids(re.search(r"is complete in s3://bucket/(\S+),", str(failure.value))[1]) == OLD
 
 
+@pytest.mark.parametrize("route", ["no-connector"])
+def test_clearing_up_deletes_nothing_but_this_outputs_drafts(output, route):
+    drafts = [".out.spark-enet-drafts/a/new/part-0", ".out.spark-enet-drafts/b/new/_temporary/part-0"]
+    others = ["other/part-0", ".out.mine/part-0", ".out.b.spark-enet-drafts/a/claim"]
+    for name in drafts + others:
+        with output.filesystem.open_output_stream(f"bucket/{name}") as file:
+            file.write(b"rows")
+    output.overwrite(rows(output.spark, NEW))
+    assert {name for name in output.files() if not name.startswith("out/")} == set(others)
+    with pytest.raises(SparkEnetError, match="top of a store"):
+        writing.write_table(rows(output.spark, NEW), Place.of(output.spark, "s3://bucket"), overwrite=True)
+
+
 @pytest.mark.parametrize("route", ["disk"])
 def test_a_run_whose_draft_a_later_one_has_cleared_stops(output, route):
     def overtaken(draft):
@@ -160,8 +173,20 @@ def test_a_run_whose_draft_a_later_one_has_cleared_stops(output, route):
         rows(output.spark, OLD[:2]).write.parquet(draft.uri)
 
     with pytest.raises(SparkEnetError, match="A later run"):
-        writing.swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overtaken, True)
+        swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overtaken, True)
     assert output.ids("out") == NEW and all(name.startswith("out/") for name in output.files())
+
+
+@pytest.mark.parametrize("route", ["disk"])
+def test_the_draft_of_a_run_that_began_later_stays(output, route, tmp_path):
+    def overlapped(draft):
+        claim.parent.mkdir()
+        claim.write_text("later")
+        rows(output.spark, NEW).write.parquet(draft.uri)
+
+    claim = tmp_path / "tables/.out.spark-enet-drafts/later/claim"
+    swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overlapped, True)
+    assert output.ids("out") == NEW and list(claim.parent.parent.iterdir()) == [claim.parent] and claim.exists()
 
 
 @pytest.mark.parametrize("route", ["disk"])
