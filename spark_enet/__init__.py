@@ -6,6 +6,7 @@ Names are imported on first use, so that serving and executors load neither pysp
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from spark_enet import snapshot
 from spark_enet.errors import AccuracyWarning, ConvergenceWarning, InputError, SparkEnetError
 from spark_enet.version import __version__
 
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from spark_enet.sources.delta.source import DeltaSource
     from spark_enet.sources.parquet.source import ParquetSource
     from spark_enet.sources.simulated import simulated_frame
+
+snapshot.running()  # now, before an upgrade can replace the files
 
 _HOMES = {
     "ArraySource": "sources.arrays",

@@ -1,1 +1,1 @@
-__version__ = "0.3.0"  # executors that have the package installed must have this version too
+__version__ = "0.3.0"  # for people and for pip; executors and stored sums go by the digest in snapshot.py

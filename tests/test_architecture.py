@@ -12,6 +12,7 @@ from tests.processes import ROOT, run
 SOURCE = ROOT / "spark_enet"
 PACKAGES = [
     "version",
+    "snapshot",
     "errors",
     "limits",
     "sql",

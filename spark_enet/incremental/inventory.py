@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import pyarrow.parquet as pq
 
+from spark_enet import snapshot
 from spark_enet.incremental.index import Index, Note, file_id, schema_to_text
 from spark_enet.pipeline.sums.fitting import NeedsRows
 from spark_enet.sources.fingerprints import fingerprint
 from spark_enet.sources.parquet.file_table import FileTable, Listed, Selection
 from spark_enet.sources.parquet.source import table_schema
 from spark_enet.store.stamps import stamps_of
-from spark_enet.version import __version__
 
 
 class Inventory:
@@ -38,7 +38,7 @@ class Inventory:
         )
         self.ids = {path: file_id(path, self.stamps[path]) for path in self.paths}
         self.recipe = fingerprint(
-            __version__,
+            snapshot.running().digest,
             replace(roles, reference=()),
             seed if roles.hashes_folds else None,
             listed.first,

@@ -1,5 +1,6 @@
 """What a scan does to the session, and Spark's failures in plain words."""
 
+import logging
 import re
 import threading
 from collections.abc import Callable, Iterator
@@ -10,7 +11,7 @@ from urllib.parse import unquote
 import pyspark
 from pyspark.sql import SparkSession
 
-from spark_enet.errors import InputError, SparkEnetError, plain_errors
+from spark_enet.errors import HIDDEN, InputError, SparkEnetError, plain_errors
 from spark_enet.runtime.handles import classic_context
 from spark_enet.runtime.progress import progress
 
@@ -23,6 +24,10 @@ _MISSING_FILE = re.compile(
     r"FILE_NOT_EXIST\] Encountered error while reading file (\S+)\. |SparkFileNotFoundException: [^\n]*?(\w+:/\S+)"
 )
 _FAILED_FILE = re.compile(r"Encountered error while reading file (\S+)\.\s|(\w+:/\S+) is not a Parquet file")
+_PY4J_LOGGERS = ("py4j.clientserver", "py4j.java_gateway")
+_CONNECT_LOGGERS = ("pyspark.sql.connect.logging", "pyspark.sql.connect.client.core")
+# Py4J writes bytes as a line of "j" and base64. Connect writes a function as the quoted field `command`.
+_LOGGED_FUNCTION = re.compile(r'(?<=\nj)[\w+/=]{1000,}|(?<=\bcommand: ")[^"\\]*(?:\\.[^"\\]*)*')
 
 
 def cores(spark: SparkSession) -> int:
@@ -47,6 +52,17 @@ def time_zone(spark: SparkSession) -> str:
     with suppress(Exception):
         return spark.conf.get("spark.sql.session.timeZone") or "UTC"
     return "UTC"
+
+
+def keep_functions_out_of_logs(spark: SparkSession) -> None:
+    """For a function that holds keys. At the level DEBUG, PySpark's clients log all that they send to Spark."""
+    for name in _CONNECT_LOGGERS if classic_context(spark) is None else _PY4J_LOGGERS:
+        logging.getLogger(name).addFilter(_hide_functions)
+
+
+def _hide_functions(record: logging.LogRecord) -> bool:
+    record.msg, record.args = _LOGGED_FUNCTION.sub(HIDDEN, record.getMessage()), ()
+    return True
 
 
 @contextmanager
@@ -104,8 +120,6 @@ def _explain(message: str) -> str | None:
             f"The executors' Python lacks {(missing[1] or missing[2]).lower()}. They need numpy, scipy, pyarrow and "
             "pandas: install those on every worker, or ship a packed environment with --archives."
         )
-    if mismatch := re.search(r"spark_enet version mismatch: executors have [^{\s]+ and the driver has \S+", message):
-        return f"{mismatch[0]}. Install the same version on both, or remove it from the executors."
     if "spark.driver.maxResultSize" in message or "java.lang.OutOfMemoryError" in message:
         return (
             "Spark ran out of memory, or the sample passed spark.driver.maxResultSize. Raise that and "

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import DoubleType, StructField, StructType
 
 from spark_enet.core.data.blocks import block_rows
 from spark_enet.core.streams import stream
 from spark_enet.datasets import PARTITION_BYTES, feature_names, simulate, true_coefficients
-from spark_enet.sources.spark import shipping
+from spark_enet.sources.spark.shipping import frame_made_by
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,5 @@ def simulated_frame(
     """Rows of one of the paper's four cases, with the columns x1, x2, ... and y."""
     true_coefficients(case)
     partitions = partitions or 2 * (1 + 8 * rows * (width + 1) // (2 * PARTITION_BYTES))
-    function = shipping.entry_point(shipping.parcel(_Generate(case, rows, width, seed, partitions)))
-    schema = ", ".join(f"{name} double" for name in (*feature_names(width), "y"))
-    return spark.range(0, partitions, 1, partitions).mapInArrow(function, schema)
+    schema = StructType([StructField(name, DoubleType()) for name in (*feature_names(width), "y")])
+    return frame_made_by(spark, _Generate(case, rows, width, seed, partitions), partitions, schema)

@@ -51,10 +51,10 @@ def test_damage_costs_a_reread(stored, tmp_path, damage):
     assert counts(refit(stored, store)) == (20, 0) and counts(refit(stored, store)) == (0, 20)
 
 
-@pytest.mark.parametrize("name", ["index.FORMAT_VERSION", "inventory.__version__"])
-def test_a_newer_releases_store_costs_a_reread(stored, tmp_path, monkeypatch, name):
+def test_a_newer_formats_store_costs_a_reread(stored, tmp_path, monkeypatch):
+    """tests/deploy/test_drivers_code.py has stores that other code wrote."""
     with monkeypatch.context() as patch:
-        patch.setattr(f"spark_enet.incremental.{name}", 99)
+        patch.setattr("spark_enet.incremental.index.FORMAT_VERSION", 99)
         refit(stored, tmp_path / "store")
     assert counts(refit(stored, tmp_path / "store")) == (20, 0)
 

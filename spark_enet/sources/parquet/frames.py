@@ -21,7 +21,7 @@ from spark_enet.sources.parquet.origins import Origins
 from spark_enet.sources.parquet.reader import ParquetReader
 from spark_enet.sources.parquet.splits import split_by_files
 from spark_enet.sources.query.conditions import Condition
-from spark_enet.sources.spark import shipping
+from spark_enet.sources.spark.shipping import frame_made_by
 from spark_enet.sources.spark.worker import numbers_in
 
 PARTITION_MB = 128
@@ -43,8 +43,8 @@ def frame_of(
     reader = ParquetReader(files.store.storage, splits, columns, row_bytes, condition)
     with explained("Spark cannot take the table's columns from Arrow"):
         struct = StructType.fromJson({"fields": [{**field, "nullable": True, "metadata": {}} for field in fields]})
-        task = shipping.parcel(_Rows(reader, arrow_schema(struct), fields, mapping))
-    return spark.range(0, len(splits), 1, len(splits)).mapInArrow(shipping.entry_point(task), struct)
+        task = _Rows(reader, arrow_schema(struct), fields, mapping)
+    return frame_made_by(spark, task, len(splits), struct)
 
 
 def names_by_id(fields: Iterable[pa.Field]) -> dict[Any, str]:

@@ -5,7 +5,7 @@ partitions. They merge in task order, so that sums repeat exactly.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from math import ceil
@@ -16,25 +16,14 @@ from pyspark.sql import DataFrame, SparkSession
 from spark_enet.runtime.handles import arrow_batches, classic_context
 from spark_enet.runtime.session import batches_sized_for, named_stage
 from spark_enet.sources.base import Scan, ScanResult, T, merge_messages
-from spark_enet.sources.spark import shipping, worker
+from spark_enet.sources.spark import worker
 from spark_enet.sources.spark.partitions import Step
+from spark_enet.sources.spark.shipping import shipped
 
 DIRECT_TASKS, DIRECT_BYTES = 16, 128 << 20  # this few results are not worth a stage to merge them
 WIDE_BYTES = 1 << 20  # larger sums are merged by many tasks before one
 SAMPLE_BYTES = 64 << 20  # of a sample, for each task that merges it
 MERGERS = 16
-
-
-@contextmanager
-def shipped(spark: SparkSession, task: Any) -> Iterator[Callable[[Any], Iterator[Any]]]:
-    """`task` as a function of a partition: in a broadcast variable on classic Spark, in the closure on Connect."""
-    context = classic_context(spark)
-    if context is None:
-        yield shipping.entry_point(shipping.parcel(task))
-        return
-    broadcast = context.broadcast(shipping.parcel(task))
-    yield shipping.entry_point(broadcast)
-    broadcast.destroy()  # after a failure, tasks may still be reading it: Spark's cleaner takes it later
 
 
 def run_scan(

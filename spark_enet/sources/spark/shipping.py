@@ -1,79 +1,133 @@
-"""Carry the package's source along with each job, for executors that do not have it installed."""
+"""Send a task to the executors, with the driver's code, and with its keys kept out of every file.
+
+On classic Spark the code and the task go in a broadcast variable, which is a file on each machine. The task's `Storage`
+objects hold keys, so they go in the function itself, which Spark keeps in memory as it does its own settings.
+"""
 
 from __future__ import annotations  # or the function that is sent would evaluate them on the executors
 
+import io
 import pickle
 import zlib
 from collections.abc import Callable, Iterator
-from functools import cache
-from importlib import resources
+from contextlib import contextmanager
+from functools import cache, lru_cache
 from typing import Any
 
-from spark_enet.version import __version__
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
 
-_DRIVER_ONLY = {"spark_enet.cli", "spark_enet.files", "spark_enet.ml"}
+from spark_enet import snapshot
+from spark_enet.errors import Unreachable
+from spark_enet.runtime.handles import classic_context
+from spark_enet.runtime.session import keep_functions_out_of_logs
+from spark_enet.store.storage import Storage
+
+Function = Callable[[Any], Iterator[Any]]
+
+_DRIVER_ONLY = ("spark_enet/cli/", "spark_enet/files/", "spark_enet/ml/")
+_THRESHOLD = "spark.broadcast.UDFCompressionThreshold"  # PySpark writes a larger function to a file
+_WRAPPING_BYTES = 16 << 10  # more than PySpark's own wrappers add to a function
+
+
+@contextmanager
+def shipped(spark: SparkSession, task: Any) -> Iterator[Function]:
+    """`task` as a function for mapInArrow or mapPartitions, for jobs that run in here."""
+    function, broadcast = _send(spark, task)
+    yield function
+    if broadcast is not None:
+        broadcast.destroy()  # after a failure, tasks may still be reading it: Spark's cleaner takes it later
+
+
+def frame_made_by(spark: SparkSession, task: Any, partitions: int, schema: StructType) -> DataFrame:
+    """The rows that `task` gives for each partition's number. Spark's cleaner takes the broadcast with the frame."""
+    function, _ = _send(spark, task, schema)
+    return spark.range(0, partitions, 1, partitions).mapInArrow(function, schema)
+
+
+def _send(spark: SparkSession, task: Any, schema: StructType | None = None) -> tuple[Function, Any]:
+    """Also gives the broadcast variable. Connect has none, and writes no function to a file."""
+    pickled, storages = _pickled_apart(task)
+    parcel = (snapshot.running().digest, _packed_texts(), pickled)
+    keys = pickle.dumps(storages, protocol=5)
+    has_keys = any(storage.options for storage in storages)
+    if has_keys:
+        keep_functions_out_of_logs(spark)
+    context = classic_context(spark)
+    if context is None:
+        return _entry_point(parcel, keys), None
+    if has_keys:
+        # PySpark pickles the schema along with the function.
+        _require_room(context, len(keys) + len(pickle.dumps(schema)) + _WRAPPING_BYTES)
+    broadcast = context.broadcast(parcel)
+    return _entry_point(broadcast, keys), broadcast
 
 
 @cache
-def _sources() -> bytes:
-    """Each module by name, with whether it is a package and its text; pickled and compressed."""
-    found: dict[str, tuple[bool, str]] = {}
-
-    def walk(folder: Any, package: str) -> None:
-        for entry in folder.iterdir():
-            if entry.is_dir() and entry.name != "__pycache__" and f"{package}.{entry.name}" not in _DRIVER_ONLY:
-                walk(entry, f"{package}.{entry.name}")
-            elif entry.name == "__init__.py":
-                found[package] = (True, entry.read_text(encoding="utf-8"))
-            elif entry.name.endswith(".py"):
-                found[f"{package}.{entry.name[:-3]}"] = (False, entry.read_text(encoding="utf-8"))
-
-    walk(resources.files("spark_enet"), "spark_enet")
-    return zlib.compress(pickle.dumps(found))
+def _packed_texts() -> bytes:
+    texts = snapshot.running().texts
+    return zlib.compress(pickle.dumps({path: texts[path] for path in texts if not path.startswith(_DRIVER_ONLY)}))
 
 
-def parcel(task: Any) -> tuple[str, bytes, bytes]:
-    """All that an executor needs, in types that unpickle without the package."""
-    return __version__, _sources(), pickle.dumps(task, protocol=5)
+def _pickled_apart(task: Any) -> tuple[bytes, list[Storage]]:
+    """In the pickle, each Storage is only its position in the list."""
+    storages: list[Storage] = []
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if not isinstance(value, Storage):
+                return None
+            if value not in storages:
+                storages.append(value)
+            return storages.index(value)
+
+    file = io.BytesIO()
+    Pickler(file, protocol=5).dump(task)
+    return file.getvalue(), storages
 
 
-def entry_point(carrier: Any) -> Callable[[Any], Iterator[Any]]:
-    """The function for mapInArrow or mapPartitions. `carrier` is a parcel, or a broadcast variable that holds one.
+def _require_room(context: Any, function_bytes: int) -> None:
+    if function_bytes > _threshold(context):
+        raise Unreachable(
+            f"PySpark would write the filesystem's keys to a file, as they are in a function larger than {_THRESHOLD}",
+            f"Start Spark with that setting at {2 * function_bytes} or more.",
+        )
 
-    It is nested, and imports what it uses, so that it is pickled by value and names nothing in this package.
+
+@lru_cache(maxsize=1)  # getConf asks the JVM for every setting
+def _threshold(context: Any) -> int:
+    """In bytes. Spark takes such sizes as "4096", "64k" and "2mb"."""
+    size = context.getConf().get(_THRESHOLD, "1m").strip().lower().removesuffix("b")
+    return int(size) if size.isdigit() else int(size[:-1]) * 1024 ** (1 + "kmgtp".index(size[-1]))
+
+
+def _entry_point(carrier: Any, keys: bytes) -> Function:
+    """`carrier` is a parcel, or a broadcast variable that holds one.
+
+    The function is nested, and imports what it uses, so that it is pickled by value and names nothing in this package.
     """
 
     def run(batches: Any) -> Iterator[Any]:
-        import importlib.util
         import pickle
         import sys
+        import types
         import zlib
 
         from pyspark import TaskContext
 
-        version, packed, task = getattr(carrier, "value", carrier)
-        if "spark_enet" not in sys.modules and importlib.util.find_spec("spark_enet") is None:
-            sources = pickle.loads(zlib.decompress(packed))
-
-            class Shipped:
-                def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-                    if name not in sources:
-                        return None
-                    return importlib.util.spec_from_loader(name, self, is_package=sources[name][0])  # type: ignore[arg-type]
-
-                def create_module(self, spec: Any) -> None:
-                    return None
-
-                def exec_module(self, module: Any) -> None:
-                    code = compile(sources[module.__name__][1], f"<{module.__name__}>", "exec", dont_inherit=True)
-                    exec(code, module.__dict__)
-
-            sys.meta_path.append(Shipped())
-        installed = getattr(importlib.import_module("spark_enet"), "__version__", None)
-        if installed != version:
-            raise RuntimeError(f"spark_enet version mismatch: executors have {installed} and the driver has {version}")
         context = TaskContext.get()
         assert context is not None
-        return pickle.loads(task)(context.partitionId(), max(int(context.cpus() or 1), 1), batches)
+        cores = max(int(context.cpus() or 1), 1)
+        digest, packed, task = getattr(carrier, "value", carrier)
+        name = f"_spark_enet_{digest}"  # a reused worker keeps the code for later tasks
+        if name not in sys.modules:
+            texts, module = pickle.loads(zlib.decompress(packed)), types.ModuleType(name)
+            exec(compile(texts["spark_enet/snapshot.py"], f"<{name}>", "exec", dont_inherit=True), vars(module))
+            vars(module)["code"] = module.received(texts)
+            sys.modules[name] = module
+        with sys.modules[name].code.imported():
+            from spark_enet.sources.spark.worker import run_pickled
+
+            yield from run_pickled(task, keys, context.partitionId(), cores, batches)
 
     return run

@@ -1,9 +1,11 @@
 """What runs inside a Spark task. Results leave it as pickled messages, cut into rows of bytes."""
 
 import gc
+import io
 import pickle
 import re
 import sys
+import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -15,7 +17,7 @@ import pyarrow as pa
 
 from spark_enet.core.data.blocks import Block
 from spark_enet.core.threads import blas_threads
-from spark_enet.errors import InputError
+from spark_enet.errors import InputError, redacted
 from spark_enet.sources.base import Scan, TaskRows, merge_messages, run_task
 from spark_enet.sources.columns.validation import Columns
 
@@ -25,6 +27,24 @@ CHUNKS_A_BATCH = 64
 _SPARK_ARCHIVE = re.compile(r"pyspark\.zip|py4j-[^/]*\.zip|spark-core[^/]*\.jar")
 
 Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[Block]]
+
+
+def run_pickled(task: bytes, keys: bytes, partition: int, cores: int, batches: Any) -> Iterator[Any]:
+    """`keys` is the pickled list of the task's Storage objects, for each of which the task has only a position."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, position: int) -> Any:
+            return storages[position]
+
+    try:
+        storages = pickle.loads(keys)
+        yield from Unpickler(io.BytesIO(task)).load()(partition, cores, batches)
+    except Exception:
+        # Spark logs a failed task's traceback, and a store's client may have quoted a key or a signed URL.
+        trace = traceback.format_exc()
+        if redacted(trace) == trace:
+            raise
+        raise RuntimeError(redacted(trace)) from None
 
 
 def _pickled(messages: Iterable[Any], size: int) -> Iterator[tuple[int, int, memoryview]]:
