@@ -13,6 +13,7 @@ from spark_enet.cli.checks import precheck
 from spark_enet.cli.flags import misuse
 from spark_enet.cli.flags.arguments import COMMANDS, top_level
 from spark_enet.cli.flags.config import apply_config
+from spark_enet.cli.session import keep_secrets_in
 from spark_enet.errors import (
     InputError,
     SparkEnetError,
@@ -53,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a column's name must not fail a run on an ASCII terminal
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    keep_secrets_in([command, *tokens])  # the refusal of a mistyped flag may quote its value
     verbose = "--verbose" in tokens
     try:
         if command not in COMMANDS:

@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
@@ -21,6 +21,8 @@ JAVA_HELP = (
     "Spark needs Java 17 or later, and none was found. Install it (Debian or Ubuntu: sudo apt-get install "
     "default-jre-headless; macOS: brew install openjdk@17; conda: conda install openjdk=17), or set JAVA_HOME."
 )
+# Spark's own pattern misses the keys of Azure and Google, and so would write them to its event log.
+_SECRET_SETTING = r"(?i)secret|password|token|(access|account|private|encryption|provided)[._-]?key"
 
 
 def require_java() -> None:
@@ -69,12 +71,21 @@ def _children_silenced() -> Iterator[None]:
                 os.close(original)
 
 
+def keep_secrets_in(words: Iterable[str]) -> None:
+    """Hide each credential in a word that is a setting or a Connect URL, also one among a setting's Java options."""
+    for word in words:
+        if re.search(r"\b(spark|fs)\.|sc://", word):
+            keep_secret(dict(re.findall(r"([\w.-]+)=(?=([^\s;&]+))", word)))  # a value may hold further pairs
+
+
 def spark_settings(args: argparse.Namespace) -> dict[str, str]:
+    keep_secrets_in([*(args.conf or ()), args.remote or "", os.environ.get("SPARK_REMOTE", "")])
     settings = {}
     for setting in args.conf or ():
         key, equals, value = setting.partition("=")
         if not equals:
-            raise InputError(f"--conf {setting!r} is not of the form KEY=VALUE.")
+            name = re.match(r"(spark|fs)\.[\w.-]*", setting)  # the rest may be a credential
+            raise InputError(f"{f'--conf {name[0]}' if name else 'A --conf'} is not of the form KEY=VALUE.")
         settings[key] = value
     keep_secret(settings)
     flags = {"spark.master": args.master, "spark.remote": args.remote, "spark.driver.memory": args.driver_memory}
@@ -112,6 +123,8 @@ def spark_session(args: argparse.Namespace) -> Iterator[SparkSession]:
             ours |= {"spark.ui.enabled": "false", "spark.sql.shuffle.partitions": "8"}
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        if any(re.search(_SECRET_SETTING, f"{key}={value}") for key, value in settings.items()):
+            ours["spark.redaction.regex"] = _SECRET_SETTING
         settings = {key: value for key, value in ours.items() if key not in site} | settings
         logger.info("starting Spark ...")
     for key, value in settings.items():

@@ -9,7 +9,7 @@ from datetime import datetime, timezone
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from spark_enet.errors import without_credentials
+from spark_enet.errors import redacted
 from spark_enet.results.document import nullable, number_to
 
 if TYPE_CHECKING:  # a run that is refused has none of them
@@ -42,15 +42,15 @@ class Run:
     def record(self, error: str | None = None) -> dict[str, Any]:
         versions = {name: import_module(name).__version__ for name in _LIBRARIES}
         given = self.estimator.extractParamMap() if self.estimator else {}
-        params = {param.name: _shown(value) for param, value in given.items()}
+        params = {param.name: value for param, value in given.items()}
         record: dict[str, Any] = {
             "status": "succeeded" if error is None else "failed",
             "error": error,
             "started": datetime.fromtimestamp(self.started, timezone.utc).isoformat(timespec="seconds"),
-            "input": _shown(self.input),
+            "input": self.input,
             "tableVersion": self.table_version,
             "where": self.where,
-            "output": _shown(self.output),
+            "output": self.output,
             "params": dict(sorted(params.items())),
             "seed": params.get("seed"),
             "versions": {**versions, "spark": self.spark_version, "python": platform.python_version()},
@@ -66,11 +66,16 @@ class Run:
             record |= {"metrics": metrics(summary.quality), "heldOutMetrics": metrics(summary.heldOutQuality)}
             record |= {"summary": {name: getattr(summary, name) for name in _FIGURES}}
             record |= {"warnings": summary.warnings, "notes": summary.notes}
-        return record
+        return _shown(record)
 
 
 def _shown(value: Any) -> Any:
-    return without_credentials(value) if isinstance(value, str) else value
+    """Without credentials, in any of its texts."""
+    if isinstance(value, dict):
+        return {key: _shown(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_shown(each) for each in value]
+    return redacted(value) if isinstance(value, str) else value
 
 
 def metrics(quality: Quality | None) -> dict[str, Any] | None:
