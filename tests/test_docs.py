@@ -11,6 +11,7 @@ from pyspark.ml.regression import LinearRegressionTrainingSummary
 from spark_enet.cli.main import main
 from spark_enet.ml.summary import TrainingSummary
 from tests import write_reference
+from tests.mlflow_runs import logged_model, predicted_without_the_package
 from tests.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -66,12 +67,20 @@ def run_worked_example(page, capsys):
 
 
 @pytest.mark.slow
-def test_the_tutorial_prints_what_it_shows(spark, mlflow, capsys):
+def test_the_tutorial_prints_what_it_shows(spark, mlflow, capsys, request, tmp_path):
+    request.addfinalizer(lambda: mlflow.set_tracking_uri(None))  # the tutorial sets it for the whole process
     scope = run_worked_example(WORKED[0], capsys)
     assert scope["delay"].fallbackReason is None and scope["late"].fallbackReason is None
     logged = mlflow.spark.load_model(f"runs:/{scope['run'].info.run_id}/pipeline")
     by_spark = logged.transform(spark.createDataFrame([scope["flight"]])).head().probability[1]
     assert scope["model"].predict(scope["flight"]) == pytest.approx(by_spark, rel=1e-12)
+    folder = logged_model(tmp_path / "runs")
+    assert predicted_without_the_package(folder, [scope["flight"]], tmp_path) == [float(by_spark > 0.5)]
+
+
+def test_nothing_asks_pip_for_the_unpublished_name():
+    asks = re.compile(r"(pip install|pip_requirements=)[^\n`#]*[ '\"]spark[-_]enet(?![\w.-])")
+    assert [page.name for page in [*PAGES, ROOT / "jobs/notebook.py"] if asks.search(page.read_text())] == []
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """Among the rest of pyspark.ml."""
 
-import re
 import warnings
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from pyspark.ml.tuning import CrossValidator, CrossValidatorModel, ParamGridBuil
 import spark_enet
 from spark_enet import SubsampledElasticNet
 from spark_enet.pipeline.scanner import Scanner
-from tests.processes import ROOT
+from tests.mlflow_runs import DOCUMENTED_LINES, logged_model
 from tests.support import assert_close, assert_predicts, estimate, frame, names, regression
 
 X, Y = regression(3000, 3)
@@ -98,16 +97,12 @@ def test_mlflow_round_trip(table, mlflow, tmp_path):
     assert_predicts(loaded.transform(table), model, X)
 
 
-def test_the_documented_allowlist_lets_mlflows_autolog_keep_our_models(spark, table, mlflow):
-    autologging, model = (
-        mlflow.pyspark.ml,
-        spark_enet.LinearRegression(featuresCols=names(X)).fit(table),
-    )
+def test_mlflows_autolog_leaves_out_our_models_whose_requirements_it_would_infer(table, mlflow):
+    autologging, model = mlflow.pyspark.ml, spark_enet.LinearRegression(featuresCols=names(X)).fit(table)
     try:
         autologging.autolog(silent=True)
-        assert not autologging._should_log_model(model) and autologging._should_log_model(model.toSpark())
-        autologging.autolog(silent=True, log_model_allowlist=["spark_enet.*", "pyspark.ml.*"])
-        assert autologging._should_log_model(model)
+        assert not autologging._should_log_model(model) and not autologging._should_log_model(PipelineModel([model]))
+        assert autologging._should_log_model(model.toSpark())
     finally:
         autologging.autolog(disable=True, silent=True)
 
@@ -123,19 +118,17 @@ def test_mlflows_pyfunc_imputes_a_lone_null(table, mlflow, tmp_path):
 
 
 def test_the_documented_lines_log_what_tuning_chose(table, mlflow, tmp_path):
-    lines = re.search(r"```text\n(mlflow.*?)```", (ROOT / "docs/deployment.md").read_text(), re.DOTALL)[1]
     mlflow.pyspark.ml.autolog(silent=True)
     try:
         with mlflow.start_run() as run:
             model = spark_enet.SubsampledElasticNetCV(featuresCols=names(X), regParams=[0.1, 0.01]).fit(table)
-            exec(lines, {"mlflow": mlflow, "model": model, "table": table})
+            exec(DOCUMENTED_LINES, {"model": model, "table": table})
     finally:
         mlflow.pyspark.ml.autolog(disable=True, silent=True)
     logged = mlflow.get_run(run.info.run_id).data
     assert float(logged.params["regParam"]) == 0 < float(logged.params["chosen.regParam"]) == model.getRegParam()
     assert logged.metrics.keys() == {"held_out_rmse", "training_rmse"}
-    [requirements] = (tmp_path / "runs").rglob("requirements.txt")
-    assert "spark-enet" in requirements.read_text() and '"name": "x0"' in requirements.with_name("MLmodel").read_text()
+    assert '"name": "x0"' in (logged_model(tmp_path / "runs") / "MLmodel").read_text()
 
 
 def test_unseen_levels_are_counted_and_named():
