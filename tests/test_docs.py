@@ -79,7 +79,7 @@ def test_the_tutorial_prints_what_it_shows(spark, mlflow, capsys, request, tmp_p
 
 
 def test_nothing_asks_pip_for_the_unpublished_name():
-    asks = re.compile(r"(pip install|pip_requirements=)[^\n`#]*[ '\"]spark[-_]enet(?![\w.-])")
+    asks = re.compile(r"(pip install|pip_requirements=|libraries =)[^\n`#]*[ '\"]spark[-_]enet(?![\w.-])")
     assert [page.name for page in [*PAGES, ROOT / "jobs/notebook.py"] if asks.search(page.read_text())] == []
 
 

@@ -85,7 +85,8 @@ def spark_settings(args: argparse.Namespace) -> dict[str, str]:
         key, equals, value = setting.partition("=")
         if not equals:
             name = re.match(r"(spark|fs)\.[\w.-]*", setting)  # the rest may be a credential
-            raise InputError(f"{f'--conf {name[0]}' if name else 'A --conf'} is not of the form KEY=VALUE.")
+            which = f"--conf {name[0]}" if name else "A --conf"
+            raise InputError(f"{which} is not of the form KEY=VALUE.")
         settings[key] = value
     keep_secret(settings)
     flags = {"spark.master": args.master, "spark.remote": args.remote, "spark.driver.memory": args.driver_memory}

@@ -89,7 +89,7 @@ def _pickled_apart(task: Any) -> tuple[bytes, list[Storage]]:
 def _require_room(context: Any, function_bytes: int) -> None:
     if function_bytes > _threshold(context):
         raise Unreachable(
-            f"PySpark would write the filesystem's keys to a file, as they are in a function larger than {_THRESHOLD}",
+            f"PySpark would write the filesystem's keys to a file, since their function is larger than {_THRESHOLD}",
             f"Start Spark with that setting at {2 * function_bytes} or more.",
         )
 
@@ -102,7 +102,7 @@ def _threshold(context: Any) -> int:
 
 
 def _entry_point(carrier: Any, keys: bytes) -> Function:
-    """`carrier` is a parcel, or a broadcast variable that holds one.
+    """`carrier` is a parcel (the code's digest, the code and the task), or a broadcast variable that holds one.
 
     The function is nested, and imports what it uses, so that it is pickled by value and names nothing in this package.
     """
