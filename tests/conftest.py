@@ -224,4 +224,5 @@ def mlflow(tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "runs").as_uri())
     monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "scratch"))
     monkeypatch.chdir(tmp_path)
-    return pytest.importorskip("mlflow")
+    yield (module := pytest.importorskip("mlflow"))
+    module.set_tracking_uri(None)  # a test may have set it for the whole process

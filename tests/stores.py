@@ -10,8 +10,8 @@ from tests.support import write_parquet
 PYARROW = "(?i)user-agent: aws-sdk-cpp"
 FILE_COMMITTER = "org.apache.hadoop.mapreduce.lib.output.FileOutputCommitterFactory"
 DENIED = (PYARROW, 403, "AccessDenied", 10**6)
-NO_CONNECTOR = {"spark.hadoop.fs.s3a.impl": "no.Connector"}
-S3A = {"fs.s3a.impl": "org.apache.hadoop.fs.s3a.S3AFileSystem", "fs.s3a.impl.disable.cache": "true"}
+NO_CONNECTOR = {"spark.hadoop.fs.s3a.impl": "no.Connector", "spark.hadoop.fs.s3a.impl.disable.cache": "true"}
+S3A = {"fs.s3a.impl": "org.apache.hadoop.fs.s3a.S3AFileSystem"}
 S3A |= {"fs.s3a.attempts.maximum": "1", "fs.s3a.retry.limit": "1", "fs.s3a.retry.interval": "1ms"}
 S3A |= {"fs.s3a.retry.throttle.limit": "1", "fs.s3a.retry.throttle.interval": "1ms"}
 

@@ -67,8 +67,7 @@ def run_worked_example(page, capsys):
 
 
 @pytest.mark.slow
-def test_the_tutorial_prints_what_it_shows(spark, mlflow, capsys, request, tmp_path):
-    request.addfinalizer(lambda: mlflow.set_tracking_uri(None))  # the tutorial sets it for the whole process
+def test_the_tutorial_prints_what_it_shows(spark, mlflow, capsys, tmp_path):
     scope = run_worked_example(WORKED[0], capsys)
     assert scope["delay"].fallbackReason is None and scope["late"].fallbackReason is None
     logged = mlflow.spark.load_model(f"runs:/{scope['run'].info.run_id}/pipeline")

@@ -31,7 +31,14 @@ from spark_enet.sources.spark.dataframe import kind_of
 from spark_enet.store.direct import downloaded, listed_for_arrow
 from spark_enet.store.globs import GLOB
 from spark_enet.store.paths import Place
-from spark_enet.store.tables import LOGS, Listing, list_by_spark, refuse_parts_of_tables, table_format
+from spark_enet.store.tables import (
+    LOGS,
+    Listing,
+    list_by_spark,
+    no_connector_error,
+    refuse_parts_of_tables,
+    table_format,
+)
 
 _CONNECTORS = {"delta": "io.delta:delta-spark", "iceberg": "org.apache.iceberg", "hudi": "org.apache.hudi"}
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
@@ -62,15 +69,17 @@ def _open(spark: SparkSession, location: str, options: InputOptions) -> Table:
     if options.format == "table":
         return _open_catalog_table(spark, location, options)
     place = Place.of(spark, location)
-    managed = table_format(place)
+    managed, is_beyond_spark = table_format(place), place.through_spark() is None
     if managed and options.format not in (None, managed):
         raise InputError(
             f"{location} is a {managed.title()} table, whose bare files may hold deleted rows. Leave --format out."
         )
     if format := managed or (options.format if options.format in _CONNECTORS else None):
-        whole = place.uri if place.through_spark() else location  # which may have options for pyarrow
-        return (_open_delta if format == "delta" else _open_by_connector)(spark, format, whole, options)
-    is_beyond_spark = place.through_spark() is None
+        if not is_beyond_spark:
+            return (_open_delta if format == "delta" else _open_by_connector)(spark, format, place.uri, options)
+        if format != "delta":
+            raise no_connector_error(place, "read")
+        return _open_by_log(spark, location, options)  # the location may have keys, which Spark would log
     if is_beyond_spark and (files := place.files(place.path if place.is_glob() else None)) is not None:
         return _open_without_connector(location, place, files, options)
     if is_beyond_spark or (listing := list_by_spark(place)) is None:
@@ -140,14 +149,19 @@ def _open_delta(spark: SparkSession, format: str, location: str, options: InputO
     """By its log; failing that, by Spark's connector."""
     options.check_against(format)
     try:
-        source = DeltaSource(spark, location, trim=True).at()
-        table = TypedTable(format, location, source.to_frame(), options)
+        return _open_by_log(spark, location, options)
     except InputError as reason:
         logger.info("Trying Spark's Delta connector: %s", reason)
         try:
             return _open_by_connector(spark, format, location, options)
         except InputError as error:
             raise InputError(f"{error} Nor can it be read without one: {reason}") from None
+
+
+def _open_by_log(spark: SparkSession, location: str, options: InputOptions) -> Table:
+    options.check_against("delta")
+    source = DeltaSource(spark, location, trim=True).at()
+    table = TypedTable("delta", location, source.to_frame(), options)
     table.source, table.summary = source, f"version {source.version}"
     return table
 

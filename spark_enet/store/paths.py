@@ -28,7 +28,7 @@ from spark_enet.store.uris import BUCKET_STORES, inner_path, parsed, store_of
 T = TypeVar("T")
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True, order=True, repr=False)
 class Place:
     """`root` is a scheme and a host. The first of the `stores` makes the requests, here and in places made of this.
 
@@ -37,9 +37,9 @@ class Place:
 
     root: str
     path: str
-    stores: list[Store] = field(compare=False, repr=False)
-    spark: Any = field(default=None, compare=False, repr=False)
-    is_respelled: bool = field(default=False, compare=False, repr=False)
+    stores: list[Store] = field(compare=False)
+    spark: Any = field(default=None, compare=False)
+    is_respelled: bool = field(default=False, compare=False)
 
     @classmethod
     def of(cls, spark: Any, location: str | os.PathLike[str]) -> Place:
@@ -61,6 +61,9 @@ class Place:
 
     def __str__(self) -> str:
         return self.path if self.on_disk else without_credentials(self.uri)
+
+    def __repr__(self) -> str:
+        return f"Place({str(self)!r})"
 
     def __truediv__(self, name: str) -> Place:
         return replace(self, path=posixpath.join(self.path, name))

@@ -52,7 +52,7 @@ class Storage:
 
     kind: str
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    root: str = ""
+    root: str = field(default="", repr=False)  # it may spell out a key
     prefix: str = ""
     sources: tuple[str, ...] = ()
     is_at_aws: bool = False

@@ -1,6 +1,7 @@
 """The store is small, holds no rows, and is never the cause of a wrong model."""
 
 import errno
+import io
 import struct
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
@@ -218,17 +219,19 @@ def test_a_fit_that_fails_leaves_the_store_as_it_was(spark, stored, tmp_path):
 
 
 def test_a_full_disk_leaves_the_old_index(stored, tmp_path, monkeypatch):
-    write_bytes = Path.write_bytes
+    open_file = Path.open
 
-    def half_of_the_index(file, content):
-        if "index" not in file.name:
-            return write_bytes(file, content)
-        write_bytes(file, content[: len(content) // 2])
-        raise OSError(errno.ENOSPC, "No space left on device")
+    class Full(io.FileIO):
+        def write(self, content):
+            super().write(content[: len(content) // 2])
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    def half_of_the_index(file, *arguments, **options):
+        return Full(file, "wb") if "index" in file.name else open_file(file, *arguments, **options)
 
     write_days(tmp_path / "table", [20], 2000)
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "write_bytes", half_of_the_index)
+        patch.setattr(Path, "open", half_of_the_index)
         assert "No space left" in refit(stored, tmp_path / "store").summary.notes[0]
     assert counts(refit(stored, tmp_path / "store")) == (1, 20)
 

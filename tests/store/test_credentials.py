@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spark_enet.errors import InputError, keep_secret, logger, redacted, without_credentials
+from spark_enet.store.paths import Place
 
 
 @pytest.mark.parametrize(
@@ -17,6 +18,7 @@ from spark_enet.errors import InputError, keep_secret, logger, redacted, without
         "https://b.s3.amazonaws.com/t?X-Amz-Credential=hush&X-Amz-Signature=hush",
         "sc://host:443/;token=hush;x-cluster=1",
         "--conf spark.hadoop.fs.s3a.secret.key=hush --label y",
+        "fs.azure.encryption.encoded.client-provided-key=hush",
         "--conf=spark.hadoop.fs.azure.account.key.a.dfs.core.windows.net=hush",
     ],
 )
@@ -24,6 +26,11 @@ def test_no_message_or_log_shows_a_credential_that_is_spelt_out(text, caplog):
     with caplog.at_level(logging.INFO):
         logger.info("Reading %s", text)
     assert "***" in caplog.text and "hush" not in caplog.text + str(InputError(f"Cannot read {text}"))
+
+
+def test_no_repr_shows_the_keys_in_a_uri():
+    place = Place.of(None, "s3://AKIA:hush@bucket/t")
+    assert "hush" not in f"{place!r} {place.stores!r}"
 
 
 def test_a_secret_that_the_store_quotes_is_hidden():

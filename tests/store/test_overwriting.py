@@ -101,7 +101,7 @@ def test_a_run_that_fails_while_it_computes_changes_nothing(output, route):
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["s3a", "connect-s3a", "no-connector"])
 def test_a_store_that_fails_from_each_request_on(output, route, s3, impatient):
-    named = set()
+    named, cleared = set(), set()
     for step in itertools.count():
         output.reset()
         s3.obey([(CHANGES, 200, "", step), (CHANGES, 503, "SlowDown", 10**6)])
@@ -118,7 +118,10 @@ def test_a_store_that_fails_from_each_request_on(output, route, s3, impatient):
         was_refused = len([each for each in s3.requests() if re.match(CHANGES, each.head)]) > step
         s3.obey([])
         output.assert_is_safe()
-        output.assert_a_later_run_clears_up()
+        folders = frozenset(re.sub("[0-9a-f]{32}|part-.*|_temporary.*", "", name) for name in output.files())
+        if folders not in cleared:  # many steps leave the same kind of thing behind
+            cleared.add(folders)
+            output.assert_a_later_run_clears_up()
         if not was_refused:
             break
     assert named == ({tuple(NEW)} if route == "connect-s3a" else {tuple(OLD), tuple(NEW)})
