@@ -105,6 +105,55 @@ def test_a_window_that_cuts_through_a_file_reads_that_again(spark, tmp_path, as_
         assert_fits(model, days[first:])
 
 
+def with_doubles(folder, keys, kind="f8"):
+    """A file for each list of keys, which its rows take in turn as column k."""
+    tables = [day(n).append_column("k", pa.array(np.resize(each, 4000).astype(kind))) for n, each in enumerate(keys)]
+    for number, table in enumerate(tables):
+        write(folder / f"{number}.parquet", table)
+    return pa.concat_tables(tables)
+
+
+@pytest.mark.parametrize("source", ["frame", "doubles", "floats"])
+def test_a_bound_on_doubles_reads_only_the_files_that_it_crosses(spark, tmp_path, source):
+    path, store = tmp_path / "table", tmp_path / "store"
+    rows = with_doubles(path, [[1, 2], [3, 4], [5, 6], [7, np.inf]], "f4" if source == "floats" else "f8")
+    for bound, expected in [(0.5, (4, 0)), (0.75, (0, 4)), (1.5, (1, 3)), (3.5, (2, 2)), (3.75, (1, 3))]:
+        frame = spark.read.parquet(str(path)).where(f"k > {bound}")
+        model = refit(frame if source == "frame" else ParquetSource(spark, path, filter=[("k", ">", bound)]), store)
+        assert counts(model) == expected
+        assert_fits(model, [rows.filter(rows["k"].to_numpy() > bound)])
+
+
+@pytest.mark.parametrize("op", [">=", "<", "="])
+def test_no_footer_shows_a_nan_which_is_above_every_bound(spark, tmp_path, op):
+    path = tmp_path / "table"
+    rows = with_doubles(path, [[1, 2, np.nan], [3, np.nan], [5, 6, np.nan], [np.nan]])
+    keys = np.nan_to_num(rows["k"].to_numpy(), nan=np.inf)
+    for bound in (2.0, 3.0, 5.0, 6.0, 3.0):
+        model = refit(ParquetSource(spark, path, filter=[("k", op, bound)]), tmp_path / "store")
+        assert_fits(model, [rows.filter({">=": keys >= bound, "<": keys < bound, "=": keys == bound}[op])])
+
+
+@pytest.mark.parametrize("doubt", [np.nan, -0.0])
+def test_stored_sums_hide_no_value_that_spark_may_skip(spark, tmp_path, doubt):
+    with_doubles(tmp_path / "table", [[-0.5, doubt] if np.isnan(doubt) else [doubt], [1, 2]])
+    table = spark.read.parquet(str(tmp_path / "table"))
+    for bound in (-1.0, 0.0):
+        frame = table.where(f"k >= {bound}")
+        model = refit(frame, tmp_path / "store")
+        assert model.summary.numInstances == frame.count()
+    assert model.summary.reader == "spark"
+
+
+def test_an_old_writers_bounds_on_doubles_are_not_trusted(spark, tmp_path):
+    with_doubles(tmp_path / "table", [[1, 2]])
+    file = tmp_path / "table/0.parquet"
+    writer = pq.read_metadata(file).created_by.encode()
+    file.write_bytes(file.read_bytes().replace(writer, b"parquet-mr version 1.8.3".ljust(len(writer))))
+    for bound in (0.25, 0.5):
+        assert counts(refit(ParquetSource(spark, file.parent, filter=[("k", ">", bound)]), tmp_path / "s")) == (1, 0)
+
+
 def test_a_script_is_known_again_and_a_changed_one_is_not(spark, tmp_path):
     path, store = write_days(tmp_path / "table", range(2)), tmp_path / "store"
 

@@ -3,6 +3,7 @@
 import json
 import math
 import operator
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +12,16 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 INTEGER, FRACTION, TIME, TEXT = "integer", "fraction", "time", "text"
+NAN_ALONE = "NaN alone"  # a verdict
 DAY_MICROSECONDS = 86_400_000_000
 LONGEST_TEXT = 64  # bytes; longer minima are not worth remembering
 ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq, "==": operator.eq}
 _ABOVE_ALL_TEXT = chr(256)  # in byte order
 _NANOSECONDS = {"milliseconds": 1_000_000, "microseconds": 1000, "nanoseconds": 1}
+_BEFORE_PARQUET_1_10 = re.compile(r"parquet-mr version 1\.\d\.")
 
-Extent = list[Any] | None  # the lowest and the highest value that may be there, or None if it does not say
+# The lowest and the highest value that may be there, or None if it does not say. Nulls and NaN are left out.
+Extent = list[Any] | None
 
 
 def in_byte_order(text: str) -> str:
@@ -37,19 +41,27 @@ class Limit:
     op: str
     constant: float | str
 
-    def verdict(self, extent: Extent) -> bool | None:
-        """True if all the values of that extent meet it, False if none does, and otherwise None."""
+    def verdict(self, extent: Extent) -> Any:
+        """True if all the values of that extent meet it, False if no row does, and None if the constant cuts it.
+
+        Spark puts NaN above every number, and no extent shows whether there is one. So fractions that all fail a
+        lower bound get NAN_ALONE. They must be read, but give the same rows for any constant with that verdict.
+        """
         if extent is None:
             return None
         at_lowest, at_highest = (ORDERS[self.op](value, self.constant) for value in extent)
         if at_lowest and at_highest:
             return True
-        return None if at_lowest or at_highest or extent[0] < self.constant < extent[1] else False
+        if at_lowest or at_highest or extent[0] < self.constant < extent[1]:
+            return None
+        return NAN_ALONE if self.scale == FRACTION and self.op in (">", ">=") else False
 
     def extents(self, file: pq.ParquetFile, stored_name: str | None) -> list[Extent]:
         """Of the column in each of this file's row groups."""
         leaves = [at for at, leaf in enumerate(file.schema) if leaf.path == leaf.name == stored_name]
-        if len(leaves) != 1:
+        # That writer left a whole page out of the statistics if the page began with a NaN.
+        is_doubtful = self.scale == FRACTION and _BEFORE_PARQUET_1_10.match(file.metadata.created_by or "")
+        if len(leaves) != 1 or is_doubtful:
             return [None] * file.num_row_groups
         leaf, groups = file.schema.column(leaves[0]), map(file.metadata.row_group, range(file.num_row_groups))
         found = [group.column(leaves[0]).statistics for group in groups]
@@ -91,6 +103,9 @@ class Limit:
         kind, is_whole = logical["Type"], leaf.physical_type in ("INT32", "INT64")
         if self.scale == INTEGER and is_whole and (kind == "None" or logical.get("isSigned")):
             return [lowest, highest]
+        if self.scale == FRACTION and leaf.physical_type in ("FLOAT", "DOUBLE") and lowest <= highest:  # neither is NaN
+            # Spark's reader may tell -0.0 from 0.0, so a constant of zero must cut an extent that ends at zero.
+            return [lowest or -math.ulp(0.0), highest or math.ulp(0.0)]
         if self.scale == TIME and kind == "Date":
             return [lowest * DAY_MICROSECONDS, highest * DAY_MICROSECONDS]
         if self.scale == TIME and kind == "Timestamp":
