@@ -47,6 +47,36 @@ print([model.summary.sketchSize - rows, float(model.coefficients[7])])
     assert capped(6, code, tmp_path) == pytest.approx([0, 2], abs=0.01)
 
 
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        "LogisticRegression()",
+        "GeneralizedLinearRegression(family='poisson')",
+        "LinearRegression(loss='huber')",
+        "SubsampledElasticNet()",
+        "SubsampledElasticNet(family='gamma')",
+        "SubsampledElasticNetCV(family='binomial', pathLength=2, numFolds=3)",
+    ],
+)
+def test_the_driver_holds_at_most_four_samples(tmp_path, estimator):
+    code = f"""
+import tracemalloc
+x = rng.standard_normal((50_000, 150))
+means, estimator = np.exp(x[:, 0] / 2), {estimator}
+if "Logistic" in {estimator!r} or "binomial" in {estimator!r}:
+    y = rng.binomial(1, means / (1 + means))
+else:
+    y = rng.gamma(2, means)
+source = ArraySource(x, y)
+tracemalloc.start()
+summary = estimator.fit(source).summary
+str(summary)  # the error bars are found only now
+print([tracemalloc.get_traced_memory()[1], summary.sketchSize])
+"""
+    peak, rows = capped(2, code, tmp_path)
+    assert rows == 20_000 and peak < 8 * (4 * rows * 151 + 6 * 150**2)
+
+
 def test_the_most_sparse_features(tmp_path):
     code = """
 level = np.arange(600_000) % 200_000

@@ -25,8 +25,8 @@ from spark_enet.core.families.family import TINY, RowTerms
 from spark_enet.core.linalg import Factor
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
+from spark_enet.core.problems.smooth.centered_draws import CenteredDraws
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
-from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossRequest, LossSums, ProximalTerm
 from spark_enet.core.solvers.proximal_newton import Trial
 
@@ -92,15 +92,15 @@ class Matching:
 class MatchedLoss(CorrectedLoss):
     """The corrected loss of the sure rows and the moved ones, which are its `draws`. The `expansion` has a Hessian."""
 
-    def __init__(self, draws: Draws, scaling: Scaling, expansion: ExpansionPoint) -> None:
+    def __init__(self, draws: CenteredDraws, scaling: Scaling, expansion: ExpansionPoint) -> None:
         center, table = scaling.standardized(expansion.parameters), expansion.sums.hessian
         assert table is not None
         is_sure = draws.finite_population_correction <= 0
         rest: Moments | None = table.dense()
         self._sure, self._about_origin = None, scaling.about_origin(center)
         if is_sure.any() and not is_sure.all():
-            self._sure = SampleLoss(draws.take(np.flatnonzero(is_sure)), scaling, expansion.family)
-            draws, sure = draws.take(np.flatnonzero(~is_sure)), _hessian(self._sure, center)
+            self._sure = SampleLoss(draws.where(is_sure), scaling, expansion.family)
+            draws, sure = draws.where(~is_sure), _hessian(self._sure, center)
             rest = table.dense().without(sure) if table.weight - sure.weight > ROUNDING * table.weight else None
         drawn = _hessian(SampleLoss(draws, scaling, expansion.family), center)
         rest = rest or drawn

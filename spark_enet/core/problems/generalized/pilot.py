@@ -8,14 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
+from spark_enet.core.data.blocks import Block
 from spark_enet.core.data.matrices import Array, Mixed, entry_rows, is_dense
 from spark_enet.core.model.objective import Strength
 from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.problem import PilotEstimate
+from spark_enet.core.problems.smooth.centered_draws import CenteredDraws
 from spark_enet.core.problems.smooth.problem import SmoothProblem
 from spark_enet.core.problems.smooth.sample_loss import SampleLoss
-from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.loss_sums import LossRequest, QuadraticModel
 from spark_enet.core.solvers.proximal_newton import Trial
 from spark_enet.core.solvers.subproblem import SmoothMinimum
@@ -58,12 +59,13 @@ class _LossWithPrior(SampleLoss):
     Labels that are all alike say nothing of the features. The null model's means then take their place.
     """
 
-    def __init__(self, draws: Draws, scaling: Scaling, null: Parameters) -> None:
+    def __init__(self, draws: CenteredDraws, scaling: Scaling, null: Parameters) -> None:
         family = scaling.objective.family
         super().__init__(draws, scaling, family)
         slope = float(family.link.inverse_derivative(np.array(scaling.predictor_origin)))
         events = len(draws) * (slope / scaling.label_sd) ** 2 if scaling.label_sd else 0.5
-        self._precision = _kurtosis(draws, scaling) / (PRIOR_SD**2 * events)
+        kurtosis = np.sum([_kurtosis(block, scaling.origin - draws.shift, scaling) for block, _ in self.blocks], axis=0)
+        self._precision = kurtosis / (PRIOR_SD**2 * events)
         if not scaling.label_sd and scaling.objective.fit_intercept:
             mean = family.link.inverse(scaling.predictor_origin + self.predictors(null))
             super().__init__(replace(draws, rows=replace(draws.rows, y=mean)), scaling, family)
@@ -76,16 +78,14 @@ class _LossWithPrior(SampleLoss):
         return replace(model, value=model.value + float(pull @ theta) / 2, gradient=gradient, ridge=ridge)
 
 
-def _kurtosis(draws: Draws, scaling: Scaling) -> Array:
-    """E[z^4] for each standardized feature z. A sparse column's zeros are left out, as they add little."""
-    x, shares = draws.rows.x, draws.rows.weights / scaling.weight
-    if is_dense(x):
-        return shares @ np.square(np.square(scaling.standardize(draws.rows)))
-    mixed = Mixed.of(x)
+def _kurtosis(rows: Block, origin: Array, scaling: Scaling) -> Array:
+    """These rows' part in E[z^4], for z = (x - origin) / sd. A sparse column's zeros add little, and are left out."""
+    shares = rows.weights / scaling.weight
+    if is_dense(rows.x):
+        return shares @ np.square(np.square((rows.x - origin) * scaling.inverse))
+    mixed = Mixed.of(rows.x)
     light, columns = mixed.light, mixed.columns
-    stored = (light.data - scaling.origin[light.indices]) * scaling.inverse[light.indices]
-    kurtosis = np.bincount(light.indices, shares[entry_rows(light)] * stored**4, x.shape[1]).astype(float)
-    kurtosis[columns] = shares @ np.square(
-        np.square((mixed.numbers - scaling.origin[columns]) * scaling.inverse[columns])
-    )
+    stored = (light.data - origin[light.indices]) * scaling.inverse[light.indices]
+    kurtosis = np.bincount(light.indices, shares[entry_rows(light)] * stored**4, rows.width).astype(float)
+    kurtosis[columns] = shares @ np.square(np.square((mixed.numbers - origin[columns]) * scaling.inverse[columns]))
     return kurtosis

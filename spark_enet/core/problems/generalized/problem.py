@@ -197,8 +197,9 @@ class GeneralizedProblem(SmoothProblem):
     def _moves_a_row(self, step: Parameters) -> bool:
         """Under separation, every step moves the separated rows' linear predictors by 1 or more."""
         assert self._rows is not None
-        pieces = self.scaling.project(self._rows.rows, step.coefficients[:, None])
-        return any(np.abs(moves + step.intercept).max() > 0.5 for _, moves in pieces)
+        direction = np.append(step.coefficients, step.intercept)[:, None]
+        pieces = SampleLoss(self._rows, self.scaling, self.family).times(direction)
+        return any(np.abs(moves).max() > 0.5 for moves in pieces)
 
     # Cross-validation
 

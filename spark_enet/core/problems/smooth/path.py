@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
+from spark_enet.core.data.folds import Subset
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.families.family import FISHER, Family, Gaussian
@@ -19,9 +20,9 @@ from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.problems.least_squares.exact import LeastSquares
 from spark_enet.core.problems.least_squares.sketched import SketchedLeastSquares, least_squares_of
 from spark_enet.core.problems.problem import Problem
+from spark_enet.core.problems.smooth.centered_draws import CenteredDraws
 from spark_enet.core.problems.smooth.sample_loss import CorrectedLoss, SampleLoss
 from spark_enet.core.problems.statistics import SampledStatistics
-from spark_enet.core.sampling.draws import Draws
 from spark_enet.core.solvers.loss_sums import ExpansionPoint, LossRequest, LossSums, QuadraticModel
 from spark_enet.core.solvers.proximal_newton import (
     COLD_DAMPING,
@@ -34,6 +35,8 @@ from spark_enet.core.solvers.proximal_newton import (
 from spark_enet.core.solvers.subproblem import SmoothMinimum, Subproblem
 from spark_enet.errors import InputError
 
+P = TypeVar("P", bound="SmoothPath")
+
 
 class SmoothPath(Problem[SmoothMinimum]):
     """Finds the minima of the family's mean loss plus the penalty. `SmoothProblem` builds the rest on them.
@@ -43,6 +46,12 @@ class SmoothPath(Problem[SmoothMinimum]):
     """
 
     subproblem: ClassVar[type[Subproblem]] = Subproblem
+    _whole: SmoothPath | None = None  # the problem that this one is restricted from
+
+    def restricted(self: P, subset: Subset) -> P:
+        part = super().restricted(subset)
+        part._whole = self._whole or self
+        return part
 
     @property
     def table_family(self) -> Family:
@@ -79,11 +88,15 @@ class SmoothPath(Problem[SmoothMinimum]):
         return isinstance(self.statistics, SampledStatistics)
 
     @cached_property
-    def _rows(self) -> Draws | None:
+    def _rows(self) -> CenteredDraws | None:
+        if self._whole is not None and (shared := self._whole._rows) is not None:
+            holds = self.statistics.subset.holds(shared.rows)
+            if not holds.any():
+                raise InputError("A fold has no drawn row to fit or validate on. Raise sketchSize, or use fewer folds.")
+            if shared.by_fold:
+                return shared.where(holds)
         rows = self.statistics.rows_in_hand()
-        if rows is not None and not len(rows):
-            raise InputError("A fold has no drawn row to fit or validate on. Raise sketchSize, or use fewer folds.")
-        return rows
+        return None if rows is None else CenteredDraws.of(rows)
 
     @cached_property
     def _sample(self) -> SampleLoss | None:

@@ -241,7 +241,9 @@ class SmoothProblem(SmoothPath):
         assert isinstance(self.statistics, SampledStatistics) and self.statistics.at_pilot is not None
         expansion, scaling = self.statistics.at_pilot, self.scaling
         point = scaling.standardized(expansion.parameters)
-        row_gradients = SampleLoss(self.statistics.draws, scaling, expansion.family).row_terms(point).gradient
+        request, rows = LossRequest.at(expansion.family, scaling, point), self.statistics.draws.rows
+        predictors = [request.predictors(block, scaling.centered(block)) for block in rows.mixed.split()]
+        row_gradients = request.row_gradients(rows.y, np.concatenate(predictors)) / scaling.gradient_unit
         gradient = expansion.sums.standardized(scaling).gradient
         unit = self.family.flatness(point) * scaling.predictor_unit
         return AtPilot(
@@ -250,8 +252,8 @@ class SmoothProblem(SmoothPath):
 
     def _off_center(self, gradient: Parameters, row_gradients: Array) -> float:
         """See `AtPilot`. The drawn rows' gradients give the variance."""
-        assert self._rows is not None
-        return gradient.intercept**2 / float(np.average(row_gradients**2, weights=self._rows.rows.weights))
+        assert isinstance(self.statistics, SampledStatistics)
+        return gradient.intercept**2 / float(np.average(row_gradients**2, weights=self.statistics.draws.rows.weights))
 
 
 def _own(fit: SmoothFit) -> SmoothProblem:

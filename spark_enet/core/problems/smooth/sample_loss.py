@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from spark_enet.core.data.joint import without_label
 from spark_enet.core.data.matrices import Array
 from spark_enet.core.data.moments import Moments
 from spark_enet.core.families.family import FISHER, Family, RowTerms
@@ -25,7 +26,7 @@ from spark_enet.core.model.parameters import Parameters
 from spark_enet.core.model.penalty import Penalty
 from spark_enet.core.model.scaling import Scaling
 from spark_enet.core.problems.sandwich import TRACE_RANK
-from spark_enet.core.sampling.draws import Draws
+from spark_enet.core.problems.smooth.centered_draws import CenteredDraws
 from spark_enet.core.solvers.loss_sums import (
     ExpansionPoint,
     LossAccumulator,
@@ -41,9 +42,9 @@ from spark_enet.core.streams import stream
 class SampleLoss:
     """The weighted loss of drawn rows, which is the table's own if they are all its rows. Points are standardized."""
 
-    def __init__(self, draws: Draws, scaling: Scaling, family: Family) -> None:
+    def __init__(self, draws: CenteredDraws, scaling: Scaling, family: Family) -> None:
         self.draws, self.scaling, self.family = draws, scaling, family
-        self.blocks = [(block, scaling.centered(block)) for block in draws.rows.mixed.split()]
+        self.blocks = list(draws.blocks())
 
     def __call__(self, trial: Trial) -> QuadraticModel:
         """What the fit minimises."""
@@ -66,7 +67,9 @@ class SampleLoss:
             accumulator.add(block, centered, proximal[at] if proximal else None)
         sums = accumulator.finish()
         assert sums is not None
-        return sums[0]
+        if (hessian := sums[0].hessian) is None:
+            return sums[0]
+        return replace(sums[0], hessian=replace(hessian, mean=hessian.mean + np.append(self.draws.shift, 0.0)))
 
     def predictors(self, point: Parameters) -> Array:
         """Each drawn row's linear predictor, counted from the scaling's origin."""
@@ -91,8 +94,10 @@ class SampleLoss:
 
     def times(self, directions: Array) -> Iterator[Array]:
         """Pieces of the standardized rows (x, 1), each times the (p + 1) by k directions."""
-        on_features, on_intercept = directions[:-1], directions[-1]
-        return (products + on_intercept for _, products in self.scaling.project(self.draws.rows.mixed, on_features))
+        joint, on_features = self.scaling.joint, without_label(directions[:-1])
+        shifted = replace(joint, origin=joint.origin - np.append(self.draws.shift, 0.0))
+        for block, _ in self.blocks:
+            yield from (products + directions[-1] for _, products in shifted.project(block, on_features))
 
     def hessian(self, model: QuadraticModel) -> Array:
         """By the coefficients, the intercept and the scale: the (p + 2) by (p + 2) matrix E[l'' v v'].
@@ -122,7 +127,9 @@ class CorrectedLoss(SampleLoss):
 
     information: Moments | None = None  # Fisher's at the expansion point, if the scan has measured that too
 
-    def __init__(self, draws: Draws, scaling: Scaling, expansion: ExpansionPoint, proximal_directions: Array) -> None:
+    def __init__(
+        self, draws: CenteredDraws, scaling: Scaling, expansion: ExpansionPoint, proximal_directions: Array
+    ) -> None:
         super().__init__(draws, scaling, expansion.family)
         self.expansion, self.center = expansion, scaling.standardized(expansion.parameters)
         self._ridge = proximal_directions / np.sqrt(self.family.flatness(self.center))
