@@ -5,6 +5,7 @@ gives the tasks its settings, tags and artifacts, so jobs start inside one. Work
 goes inside `active_session`.
 """
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -102,6 +103,17 @@ def tagged_tasks(context: Any, tag: str) -> tuple[int, int] | None:
         begun = [stage for stage in stages if stage and stage.numActiveTasks + stage.numCompletedTasks]
         return sum(stage.numCompletedTasks for stage in begun), sum(stage.numTasks for stage in begun)
     return None
+
+
+def stage_history(spark: Any) -> list[dict[str, Any]]:
+    """The stages that Spark remembers, oldest first, as its REST API has them. Times are milliseconds since 1970."""
+    context = classic_context(spark)
+    inner, no_quantiles = context._jsc.sc(), context._gateway.new_array(context._jvm.double, 0)
+    inner.listenerBus().waitUntilEmpty()  # the history is written a moment after each event
+    stages = inner.statusStore().stageList(None, False, False, no_quantiles, None)
+    writer = jvm_class(spark, "com.fasterxml.jackson.databind.ObjectMapper")()
+    writer.registerModule(jvm_class(spark, "com.fasterxml.jackson.module.scala.DefaultScalaModule")())
+    return sorted(json.loads(writer.writeValueAsString(stages)), key=lambda stage: stage["stageId"])
 
 
 def last_value(frame: Any) -> Any:
@@ -231,6 +243,19 @@ def assembled(spark: Any, vector: Any) -> Any:
 
 def physical_plan(frame: Any) -> Any:
     return frame._jdf.queryExecution().sparkPlan()
+
+
+def executed_plan(frame: Any) -> Any:
+    """The physical plan, prepared to run. No job starts."""
+    return frame._jdf.queryExecution().executedPlan()
+
+
+def has_late_rules(spark: Any) -> bool:
+    """Whether an extension has given the session a columnar or an adaptive rule. A plugin adds its rules as one."""
+    state = spark._jsparkSession.sessionState()
+    adaptive = state.adaptiveRulesHolder()  # each release has more kinds of them
+    kinds = [state.columnarRules(), *(getattr(adaptive, name)() for name in dir(adaptive) if name.endswith("Rules"))]
+    return any(rules.nonEmpty() for rules in kinds)
 
 
 def scala_seq(spark: Any, items: Sequence[Any]) -> Any:

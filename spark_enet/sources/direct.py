@@ -26,6 +26,7 @@ from spark_enet.sources.parquet.scan import BoundParquet, BoundPartitions
 from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, cut, rows_in, split
 from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.plans import listing
+from spark_enet.sources.plans.caches import MILLISECOND, require_older_than_cache
 from spark_enet.sources.plans.catalyst import reading_plan, selected
 from spark_enet.sources.plans.physical import FilePlan, file_plan
 from spark_enet.sources.plans.proof import require_same_random_rows
@@ -172,15 +173,16 @@ def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File]
         partitions[column.name] = pa.array(values, _PARTITION_TYPES[column.kind])
     sizes = {path: file.size for path, file in zip(paths, listed, strict=True)}
     table = FileTable(frame.sparkSession, StoredFiles(storage), paths, partitions, Reading("direct"), sizes=sizes)
-    stamps = table.store.stamps(paths)
-    for path, then in zip(paths, listed, strict=True):
-        _require_as_listed(frame.sparkSession, plan, storage, then, stamps[path])
+    now = table.store.stamps(paths)
+    pairs = zip(paths, listed, strict=True)
+    stamps = {path: _as_listed(frame.sparkSession, plan, storage, then, now[path]) for path, then in pairs}
+    if plan.is_cached:
+        with reading_plan(frame.sparkSession):
+            require_older_than_cache(frame.sparkSession, plan.scan, storage, stamps)
     return table
 
 
-def _require_as_listed(
-    spark: SparkSession, plan: FilePlan, storage: Storage, then: listing.File, now: Stamp | None
-) -> None:
+def _as_listed(spark: SparkSession, plan: FilePlan, storage: Storage, then: listing.File, now: Stamp | None) -> Stamp:
     """Spark reads a file up to the size that it listed, so of a longer one it silently takes a part.
 
     A cache keeps its rows when a file is written again, even at the same size.
@@ -191,9 +193,10 @@ def _require_as_listed(
         if not plan.cache_is_full and _size_to_spark(spark, then.uri) == now.size:
             raise Damaged(f"{then.uri} has {now.size:,} bytes, where Spark listed {then.size:,}. {READ_AGAIN}")
         raise Unreadable(f"{then.uri} has changed since Spark listed it, or is another file to pyarrow")
-    unit = SECOND if storage.is_remote else SECOND // 1000
-    if plan.is_cached and now.modified // unit != then.modified * 1_000_000 // unit:
+    unit = SECOND if storage.is_remote else MILLISECOND
+    if plan.is_cached and now.modified // unit != then.modified * MILLISECOND // unit:
         raise Unreadable(f"it is cached, and {then.uri} has changed since Spark listed it")
+    return now
 
 
 def _size_to_spark(spark: SparkSession, uri: str) -> int | None:

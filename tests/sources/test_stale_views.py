@@ -123,6 +123,58 @@ def test_a_full_cache_outlives_its_files(spark, catalog, tmp_path, change):
     assert_sparks_rows(frame, "spark")
 
 
+def rewrite_unseen(file):
+    """With other rows, at the same size and time of modification."""
+    before, table = file.stat(), pq.read_table(file, partitioning=None)
+    negated = table.set_column(0, table.field(0), pa.array(-table[0].to_numpy()))
+    pq.write_table(negated, file, compression="none", use_dictionary=False)
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert file.stat().st_size == before.st_size
+
+
+@pytest.fixture
+def copied(spark, tmp_path):
+    """A table that was copied with its files' times."""
+    write_parquet(tmp_path / "first", rows(0, 1400), [700] * 2, compression="none", use_dictionary=False)
+    yield shutil.copytree(tmp_path / "first", tmp_path / "copy")
+    spark.catalog.clearCache()
+
+
+@pytest.mark.parametrize("fill", [counted, partly_filled])
+def test_a_cache_outlives_a_file_that_keeps_its_size_and_time(spark, copied, fill):
+    frame = fill(spark.read.parquet(str(copied)).cache())
+    assert ours(frame).summary.reader == "direct"
+    for file in copied.iterdir():
+        rewrite_unseen(file)
+    assert "may have changed since Spark read it" in ours(frame).summary.readerReason
+    assert_sparks_rows(frame, "spark")
+
+
+def test_a_cache_that_is_not_filled_will_take_the_new_rows(spark, copied):
+    frame = spark.read.parquet(str(copied)).cache()
+    rewrite_unseen(copied / "part-00000.parquet")
+    assert_sparks_rows(frame, "direct")
+
+
+def test_a_fuse_mount_cannot_show_that_a_cached_file_is_unchanged(spark, copied, tmp_path, monkeypatch):
+    device, mounts = copied.stat().st_dev, tmp_path / "mountinfo"
+    mounts.write_text(f"61 29 {os.major(device)}:{os.minor(device)} / {copied} rw shared:1 - fuse.s3fs s3fs rw\n")
+    monkeypatch.setattr("spark_enet.sources.plans.caches._MOUNTS", mounts)
+    frame = spark.read.parquet(str(copied)).cache()
+    assert ours(frame).summary.reader == "direct"
+    assert "its filesystem cannot show" in ours(counted(frame)).summary.readerReason
+
+
+def test_a_cached_table_that_spark_has_just_written_is_read_directly(spark, copied, tmp_path):
+    """Spark renames its files after it has written them, which changes their inodes."""
+    spark.read.parquet(str(copied)).write.parquet(str(tmp_path / "written"))
+    assert_sparks_rows(counted(spark.read.parquet(str(tmp_path / "written")).cache()), "direct")
+
+
+def test_a_subquery_chooses_the_partitions(spark, catalog):
+    assert_sparks_rows(spark.sql(f"SELECT * FROM {catalog} WHERE day = (SELECT max(day) FROM {catalog})"), "spark")
+
+
 @pytest.fixture
 def folder(tmp_path):
     return Path(write_parquet(tmp_path / "files", rows(0, 6000), [2000] * 3, use_dictionary=False))

@@ -2,6 +2,9 @@
 
 It is Spark's physical plan that is read. That has the views resolved, the constants folded and the unused columns left
 out; and a cache in it holds the very plan, with the very partitions, that fills the cache.
+
+An engine such as Gluten or Comet replaces operators later, as Spark prepares that plan to run. It gives the same rows,
+but perhaps in other partitions or in another order. So random rows are read from the plan that would be executed.
 """
 
 import re
@@ -13,7 +16,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.errors import Unreadable
-from spark_enet.runtime.private import analysed_plan, physical_plan
+from spark_enet.runtime.private import analysed_plan, executed_plan, has_late_rules, jvm_class, physical_plan
 from spark_enet.sources.plans.catalyst import MOST_STEPS, Node, aliases, class_of, nodes, texts
 from spark_enet.sources.plans.translation import Translator, kind_of
 from spark_enet.sources.query.expressions import COMPARISONS
@@ -43,7 +46,16 @@ def file_plan(frame: DataFrame, names: Sequence[str]) -> FilePlan:
     """`frame` is one of our own, with just the columns `names`."""
     _require_plain_table(analysed_plan(frame))
     spark, top = frame.sparkSession, physical_plan(frame)
-    *operators, (_, scan) = _operators(top)
+    operators = _operators(top)
+    if _draws_random_rows(spark, top, operators):
+        try:
+            top = _as_executed(frame)
+            operators = _operators(top)
+        except Unreadable as reason:
+            raise Unreadable(f"it draws random rows, and as Spark would run it, {reason}") from None
+    _, scan = operators.pop()
+    if scan.subqueries().nonEmpty():  # the scan lists every partition, and drops some only as it runs
+        raise Unreadable("a subquery chooses its partitions")
     reader = _Steps(spark, Translator(spark, sorts=any(name == "SortExec" for name, _ in operators)))
     for name, operator in reversed(operators):
         reader.add(name, operator)
@@ -52,6 +64,22 @@ def file_plan(frame: DataFrame, names: Sequence[str]) -> FilePlan:
     query = Query(reader.steps, dict(zip(names, outputs, strict=True)))
     caches = [operator.relation().cacheBuilder() for name, operator in operators if name == "InMemoryTableScanExec"]
     return FilePlan(query, stored, scan, bool(caches), any(cache.isCachedColumnBuffersLoaded() for cache in caches))
+
+
+def _draws_random_rows(spark: SparkSession, top: Any, operators: Sequence[tuple[str, Any]]) -> bool:
+    """`rand` inside a cache is passed over, since a cache's plan is the executed one already."""
+    rand = jvm_class(spark, "org.apache.spark.sql.catalyst.trees.TreePattern").EXPRESSION_WITH_RANDOM_SEED()
+    return any(name == "SampleExec" for name, _ in operators) or top.containsPattern(rand)
+
+
+def _as_executed(frame: DataFrame) -> Any:
+    """An adaptive plan is finished only as it runs. Spark 3.5 makes one of whatever reads a cache."""
+    executed = executed_plan(frame)
+    if class_of(executed) != "AdaptiveSparkPlanExec":
+        return executed
+    if has_late_rules(frame.sparkSession):
+        raise Unreadable("an extension may change its adaptive plan")
+    return executed.inputPlan()
 
 
 def _stored(column: Node) -> Stored:
