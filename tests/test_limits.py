@@ -47,27 +47,27 @@ print([model.summary.sketchSize - rows, float(model.coefficients[7])])
     assert capped(6, code, tmp_path) == pytest.approx([0, 2], abs=0.01)
 
 
+CLASSES, AMOUNTS = "rng.binomial(1, means / (1 + means))", "rng.gamma(2, means)"
+SORTED = "np.sort(rng.gamma(2, means))"  # the first pilot is poor, and a second sketch is drawn
+
+
 @pytest.mark.parametrize(
-    "estimator",
+    ("estimator", "labels"),
     [
-        "LogisticRegression()",
-        "GeneralizedLinearRegression(family='poisson')",
-        "LinearRegression(loss='huber')",
-        "SubsampledElasticNet()",
-        "SubsampledElasticNet(family='gamma')",
-        "SubsampledElasticNetCV(family='binomial', pathLength=2, numFolds=3)",
+        ("LogisticRegression()", CLASSES),
+        ("GeneralizedLinearRegression(family='poisson')", AMOUNTS),
+        ("LinearRegression(loss='huber')", SORTED),
+        ("SubsampledElasticNet()", SORTED),
+        ("SubsampledElasticNet(family='gamma')", AMOUNTS),
+        ("SubsampledElasticNetCV(family='binomial', pathLength=2, numFolds=3)", CLASSES),
     ],
 )
-def test_the_driver_holds_at_most_four_samples(tmp_path, estimator):
+def test_the_driver_holds_at_most_four_samples(tmp_path, estimator, labels):
     code = f"""
 import tracemalloc
-x = rng.standard_normal((50_000, 150))
-means, estimator = np.exp(x[:, 0] / 2), {estimator}
-if "Logistic" in {estimator!r} or "binomial" in {estimator!r}:
-    y = rng.binomial(1, means / (1 + means))
-else:
-    y = rng.gamma(2, means)
-source = ArraySource(x, y)
+x = rng.standard_normal((120_000, 150))
+means = np.exp(x[:, 0] / 2)
+estimator, source = {estimator}, ArraySource(x, {labels}, partitions=40)
 tracemalloc.start()
 summary = estimator.fit(source).summary
 str(summary)  # the error bars are found only now

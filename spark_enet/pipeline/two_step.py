@@ -6,7 +6,6 @@ Xiaomeng Yan. For a row's probability read `core/sampling/posp.py`, and for erro
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 from spark_enet.errors import SketchWarning
 from spark_enet.pipeline.exact import by_qr_if_needed, every_row, exact_scan, whole_table
@@ -77,8 +76,9 @@ def from_a_good_pilot(scanner: Scanner, strategy: Strategy, grid: Grid, draw: Ca
     for _ in range(MOST_SKETCHES - 1):
         if not needs_a_better_pilot(scanner, findings, grid):
             break
-        findings = two_steps(scanner, strategy, grid, partial(second_pilot, scanner, findings))
-        findings = replace(findings, rescanned=True)
+        pilots = [second_pilot(scanner, findings)]
+        del findings  # the pilot is handed over, so that the new sketch can have the old one's memory
+        findings = replace(two_steps(scanner, strategy, grid, pilots.pop), rescanned=True)
     return findings
 
 
