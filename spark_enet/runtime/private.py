@@ -109,7 +109,7 @@ def stage_history(spark: Any) -> list[dict[str, Any]]:
     """The stages that Spark remembers, oldest first, as its REST API has them. Times are milliseconds since 1970."""
     context = classic_context(spark)
     inner, no_quantiles = context._jsc.sc(), context._gateway.new_array(context._jvm.double, 0)
-    inner.listenerBus().waitUntilEmpty()  # the history is written a moment after each event
+    inner.listenerBus().waitUntilEmpty(1000)  # milliseconds; the history is written a moment after each event
     stages = inner.statusStore().stageList(None, False, False, no_quantiles, None)
     writer = jvm_class(spark, "com.fasterxml.jackson.databind.ObjectMapper")()
     writer.registerModule(jvm_class(spark, "com.fasterxml.jackson.module.scala.DefaultScalaModule")())

@@ -178,7 +178,7 @@ def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File]
     stamps = {path: _as_listed(frame.sparkSession, plan, storage, then, now[path]) for path, then in pairs}
     if plan.is_cached:
         with reading_plan(frame.sparkSession):
-            require_older_than_cache(frame.sparkSession, plan.scan, storage, stamps)
+            require_older_than_cache(frame.sparkSession, plan, storage, stamps)
     return table
 
 

@@ -5,12 +5,12 @@ import os
 import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
 
 from pyspark.sql import SparkSession
 
 from spark_enet.errors import Unreadable
 from spark_enet.runtime.private import stage_history
+from spark_enet.sources.plans.physical import FilePlan
 from spark_enet.store.stamps import COARSE_TICK, FINE_TICK, SECOND, Stamp
 from spark_enet.store.storage import AZURE, GCS, LOCAL, S3, Storage
 
@@ -19,17 +19,19 @@ _MOUNTS = Path("/proc/self/mountinfo")
 _FUSE_DEVICE = re.compile(rb"^\d+ \d+ (\d+):(\d+) .* - fuse", re.MULTILINE)
 
 
-def require_older_than_cache(spark: SparkSession, scan: Any, storage: Storage, stamps: Mapping[str, Stamp]) -> None:
-    """For the files of a cache's `scan`, whose sizes and times of modification are those that Spark listed."""
+def require_older_than_cache(
+    spark: SparkSession, plan: FilePlan, storage: Storage, stamps: Mapping[str, Stamp]
+) -> None:
+    """For the files of a cached `plan`, whose sizes and times of modification are those that Spark listed."""
     if not _marks_every_change(storage, stamps):
-        if _first_read(spark, scan) < math.inf:
+        if _first_read(spark, plan) < math.inf:
             raise Unreadable("it is cached, and its filesystem cannot show that no file has been written again")
         return
     # A file that still has the exact time of its last change has not been touched since Spark listed that time.
     touched = {path: stamp for path, stamp in stamps.items() if _is_coarse(stamp) or stamp.changed != stamp.modified}
     if not _changed_since(touched, spark.sparkContext.startTime * MILLISECOND):
         return  # which spares a look at Spark's history
-    if changed := _changed_since(touched, _first_read(spark, scan)):
+    if changed := _changed_since(touched, _first_read(spark, plan)):
         raise Unreadable(f"it is cached, and {storage.shown(changed[0])} may have changed since Spark read it")
 
 
@@ -52,15 +54,18 @@ def _marks_every_change(storage: Storage, paths: Collection[str]) -> bool:
     return not on_fuse or all(os.stat(path).st_dev not in on_fuse for path in paths)
 
 
-def _first_read(spark: SparkSession, scan: Any) -> float:
-    """In nanoseconds since 1970, a time before which the scan had read nothing. It is infinite if none has run it.
+def _first_read(spark: SparkSession, plan: FilePlan) -> float:
+    """In nanoseconds since 1970, a time before which the scan had read nothing. It is infinite if it has not run.
 
     Spark forgets its oldest stages. RDDs are numbered in turn, so if the oldest stage that is left has only RDDs from
     before the scan's, the forgotten ones came before the scan too.
     """
-    rdd, stages = scan.inputRDD().id(), stage_history(spark)
+    rdd, stages = plan.scan.inputRDD().id(), stage_history(spark)
     begun = [stage for stage in stages if stage.get("submissionTime")]
-    has_forgotten = bool(stages) and len({stage["stageId"] for stage in stages}) <= stages[-1]["stageId"]
-    if has_forgotten and (not begun or max(begun[0]["rddIds"]) >= rdd):
+    reads = [stage["submissionTime"] * MILLISECOND for stage in begun if rdd in stage["rddIds"]]
+    numbers = {stage["stageId"] for stage in stages}
+    has_all_stages = numbers == set(range(len(numbers)))
+    reaches_back = has_all_stages or (bool(begun) and max(begun[0]["rddIds"]) < rdd)
+    if not reaches_back or (plan.cache_is_full and not reads):
         return spark.sparkContext.startTime * MILLISECOND
-    return min((stage["submissionTime"] * MILLISECOND for stage in begun if rdd in stage["rddIds"]), default=math.inf)
+    return min(reads, default=math.inf)

@@ -104,6 +104,8 @@ def spark_partitions(spark: SparkSession, scan: Any, files: list[File]) -> list[
     partitions, found = scan.inputRDD().filePartitions().iterator(), []
     while partitions.hasNext():
         found.append([parsed(text) for text in texts(_as_sequence(spark, partitions.next().files()))])
+    if len(found) > 1 and class_of(scan.outputPartitioning()) == "SinglePartition$":
+        raise Unreadable("it draws random rows from partitions that Spark joins in a single task")
     return found
 
 

@@ -88,6 +88,17 @@ def test_row_groups_that_are_read_in_batches(spark, path, monkeypatch):
     assert_as_spark(half(spark.read.parquet(path).where("s > 'B'")).where("n > 0"), ["x", "u"])
 
 
+def test_partitions_that_a_newer_spark_joins_in_one_task(small_partitions, path):
+    if not small_partitions.conf.isModifiable(setting := "spark.sql.optimizer.singleTaskExecution.enabled"):
+        pytest.skip("this Spark has no such setting")
+    small_partitions.conf.set(setting, "true")
+    small_partitions.conf.set("spark.sql.optimizer.singleTaskExecution.maxNumFiles", 10)
+    small_partitions.conf.set("spark.sql.files.maxPartitionBytes", 2**20)
+    frame = small_partitions.read.parquet(path).where("rand(1) < 0.5")
+    summary = LinearRegression(featuresCols=["u"], labelCol="id").fit(frame).summary
+    assert summary.numInstances == len(frame.collect()) and "single task" in summary.readerReason
+
+
 def test_a_cache_keeps_its_partitions_when_the_settings_change(small_partitions, path):
     train = half(small_partitions.read.parquet(path)).cache()
     before = read_by_spark(train, ["u"])
