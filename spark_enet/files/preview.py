@@ -16,9 +16,9 @@ from spark_enet.sources.columns.arrow import floats
 from spark_enet.sources.parquet.row_groups import opened
 from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sql import PADDING
+from spark_enet.store.arrow import DISK
 from spark_enet.store.globs import literal
 from spark_enet.store.paths import Place
-from spark_enet.store.storage import DISK
 from spark_enet.store.tables import Listing
 
 START_CELLS = 400_000

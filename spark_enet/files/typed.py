@@ -23,7 +23,7 @@ from spark_enet.sources.parquet.file_table import SPARK_SCHEMA
 from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.spark.dataframe import kind_of
 from spark_enet.sql import PADDING
-from spark_enet.store.storage import in_parallel
+from spark_enet.store.arrow import in_parallel
 
 EXAMINED_ROWS, EXAMINED_CHARACTERS = 1000, 80
 REFUSAL = re.compile("PARQUET_TYPE_|Illegal Parquet type|Parquet type not|UNSUPPORTED_TIME_TYPE|DECIMAL_PRECISION_EXC")

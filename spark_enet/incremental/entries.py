@@ -13,7 +13,7 @@ from spark_enet.incremental.inventory import Inventory
 from spark_enet.pipeline.sums import saved
 from spark_enet.pipeline.sums.adding import Sums
 from spark_enet.sources.columns.roles import Roles
-from spark_enet.store.storage import in_parallel
+from spark_enet.store.arrow import in_parallel
 from spark_enet.store.sums_folder import CHECKSUM_BYTES, INDEX, SumsFolder
 
 

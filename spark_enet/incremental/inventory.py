@@ -68,7 +68,7 @@ class Inventory:
         schema = schema_to_text(table_schema(file))
         return Note(self._schemas.setdefault(schema, schema), extents)  # one copy serves most files
 
-    def _verdicts(self, path: str) -> list[bool | None]:
+    def _verdicts(self, path: str) -> list[bool | str | None]:
         return [limit.verdict(extent) for limit, extent in zip(self.limits, self.notes[path].extents, strict=True)]
 
     def is_ruled_out(self, path: str) -> bool:

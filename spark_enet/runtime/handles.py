@@ -68,9 +68,11 @@ def hadoop_settings(spark: Any, prefixes: tuple[str, ...]) -> dict[str, str]:
         return {}
     if classic_context(spark) is not None:
         return _changed_in(spark, _hadoop_configuration(spark), prefixes)
-    keys = (row["key"] for row in rows_of(spark.sql("SET")))  # it hides the values of secrets
-    keys_by_name = {key.removeprefix("spark.hadoop."): key for key in sorted(keys, reverse=True)}  # the session's win
-    return {name: spark.conf.get(key) for name, key in keys_by_name.items() if name.startswith(prefixes)}
+    with suppress(Exception):  # serverless compute may show none
+        keys = (row["key"] for row in rows_of(spark.sql("SET")))  # that hides the values of secrets
+        by_name = {key.removeprefix("spark.hadoop."): key for key in sorted(keys, reverse=True)}  # the session's win
+        return {name: spark.conf.get(key) for name, key in by_name.items() if name.startswith(prefixes)}
+    return {}
 
 
 def settings_when_opened(spark: Any, root: str, prefixes: tuple[str, ...]) -> dict[str, str] | None:

@@ -45,9 +45,9 @@ from spark_enet.sources.query.tree import (
 )
 from spark_enet.sources.spark.dataframe import schema_of
 from spark_enet.sources.spark.staged import described_by_stages
+from spark_enet.store.arrow import ArrowStore
 from spark_enet.store.direct import for_arrow, listed_for_arrow
 from spark_enet.store.stamps import SECOND, Stamp
-from spark_enet.store.storage import Storage
 
 # With more rows in a partition, finding its random rows would take a Python worker over 1 GB.
 MOST_SORTED_ROWS, MOST_SAMPLED_ROWS = 4_000_000, 12_000_000
@@ -182,7 +182,9 @@ def _file_table(frame: DataFrame, plan: FilePlan, listed: Sequence[listing.File]
     return table
 
 
-def _as_listed(spark: SparkSession, plan: FilePlan, storage: Storage, then: listing.File, now: Stamp | None) -> Stamp:
+def _as_listed(
+    spark: SparkSession, plan: FilePlan, storage: ArrowStore, then: listing.File, now: Stamp | None
+) -> Stamp:
     """Spark reads a file up to the size that it listed, so of a longer one it silently takes a part.
 
     A cache keeps its rows when a file is written again, even at the same size.
@@ -202,7 +204,7 @@ def _as_listed(spark: SparkSession, plan: FilePlan, storage: Storage, then: list
 def _size_to_spark(spark: SparkSession, uri: str) -> int | None:
     """It may differ from pyarrow's, as under client-side encryption."""
     with suppress(Exception):
-        filesystem, path = hadoop_path(spark, uri)  # type: ignore[misc]
+        filesystem, path = hadoop_path(spark, uri)
         return int(filesystem.getFileStatus(path).getLen())
     return None
 

@@ -1,4 +1,4 @@
-"""What the driver does to paths under one root. pyarrow does it in storage.py, and Spark in spark.py."""
+"""What the driver does to paths under one root. pyarrow does it in arrow.py, and Spark in spark.py."""
 
 from typing import Protocol
 

@@ -15,12 +15,12 @@ from spark_enet.errors import InputError, Unreachable, first_line
 from spark_enet.runtime import handles
 from spark_enet.runtime.handles import classic_context, connector_for
 from spark_enet.store import machine, settings
+from spark_enet.store.arrow import GCS, LOCAL, S3, ArrowStore
 from spark_enet.store.base import Store
 from spark_enet.store.machine import WAY_OUT
 from spark_enet.store.retries import retried
 from spark_enet.store.settings import Identity, RootSettings
 from spark_enet.store.spark import SparkStore
-from spark_enet.store.storage import GCS, LOCAL, S3, Storage
 from spark_enet.store.uris import inner_path, mount_of, store_of
 
 ANY_REGION = "us-east-1"  # a store other than AWS still needs one, or its client would go looking for it
@@ -39,7 +39,7 @@ def stores_for(spark: Any, root: str, path: str, query: str = "") -> list[Store]
     by options in the `query`. Where Spark cannot step in for it, any doubt raises Unreachable.
     """
     if root == "dbfs:" and (prefix := mount_of(path)) is not None:
-        return [Storage(LOCAL, {}, root, prefix), *([SparkStore(spark, root)] if spark else [])]
+        return [ArrowStore(LOCAL, {}, root, prefix), *([SparkStore(spark, root)] if spark else [])]
     if store_of(root) not in settings.PREFIXES:
         if spark is None:
             raise InputError(f"Reaching {root} needs Spark. Start a SparkSession first.")
@@ -55,7 +55,7 @@ def stores_for(spark: Any, root: str, path: str, query: str = "") -> list[Store]
     return [storage, SparkStore(spark, root)]
 
 
-def users_own(spark: Any, root: str, storage: Storage) -> Storage:
+def users_own(spark: Any, root: str, storage: ArrowStore) -> ArrowStore:
     """A storage whose identity the user has chosen. It still cannot protect a file as Spark's settings may ask."""
     if store_of(root) not in settings.PREFIXES:
         return storage
@@ -71,7 +71,7 @@ def _settings(spark: Any, root: str) -> RootSettings:
     return RootSettings(root, handles.hadoop_settings(spark, settings.PREFIXES[store_of(root)]))
 
 
-def _as_connector(spark: Any, root: str, connector: str) -> Storage:
+def _as_connector(spark: Any, root: str, connector: str) -> ArrowStore:
     """pyarrow, with the address and the identity that Spark's connector has."""
     if classic_context(spark) is None:
         raise Unreachable(f"Spark Connect does not show all its settings for {root}", WAY_OUT)
@@ -104,7 +104,7 @@ def _identity(sparks: RootSettings) -> Identity:
     return settings.azure_identity(sparks) if store == "abfs" else settings.gcs_identity(sparks)
 
 
-def _without_connector(spark: Any, root: str, query: str) -> Storage:
+def _without_connector(spark: Any, root: str, query: str) -> ArrowStore:
     """The user's options come first, then Spark's settings, and then whatever pyarrow finds by itself."""
     if store_of(root) == "s3":
         return _s3_without_connector(spark, root, _keys_in(root) | _s3_options_in(query))
@@ -113,7 +113,7 @@ def _without_connector(spark: Any, root: str, query: str) -> Storage:
     return _storage(root, Identity(_identity(_settings(spark, root)).options), as_spark=False)
 
 
-def _s3_without_connector(spark: Any, root: str, given: Mapping[str, Any]) -> Storage:
+def _s3_without_connector(spark: Any, root: str, given: Mapping[str, Any]) -> ArrowStore:
     sparks = _settings(spark, root)
     address = {} if "endpoint_override" in given else settings.s3_address(sparks)
     has_address = "endpoint_override" in given or "endpoint" in sparks.values
@@ -144,7 +144,7 @@ def _environments_keys(spark: Any) -> dict[str, Any]:
     return keys if classic_context(spark) and keys["access_key"] and keys["secret_key"] else {}
 
 
-def _storage(root: str, identity: Identity, *, as_spark: bool) -> Storage:
+def _storage(root: str, identity: Identity, *, as_spark: bool) -> ArrowStore:
     """If it is to go where Spark goes, no machine's own endpoint may lead it elsewhere."""
     if store_of(root) != "s3":
         plain = _from_uri(root, "")
@@ -153,7 +153,7 @@ def _storage(root: str, identity: Identity, *, as_spark: bool) -> Storage:
         return storage
     bucket, endpoint = inner_path(root), identity.options.get("endpoint_override")
     options = {"allow_delayed_open": True, **identity.options}  # a small file is then written by one request
-    storage = Storage(S3, options, root, bucket, identity.sources, is_at_aws=as_spark and not endpoint)
+    storage = ArrowStore(S3, options, root, bucket, identity.sources, is_at_aws=as_spark and not endpoint)
     storage.require_fit_machine()
     if "region" in options:
         return storage
@@ -164,7 +164,7 @@ def _storage(root: str, identity: Identity, *, as_spark: bool) -> Storage:
     return replace(storage, options={**options, "region": region})
 
 
-def _from_uri(root: str, query: str) -> Storage:
+def _from_uri(root: str, query: str) -> ArrowStore:
     scheme, _, host = root.partition(":")
     is_emulator = re.search(r":\d+$", host)
     if store_of(root) == "abfs" and "@" in host and not (settings.AZURE_HOST.fullmatch(host) or is_emulator):
@@ -173,7 +173,7 @@ def _from_uri(root: str, query: str) -> Storage:
         filesystem, inner = fs.FileSystem.from_uri(f"{scheme}:{host or '//'}/_{f'?{query}' if query else ''}")
     except (OSError, pa.ArrowException) as error:
         raise Unreachable(f"pyarrow cannot open {root}: {first_line(error)}", WAY_OUT) from None
-    storage = Storage.of(filesystem, root, inner.removesuffix("_").rstrip("/"))
+    storage = ArrowStore.of(filesystem, root, inner.removesuffix("_").rstrip("/"))
     if storage.kind == GCS and storage.options["retry_time_limit"] is None:
         return replace(storage, options={**storage.options, "retry_time_limit": GCS_PATIENCE})
     return storage

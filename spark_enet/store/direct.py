@@ -21,13 +21,13 @@ from pyarrow import fs
 from spark_enet.errors import InputError, Unreachable, explained, logger
 from spark_enet.runtime.handles import hadoop_path, rows_of
 from spark_enet.runtime.session import runs_on_this_machine
+from spark_enet.store.arrow import ArrowStore, in_parallel
 from spark_enet.store.choice import users_own
 from spark_enet.store.globs import HIDDEN, literal
 from spark_enet.store.local import SCHEME, as_path, is_local
 from spark_enet.store.machine import WAY_OUT
 from spark_enet.store.paths import Place
 from spark_enet.store.spark import SparkStore
-from spark_enet.store.storage import Storage, in_parallel
 from spark_enet.store.tables import LOGS, Listing, bare_files_error, no_connector_error, refuse_parts_of_tables
 from spark_enet.store.uris import inner_path, parsed
 
@@ -41,7 +41,7 @@ def for_arrow(spark: Any, location: str, filesystem: fs.FileSystem | None = None
     """
     if filesystem is not None:
         root, path, _ = parsed(location) if SCHEME.match(location) else ("", location.rstrip("/"), "")
-        return Place(root, path, [users_own(spark, root, Storage.of(filesystem, root, inner_path(root)))])
+        return Place(root, path, [users_own(spark, root, ArrowStore.of(filesystem, root, inner_path(root)))])
     place = Place.of(spark, location)
     if place.on_disk or place.root.startswith("viewfs:"):
         _refuse_other_working_folder(spark, location, place)
@@ -52,7 +52,7 @@ def for_arrow(spark: Any, location: str, filesystem: fs.FileSystem | None = None
     return replace(place, stores=[place.storage])
 
 
-def listed_for_arrow(spark: Any, uris: Sequence[str]) -> tuple[Storage, list[str]]:
+def listed_for_arrow(spark: Any, uris: Sequence[str]) -> tuple[ArrowStore, list[str]]:
     """Files that Spark has listed, as pyarrow names them."""
     steps = zip(*(uri.split("/")[:-1] for uri in uris), strict=False)
     folder = "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, steps))
@@ -146,7 +146,7 @@ def list_by_arrow(place: Place) -> Listing:
     return Listing.of(place, literal(place.uri), files, len(keys[files[0]]), entries)
 
 
-def _uncommitted(storage: Storage, files: Sequence[Place], markers: Sequence[Place]) -> Iterator[Place]:
+def _uncommitted(storage: ArrowStore, files: Sequence[Place], markers: Sequence[Place]) -> Iterator[Place]:
     """Databricks names a data file after its transaction N, writes _started_N first, and lists what counts in
     _committed_N. A file of a transaction with neither marker is older than they are, and counts.
     """

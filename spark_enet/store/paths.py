@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from spark_enet.errors import InputError, Unreachable, logger, nearest, without_credentials
 from spark_enet.runtime.handles import classic_context, connector_for, hadoop_path, hadoop_settings
 from spark_enet.runtime.quiet import without_traces
+from spark_enet.store.arrow import DISK, LOCAL, ArrowStore
 from spark_enet.store.base import Store
 from spark_enet.store.choice import stores_for
 from spark_enet.store.globs import literal, unescaped
@@ -22,7 +23,6 @@ from spark_enet.store.local import SCHEME, as_path, is_local
 from spark_enet.store.machine import WAY_OUT, environments_endpoint
 from spark_enet.store.settings import RootSettings
 from spark_enet.store.spark import SparkStore, root_and_path
-from spark_enet.store.storage import DISK, LOCAL, Storage
 from spark_enet.store.uris import BUCKET_STORES, inner_path, parsed, store_of
 
 T = TypeVar("T")
@@ -73,10 +73,10 @@ class Place:
         return self.stores[0]
 
     @property
-    def storage(self) -> Storage:
+    def storage(self) -> ArrowStore:
         """pyarrow's store. If only Spark may make the requests, Unreachable says why."""
         for store in self.stores:
-            if isinstance(store, Storage):
+            if isinstance(store, ArrowStore):
                 return store
         assert isinstance(self.store, SparkStore)
         raise Unreachable(self.store.reason, WAY_OUT)
@@ -100,7 +100,7 @@ class Place:
     @property
     def on_disk(self) -> bool:
         """Whether it is on this machine's own."""
-        return isinstance(self.store, Storage) and self.store.kind == LOCAL and not self.store.is_remote
+        return isinstance(self.store, ArrowStore) and self.store.kind == LOCAL and not self.store.is_remote
 
     @property
     def key(self) -> str:
@@ -161,7 +161,7 @@ class Place:
         """With links and mount points followed, as far as this process can see them. A bucket has none."""
         if self.on_disk:
             return replace(self, path=os.path.realpath(self.path))
-        if self.root == "dbfs:" and isinstance(self.store, Storage):
+        if self.root == "dbfs:" and isinstance(self.store, ArrowStore):
             return Place.of(None, self.key).resolved()
         if self.in_bucket or classic_context(self.spark) is None:
             return self

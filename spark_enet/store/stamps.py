@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pyarrow import fs
 
-from spark_enet.store.storage import LOCAL, THREADS, Storage, in_parallel
+from spark_enet.store.arrow import LOCAL, THREADS, ArrowStore, in_parallel
 
 FEW_FILES = 4  # more are found by listing their folders, since a store answers for a thousand at a time
 FEW_WANTED = 0.25  # of a folder's branches; then each is listed by itself, and not the whole tree
@@ -28,7 +28,7 @@ class Stamp(NamedTuple):
     changed: int
 
 
-def stamps_of(storage: Storage, paths: Sequence[str], listed: Sequence[fs.FileInfo] = ()) -> list[Stamp | None]:
+def stamps_of(storage: ArrowStore, paths: Sequence[str], listed: Sequence[fs.FileInfo] = ()) -> list[Stamp | None]:
     """None for a file that is gone. A store is not asked again if it has just `listed` them."""
     if storage.kind == LOCAL:
         return in_parallel(_on_disk, paths) if storage.is_remote else [_on_disk(path) for path in paths]
@@ -36,7 +36,7 @@ def stamps_of(storage: Storage, paths: Sequence[str], listed: Sequence[fs.FileIn
     return [_in_store(found[path]) if path in found else None for path in paths]
 
 
-def _entries(storage: Storage, paths: Sequence[str]) -> list[fs.FileInfo]:
+def _entries(storage: ArrowStore, paths: Sequence[str]) -> list[fs.FileInfo]:
     """Of these files and perhaps of others, by few requests."""
     if len(paths) <= FEW_FILES:
         return in_parallel(storage.info, paths)

@@ -9,10 +9,10 @@ from typing import Any
 
 from spark_enet.errors import Unreachable, explained
 from spark_enet.runtime.handles import classic_context
+from spark_enet.store.arrow import ArrowStore
 from spark_enet.store.direct import for_arrow
 from spark_enet.store.local import is_local
 from spark_enet.store.paths import Place
-from spark_enet.store.storage import Storage
 from spark_enet.store.uris import inner_path, store_of
 
 PREFIX = "_spark_enet_"  # hidden, so that no reader takes such a file for a table's
@@ -44,7 +44,7 @@ class SumsFolder:
         return cls(_place(spark, location, table))
 
     @property
-    def storage(self) -> Storage:
+    def storage(self) -> ArrowStore:
         return self.place.storage
 
     def _path(self, name: str) -> str:

@@ -44,7 +44,7 @@ def replace_by_moving(output: Place, write: Write, overwrite: bool | None) -> No
             elif copy := _complete_copy_in(earlier):
                 kept = f"An earlier one is complete in {copy}"
             else:
-                kept = f"There was no {SUCCESS} to keep. Whatever has not arrived is in {draft}"
+                kept = f"Whatever was there, which had no {SUCCESS}, and the rest of the new one are in {draft}"
         with _naming(output, kept):
             _move(draft / NEW, output, draft)
 

@@ -10,9 +10,9 @@ from urllib.parse import unquote
 from pyarrow import fs
 
 from spark_enet.errors import InputError, Unreachable, explained
+from spark_enet.store.arrow import ArrowStore, in_parallel
 from spark_enet.store.globs import is_literal
 from spark_enet.store.paths import Place, files_of
-from spark_enet.store.storage import Storage, in_parallel
 
 # A log says which files are current; read bare, they would give deleted or uncommitted rows too.
 LOGS = {"delta": "_delta_log", "hudi": ".hoodie", "iceberg": "metadata/*.metadata.json*", "stream": "_spark_metadata"}
@@ -45,7 +45,7 @@ class Listing:
 
 
 def _waits_on_pyarrow(place: Place) -> bool:
-    return isinstance(place.store, Storage) and place.store.is_remote
+    return isinstance(place.store, ArrowStore) and place.store.is_remote
 
 
 def _has_log(folder: Place, format: str) -> bool:

@@ -15,11 +15,11 @@ from spark_enet import sql
 from spark_enet.errors import InputError, explained, logger
 from spark_enet.runtime.session import named_stage, runs_on_this_machine
 from spark_enet.store import documents, local, swap
+from spark_enet.store.arrow import in_parallel
 from spark_enet.store.checks import check_csv, check_file, check_model, check_table
 from spark_enet.store.globs import literal
 from spark_enet.store.paths import Place
 from spark_enet.store.spark import SparkStore
-from spark_enet.store.storage import in_parallel
 from spark_enet.store.tables import no_connector_error
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def _upload(save: swap.Write, target: Place, *, one_file: bool) -> None:
         raise no_connector_error(target.root, "write")
     with tempfile.TemporaryDirectory(prefix="spark-enet-") as scratch:
         save(Place.of(target.spark, f"file:{(folder := Path(scratch, 'table'))}"))
-        in_parallel(upload, folder.glob("part-*"))
+        in_parallel(upload, (file for file in folder.rglob("[!._]*") if file.is_file()))
         if not one_file and (folder / local.SUCCESS).exists():
             upload(folder / local.SUCCESS)
 

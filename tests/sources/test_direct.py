@@ -18,7 +18,7 @@ from spark_enet.errors import Damaged, Unreadable
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.direct import bind_directly
 from spark_enet.sources.parquet import scan as parquet_scan
-from spark_enet.store.storage import Storage
+from spark_enet.store.arrow import ArrowStore
 from tests.support import assert_close, estimate, write_parquet
 
 FEATURES = ["a", "b", "c"]
@@ -223,7 +223,7 @@ def test_files_that_the_tasks_see_differently_go_through_spark(spark, path, tmp_
     def run_elsewhere(spark, task, stage):
         reader = task.rows_of.__self__
         splits = [[replace(piece, path=piece.path.lstrip("/")) for piece in split] for split in reader.splits]
-        moved = replace(reader, storage=Storage.of(elsewhere), splits=splits)
+        moved = replace(reader, storage=ArrowStore.of(elsewhere), splits=splits)
         return run(spark, replace(task, rows_of=moved.rows_of), stage)
 
     monkeypatch.setattr(parquet_scan, "run_splits", run_elsewhere)

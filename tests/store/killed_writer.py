@@ -13,8 +13,8 @@ from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from spark_enet.store import writing
+from spark_enet.store.arrow import ArrowStore
 from spark_enet.store.paths import Place
-from spark_enet.store.storage import Storage
 from tests.store.test_overwriting import NEW, rows
 
 output, step, settings = sys.argv[1], int(sys.argv[2]), json.loads(sys.argv[3])
@@ -43,7 +43,7 @@ for key, value in settings.items():
 
 place = Place.of(spark, output)
 if "SPARK_REMOTE" not in os.environ:
-    store = type(place.through_spark().store) if place.through_spark() else Storage
+    store = type(place.through_spark().store) if place.through_spark() else ArrowStore
     for name in ("write", "move", "delete"):
         setattr(store, name, dying(getattr(store, name)))
 writing.write_table(rows(spark, NEW), place, overwrite=True)

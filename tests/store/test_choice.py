@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from spark_enet import InputError
 from spark_enet.errors import Unreachable
 from spark_enet.store import machine, settings
+from spark_enet.store.arrow import ArrowStore
 from spark_enet.store.choice import stores_for
 from spark_enet.store.settings import RootSettings
 from spark_enet.store.spark import SparkStore
-from spark_enet.store.storage import Storage
 from tests.stores import with_settings
 
 ELSEWHERE = "http://127.0.0.1:8"
@@ -59,7 +59,7 @@ def test_what_is_not_known_goes_to_spark_or_is_refused(spark, s3a_settings, unkn
 
 def test_another_buckets_settings_are_no_matter(spark, s3a_settings):
     others = {key.replace("s3a.", "s3a.bucket.other."): value for key, value in ROLE.items()}
-    assert isinstance(chosen(spark, s3a_settings | others), Storage)
+    assert isinstance(chosen(spark, s3a_settings | others), ArrowStore)
 
 
 def test_a_connector_that_is_not_known(spark, s3a_settings):

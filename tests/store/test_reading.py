@@ -20,8 +20,8 @@ from spark_enet.sources.base import Summed
 from spark_enet.sources.columns.roles import Roles
 from spark_enet.sources.parquet import footers, read_ahead, reader, row_groups
 from spark_enet.sources.parquet.reader import count_rows
+from spark_enet.store.arrow import S3, ArrowStore
 from spark_enet.store.stamps import stamps_of
-from spark_enet.store.storage import S3, Storage
 from tests.incremental.days import assert_fits, counts, day, refit
 from tests.processes import run
 from tests.stores import DENIED, on_files, ranges_read, stored_table, upload
@@ -126,7 +126,7 @@ class TestRequests:
 
     def test_a_listing_and_a_look_at_one_file_give_one_stamp(self, s3, table):
         """MinIO and Ceph list times to the millisecond, and give whole seconds for one file."""
-        storage, path = Storage.of(s3.filesystem), "bucket/table/part-00000.parquet"
+        storage, path = ArrowStore.of(s3.filesystem), "bucket/table/part-00000.parquet"
         own = storage.info(path)
         listed = fs.FileInfo(path, fs.FileType.File, size=own.size, mtime_ns=own.mtime_ns + 987_000_000)
         assert stamps_of(storage, [path], [listed]) == stamps_of(storage, [path])
@@ -227,13 +227,13 @@ class TestRefusals:
 
 class TestAnotherPyarrow:
     def test_a_task_gets_options_and_no_object_of_pyarrows(self, s3):
-        storage = Storage.of(fs.SubTreeFileSystem("bucket", s3.filesystem))
+        storage = ArrowStore.of(fs.SubTreeFileSystem("bucket", s3.filesystem))
         assert b"pyarrow" not in pickle.dumps(storage)
         pickle.loads(pickle.dumps(storage)).write("note", b"text")
         assert storage.read("note") == b"text"
 
     def test_an_unknown_option_is_dropped_only_if_it_is_unset(self, s3):
-        options = Storage.of(s3.filesystem).options
-        assert Storage(S3, {**options, "from_the_future": ""}).listing("bucket") == []
+        options = ArrowStore.of(s3.filesystem).options
+        assert ArrowStore(S3, {**options, "from_the_future": ""}).listing("bucket") == []
         with pytest.raises(InputError, match=r"from_the_future.*same pyarrow"):
-            Storage(S3, {**options, "from_the_future": "set"}).listing("bucket")
+            ArrowStore(S3, {**options, "from_the_future": "set"}).listing("bucket")

@@ -22,6 +22,8 @@ from spark_enet.runtime.session import time_zone
 from spark_enet.sources.base import Reading
 from spark_enet.sources.columns import schema
 from spark_enet.sources.columns.roles import Roles
+from spark_enet.sources.delta.log import DeltaLog
+from spark_enet.sources.delta.snapshot import Snapshot
 from spark_enet.sources.parquet.deletions import Deletions
 from spark_enet.sources.parquet.extents import Extent, Limit
 from spark_enet.sources.parquet.file_table import SPARK_SCHEMA, FileTable, Listed, Matcher, by_name, schema_of
@@ -33,8 +35,6 @@ from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.parquet.through_spark import read_instead
 from spark_enet.sources.parquet.written_values import instant
 from spark_enet.sources.query.conditions import Condition
-from spark_enet.store.delta import DeltaLog
-from spark_enet.store.delta_snapshot import Snapshot
 from spark_enet.store.paths import Place
 
 

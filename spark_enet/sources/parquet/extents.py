@@ -41,7 +41,7 @@ class Limit:
     op: str
     constant: float | str
 
-    def verdict(self, extent: Extent) -> Any:
+    def verdict(self, extent: Extent) -> bool | str | None:
         """True if all the values of that extent meet it, False if no row does, and None if the constant cuts it.
 
         Spark puts NaN above every number, and no extent shows whether there is one. So fractions that all fail a

@@ -31,8 +31,8 @@ from spark_enet.sources.parquet.splits import SPLIT_MB, Footer, split
 from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.query.conditions import Condition, Extents
 from spark_enet.sources.query.tree import Call
+from spark_enet.store.arrow import in_parallel
 from spark_enet.store.paths import Place
-from spark_enet.store.storage import in_parallel
 
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from spark_enet.sources.parquet.read_ahead import ReadAhead, RemoteFile
-from spark_enet.store.storage import Storage
+from spark_enet.store.arrow import ArrowStore
 
 KEPT_BYTES = 32 << 20  # of compressed footers, which go to every executor; tasks fetch any others again
 TAIL_BYTES = 64 << 10  # most footers are shorter, and so take one read
@@ -20,7 +20,7 @@ _ARROW_KEY, _OTHER_KEY = b"\x0cARROW:schema", b"\x0cARROW:unused"  # each after 
 class FooterCache:
     """For one listing of a table."""
 
-    def __init__(self, storage: Storage) -> None:
+    def __init__(self, storage: ArrowStore) -> None:
         self._storage, self._kept_bytes = storage, 0
         self.kept: dict[str, bytes] = {}
 
@@ -37,7 +37,7 @@ def of_file(file: pa.NativeFile) -> pq.FileMetaData:
     return _parsed(_encoded(file))
 
 
-def fetch_packed(storage: Storage, path: str, size: int) -> bytes:
+def fetch_packed(storage: ArrowStore, path: str, size: int) -> bytes:
     """The footer in Parquet's own encoding, which any version of pyarrow reads, and compressed."""
     return zlib.compress(_fetch(storage, path, size), 1)
 
@@ -81,7 +81,7 @@ def _encoded(file: pa.NativeFile) -> bytes:
     return _MAGIC + tail[-length:]
 
 
-def _fetch(storage: Storage, path: str, size: int) -> bytes:
+def _fetch(storage: ArrowStore, path: str, size: int) -> bytes:
     """A dataset's fragment can be told the file's size since pyarrow 15, which spares a request.
 
     Its errors do not tell a damaged file from a busy store. So after one, the footer is read as the rows are.

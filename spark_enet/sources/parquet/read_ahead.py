@@ -15,7 +15,7 @@ from typing import IO
 
 import pyarrow as pa
 
-from spark_enet.store.storage import OpenFile, Storage
+from spark_enet.store.arrow import ArrowStore, OpenFile
 
 LONGEST_GAP = 512 << 10  # bytes; a store sends about this many in a fifth of the time that it takes to answer
 LONGEST_REQUEST = 16 << 20  # longer ones would save little, and leave connections idle
@@ -86,7 +86,7 @@ def requests_for(steps: Iterable[Iterable[Range]]) -> Iterator[Request]:
 class ReadAhead:
     """Holds the bytes of the current step, and is fetching those of the next ones."""
 
-    def __init__(self, storage: Storage, steps: Iterable[Iterable[Range]] = ()) -> None:
+    def __init__(self, storage: ArrowStore, steps: Iterable[Iterable[Range]] = ()) -> None:
         self._pool = pool = ThreadPoolExecutor(CONNECTIONS)
         # Opening is a request too. It is queued before the file's reads, so none of them waits for a free thread.
         self._opening = lru_cache(maxsize=AHEAD_REQUESTS)(lambda path: pool.submit(storage.open, path))

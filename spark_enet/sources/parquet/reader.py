@@ -17,7 +17,7 @@ from spark_enet.sources.columns.validation import Columns
 from spark_enet.sources.parquet.origins import Origins
 from spark_enet.sources.parquet.row_groups import Piece, RowGroup, TaskFiles
 from spark_enet.sources.query.conditions import Condition
-from spark_enet.store.storage import Storage
+from spark_enet.store.arrow import ArrowStore
 
 WHOLE_GROUP_BYTES = 160 << 20  # a column at a time is twice as fast as batches of rows, but holds the row group
 
@@ -40,7 +40,7 @@ def kind_of(data_type: pa.DataType) -> str:
 class ParquetReader:
     """A task reads some of the `splits`, each as a partition. Rows are dropped unless they meet the `condition`."""
 
-    storage: Storage
+    storage: ArrowStore
     splits: Sequence[Sequence[Piece]]
     columns: Columns
     row_bytes: int

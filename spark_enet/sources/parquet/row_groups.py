@@ -16,7 +16,7 @@ from spark_enet.sources.parquet import footers, read_ahead
 from spark_enet.sources.parquet.deletions import Deletions
 from spark_enet.sources.parquet.page_checksums import PYARROW_VERIFIES, bounds_of, verify
 from spark_enet.sources.parquet.read_ahead import Range, ReadAhead, RemoteFile
-from spark_enet.store.storage import Storage, in_parallel
+from spark_enet.store.arrow import ArrowStore, in_parallel
 
 BATCH_BYTES = 32 << 20
 READ_BUFFER_BYTES = 32 << 20  # shared among the columns, so that a huge row group is streamed
@@ -50,7 +50,7 @@ class Piece:
 
 
 @contextmanager
-def blaming(storage: Storage, path: str, *, retries: bool = False, in_pages: bool = False) -> Iterator[None]:
+def blaming(storage: ArrowStore, path: str, *, retries: bool = False, in_pages: bool = False) -> Iterator[None]:
     """Report pyarrow's errors as this file's. If Spark `retries` the task, a fault of the machine is left to it.
 
     A broken footer is damage. So is any error `in_pages`, unless pyarrow says that it lacks a feature.
@@ -80,13 +80,13 @@ def require_size(shown: str, found: int, listed: int | None) -> None:
         raise Unreadable(f"{shown} has {found:,} bytes, where Spark listed {listed:,}")
 
 
-def _is_worth_retries(storage: Storage, size: int | None) -> bool:
+def _is_worth_retries(storage: ArrowStore, size: int | None) -> bool:
     """Where Spark has listed a file on a disk, it can read the file itself, so no fault is worth a retry."""
     return size is None or storage.is_remote
 
 
 @contextmanager
-def _source(storage: Storage, path: str, size: int | None, ahead: ReadAhead) -> Iterator[pa.NativeFile]:
+def _source(storage: ArrowStore, path: str, size: int | None, ahead: ReadAhead) -> Iterator[pa.NativeFile]:
     with blaming(storage, path, retries=_is_worth_retries(storage, size)):
         if storage.is_remote:
             assert size is not None
@@ -106,7 +106,11 @@ def _parquet_file(
 
 @contextmanager
 def opened(
-    storage: Storage, path: str, size: int | None = None, cache: footers.FooterCache | None = None, buffer_size: int = 0
+    storage: ArrowStore,
+    path: str,
+    size: int | None = None,
+    cache: footers.FooterCache | None = None,
+    buffer_size: int = 0,
 ) -> Iterator[pq.ParquetFile]:
     """On the driver, for a footer or a few rows. A file in a store needs its `size`."""
     with closing(ReadAhead(storage)) as ahead, _source(storage, path, size, ahead) as source:
@@ -209,7 +213,10 @@ class TaskFiles:
     """
 
     def __init__(
-        self, storage: Storage, steps: Sequence[Sequence[tuple[Piece, int]]], columns: Callable[[Piece], Sequence[str]]
+        self,
+        storage: ArrowStore,
+        steps: Sequence[Sequence[tuple[Piece, int]]],
+        columns: Callable[[Piece], Sequence[str]],
     ) -> None:
         self._storage, self._steps, self._columns = storage, steps, columns
         self._step_of = {(piece.path, group): at for at, step in enumerate(steps) for piece, group in step}

@@ -27,10 +27,10 @@ from spark_enet.sources.parquet.stored_files import StoredFiles
 from spark_enet.sources.parquet.through_spark import read_instead
 from spark_enet.sources.parquet.written_values import typed_partition
 from spark_enet.sources.query.conditions import Condition
+from spark_enet.store.arrow import THREADS, in_parallel
 from spark_enet.store.direct import for_arrow, list_by_arrow
 from spark_enet.store.paths import Place
 from spark_enet.store.stamps import Stamp
-from spark_enet.store.storage import THREADS, in_parallel
 from spark_enet.store.tables import Listing, list_by_spark
 
 _INT96 = b"INT96"

@@ -8,14 +8,14 @@ from pyarrow import fs
 
 from spark_enet.sources.parquet.footers import FooterCache
 from spark_enet.sources.parquet.row_groups import blaming, opened, require_size
+from spark_enet.store.arrow import ArrowStore
 from spark_enet.store.stamps import Stamp, stamps_of
-from spark_enet.store.storage import Storage
 
 
 class StoredFiles:
     """`listed` are the entries of pyarrow's own listing, if it has made one."""
 
-    def __init__(self, storage: Storage, listed: Sequence[fs.FileInfo] = ()) -> None:
+    def __init__(self, storage: ArrowStore, listed: Sequence[fs.FileInfo] = ()) -> None:
         self.storage, self.footers = storage, FooterCache(storage)
         self._listed = listed
         self._stamps: dict[str, Stamp | None] = {}

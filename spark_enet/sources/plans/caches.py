@@ -11,8 +11,8 @@ from pyspark.sql import SparkSession
 from spark_enet.errors import Unreadable
 from spark_enet.runtime.private import stage_history
 from spark_enet.sources.plans.physical import FilePlan
+from spark_enet.store.arrow import AZURE, GCS, LOCAL, S3, ArrowStore
 from spark_enet.store.stamps import COARSE_TICK, FINE_TICK, SECOND, Stamp
-from spark_enet.store.storage import AZURE, GCS, LOCAL, S3, Storage
 
 MILLISECOND = SECOND // 1000
 _MOUNTS = Path("/proc/self/mountinfo")
@@ -20,7 +20,7 @@ _FUSE_DEVICE = re.compile(rb"^\d+ \d+ (\d+):(\d+) .* - fuse", re.MULTILINE)
 
 
 def require_older_than_cache(
-    spark: SparkSession, plan: FilePlan, storage: Storage, stamps: Mapping[str, Stamp]
+    spark: SparkSession, plan: FilePlan, storage: ArrowStore, stamps: Mapping[str, Stamp]
 ) -> None:
     """For the files of a cached `plan`, whose sizes and times of modification are those that Spark listed."""
     if not _marks_every_change(storage, stamps):
@@ -45,7 +45,7 @@ def _changed_since(stamps: Mapping[str, Stamp], time: float) -> list[str]:
     return [path for path in stamps if latest[path] > time]
 
 
-def _marks_every_change(storage: Storage, paths: Collection[str]) -> bool:
+def _marks_every_change(storage: ArrowStore, paths: Collection[str]) -> bool:
     """Whether no writer can set `Stamp.changed`. On HDFS and on a FUSE mount it is only the time of modification."""
     if storage.kind != LOCAL or storage.is_remote:
         return storage.kind in (S3, GCS, AZURE)

@@ -1,7 +1,7 @@
 """Send a task to the executors, with the driver's code, and with its keys kept out of every file.
 
-On classic Spark the code and the task go in a broadcast variable, which is a file on each machine. The task's `Storage`
-objects hold keys, so they go in the function itself, which Spark keeps in memory as it does its own settings.
+On classic Spark the code and the task go in a broadcast variable, which is a file on each machine. The task's stores
+hold keys, so they go in the function itself, which Spark keeps in memory as it does its own settings.
 """
 
 from __future__ import annotations  # or the function that is sent would evaluate them on the executors
@@ -21,7 +21,7 @@ from spark_enet import snapshot
 from spark_enet.errors import Unreachable
 from spark_enet.runtime.handles import classic_context
 from spark_enet.runtime.session import keep_functions_out_of_logs
-from spark_enet.store.storage import Storage
+from spark_enet.store.arrow import ArrowStore
 
 Function = Callable[[Any], Iterator[Any]]
 
@@ -69,13 +69,13 @@ def _packed_texts() -> bytes:
     return zlib.compress(pickle.dumps({path: texts[path] for path in texts if not path.startswith(_DRIVER_ONLY)}))
 
 
-def _pickled_apart(task: Any) -> tuple[bytes, list[Storage]]:
-    """In the pickle, each Storage is only its position in the list."""
-    storages: list[Storage] = []
+def _pickled_apart(task: Any) -> tuple[bytes, list[ArrowStore]]:
+    """In the pickle, each ArrowStore is only its position in the list."""
+    storages: list[ArrowStore] = []
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, value: Any) -> int | None:
-            if not isinstance(value, Storage):
+            if not isinstance(value, ArrowStore):
                 return None
             if value not in storages:
                 storages.append(value)

@@ -30,7 +30,7 @@ Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[Block]]
 
 
 def run_pickled(task: bytes, keys: bytes, partition: int, cores: int, batches: Any) -> Iterator[Any]:
-    """`keys` is the pickled list of the task's Storage objects, for each of which the task has only a position."""
+    """`keys` is the pickled list of the task's ArrowStore objects, for each of which the task has only a position."""
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, position: int) -> Any:

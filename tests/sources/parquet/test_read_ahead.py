@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from spark_enet.sources.parquet import read_ahead
 from spark_enet.sources.parquet.read_ahead import Range, ReadAhead, requests_for
-from spark_enet.store.storage import DISK
+from spark_enet.store.arrow import DISK
 
 SIZE = 5000
 SMALL = {"LONGEST_GAP": 50, "LONGEST_REQUEST": 400, "AHEAD_BYTES": 900, "HELD_BYTES": 1200}

@@ -14,12 +14,12 @@ from urllib.parse import unquote, urlencode
 from pyarrow import fs
 
 from spark_enet.errors import InputError, explained, keep_secret
+from spark_enet.sources.delta.history import History
+from spark_enet.store.arrow import AZURE, LOCAL, S3, ArrowStore
 from spark_enet.store.choice import stores_for
-from spark_enet.store.delta_history import History
 from spark_enet.store.direct import for_arrow
 from spark_enet.store.local import SCHEME, is_local
 from spark_enet.store.paths import Place
-from spark_enet.store.storage import AZURE, LOCAL, S3, Storage
 from spark_enet.store.uris import inner_path, parsed, store_of
 
 KNOWN_FEATURES = {"columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}
@@ -64,7 +64,7 @@ class DeltaLog:
         return cls(place, uri, _with_those_of(place.storage, options))
 
     @property
-    def storage(self) -> Storage:
+    def storage(self) -> ArrowStore:
         return self.place.storage
 
     def open(self, version: int | None) -> Any:
@@ -149,7 +149,7 @@ def _by_options(spark: Any, location: str, options: Mapping[str, str]) -> Place:
     return Place(root, path, [place.storage])
 
 
-def _with_those_of(storage: Storage, options: Mapping[str, str]) -> Mapping[str, str]:
+def _with_those_of(storage: ArrowStore, options: Mapping[str, str]) -> Mapping[str, str]:
     """deltalake is told what pyarrow knows and the user has not said, so that it looks nowhere else."""
     known = {name: str(value) for name, value in storage.options.items() if value}
     if storage.kind == AZURE and not options:

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from spark_enet.errors import InputError, explained
-from spark_enet.store.delta import DeltaLog
+from spark_enet.sources.delta.log import DeltaLog
 
 PHYSICAL_NAME = "delta.columnMapping.physicalName"
 _WITH_ZONE = re.compile(r".*:\d\d(\.\d*)?(Z|[-+]\d\d:?\d\d)")

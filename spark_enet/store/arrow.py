@@ -40,7 +40,7 @@ def in_parallel(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
 
 @dataclass(frozen=True, eq=False)
-class Storage:
+class ArrowStore:
     """A `Store`, made of pyarrow's class of filesystem, by name, and the `options` to build it with.
 
     Those are what a task receives, since one version of pyarrow cannot unpickle another's filesystem. A *key* is what
@@ -62,7 +62,7 @@ class Storage:
         keep_secret({**self.options, **(self.options.get("proxy_options") or {})})
 
     @classmethod
-    def of(cls, filesystem: fs.FileSystem, root: str = "", prefix: str = "") -> Storage:
+    def of(cls, filesystem: fs.FileSystem, root: str = "", prefix: str = "") -> ArrowStore:
         """This process goes on using that very object."""
         kind = type(filesystem).__name__
         options: Mapping[str, Any] = {}
@@ -76,7 +76,7 @@ class Storage:
         vars(storage)["filesystem"] = filesystem
         return storage
 
-    def read_only(self, why: str) -> Storage:
+    def read_only(self, why: str) -> ArrowStore:
         storage = replace(self, why_read_only=why)
         vars(storage)["filesystem"] = self.filesystem
         return storage
@@ -88,7 +88,7 @@ class Storage:
             machine.require_no_other_endpoint(self.root)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Storage, tuple(getattr(self, each.name) for each in fields(self))
+        return ArrowStore, tuple(getattr(self, each.name) for each in fields(self))
 
     @cached_property
     def filesystem(self) -> fs.FileSystem:
@@ -264,14 +264,14 @@ class Storage:
                 self._request("delete", key, lambda filesystem: filesystem.delete_dir(key))
 
 
-DISK = Storage(LOCAL, root="file:")
+DISK = ArrowStore(LOCAL, root="file:")
 
 
 @dataclass(frozen=True)
 class OpenFile:
     """Many threads may read it at once. It is closed when the last of them lets go of it."""
 
-    storage: Storage
+    storage: ArrowStore
     path: str
     handle: pa.NativeFile
 
