@@ -1,7 +1,7 @@
 """What a session gives access to: its SparkContext, and Hadoop's filesystems and settings.
 
-These too are private parts of PySpark, each with a fallback. They import none of it, so that a program without Spark
-can use the same paths.
+These too are private parts of PySpark. Those of Hadoop need a session that `shows_hadoop`. Nothing here imports
+PySpark, so that a program without Spark can use the same paths.
 """
 
 import json
@@ -52,8 +52,15 @@ def _hadoop_configuration(spark: Any) -> Any:
     return spark._jsparkSession.sessionState().newHadoopConf()
 
 
+def shows_hadoop(spark: Any) -> bool:
+    """Spark Connect does not, nor a cluster that withholds the JVM's classes."""
+    with suppress(Exception):
+        return classic_context(spark) is not None and _hadoop_configuration(spark).size() > 0
+    return False
+
+
 def hadoop_path(spark: Any, path: str) -> tuple[Any, Any]:
-    """Hadoop's FileSystem and Path for `path`, on classic Spark."""
+    """Hadoop's FileSystem and Path for `path`."""
     found = _jvm_class(spark, "org.apache.hadoop.fs.Path")(path)
     return found.getFileSystem(_hadoop_configuration(spark)), found
 
@@ -66,7 +73,7 @@ def hadoop_settings(spark: Any, prefixes: tuple[str, ...]) -> dict[str, str]:
     """Those that begin so and are not at Hadoop's default. Connect shows none from its server's own files."""
     if spark is None:
         return {}
-    if classic_context(spark) is not None:
+    if shows_hadoop(spark):
         return _changed_in(spark, _hadoop_configuration(spark), prefixes)
     with suppress(Exception):  # serverless compute may show none
         keys = (row["key"] for row in rows_of(spark.sql("SET")))  # that hides the values of secrets
@@ -118,7 +125,7 @@ def connector_for(spark: Any, root: str) -> str | None:
     if spark is None:
         return None
     try:
-        if classic_context(spark) is not None:
+        if shows_hadoop(spark):
             filesystems = _jvm_class(spark, "org.apache.hadoop.fs.FileSystem")
             return filesystems.getFileSystemClass(root.partition(":")[0], _hadoop_configuration(spark)).getName()
         with without_traces():

@@ -25,6 +25,7 @@ from spark_enet.store.retries import retried
 T = TypeVar("T")
 
 THREADS = 24  # requests at once; pyarrow keeps 25 connections to S3
+LARGEST_COPY = 5 * 10**9  # bytes that S3 copies by itself
 LOCAL, S3, GCS, AZURE = "LocalFileSystem", "S3FileSystem", "GcsFileSystem", "AzureFileSystem"
 _SUBTREE, _OTHER = "SubTreeFileSystem", "other"
 _BY_OPTIONS = (S3, GCS, AZURE, "HadoopFileSystem")
@@ -81,7 +82,7 @@ class ArrowStore:
         vars(storage)["filesystem"] = self.filesystem
         return storage
 
-    def require_fit_machine(self) -> None:
+    def check_this_machine(self) -> None:
         if self.sources:
             machine.require_credentials_from(self.sources, self.root)
         if self.is_at_aws:
@@ -96,7 +97,7 @@ class ArrowStore:
             return self.options["filesystem"]
         if self.kind == _SUBTREE:
             return fs.SubTreeFileSystem(self.options["base_path"], self.options["base"].filesystem)
-        self.require_fit_machine()
+        self.check_this_machine()
         try:
             return _shared_filesystem(self.kind, pickle.dumps(self.options))
         except (OSError, ImportError, AttributeError, TypeError, pa.ArrowException) as error:
@@ -249,10 +250,16 @@ class ArrowStore:
 
     def move(self, source: str, target: str) -> None:
         def copy(below: str) -> None:
-            keys = self.key(posixpath.join(source, below)), self._writable_key(posixpath.join(target, below))
-            self._request("write", keys[1], lambda filesystem: filesystem.copy_file(*keys))
+            old, new = (posixpath.join(path, below) for path in (source, target))
+            if sizes[below] > LARGEST_COPY:
+                return self._put(new, self.read(old))
+            key = self._writable_key(new)
+            self._request("write", key, lambda filesystem: filesystem.copy_file(self.key(old), key))
 
-        in_parallel(copy, [""] if self.is_file(source) else self._files_in(source))
+        if (entry := self.info(self.key(source))).type == fs.FileType.NotFound:
+            raise InputError(f"Cannot move {self.shown(self.key(source))}: it is gone.")
+        sizes = {"": entry.size} if entry.is_file else self._files_in(source)
+        in_parallel(copy, sizes)
         self.delete(source)
 
     def delete(self, path: str) -> None:

@@ -23,7 +23,7 @@ class Store(Protocol):
         """A file that was there stays until the new one is complete."""
 
     def read_text(self, path: str, most: int | None = None) -> str | None:
-        """The first line of a text file, or of a folder's first part; None if there is none."""
+        """A file of one line, or such a folder's first part; or its `most` first characters. None if there is none."""
 
     def write_text(self, folder: str, text: str) -> None:
         """Make the folder hold that one line, as Spark's writers would."""

@@ -142,9 +142,8 @@ def check_table(output: Place, overwrite: bool | None, inputs: Sequence[Place] =
         raise InputError(f"{output} is the top of a store, which cannot be replaced. Give a folder in it.")
     if _check_folder(output, overwrite, inputs):
         _refuse_others_files(output)
-        if isinstance(
-            output.store, SparkStore
-        ):  # Connect cannot see through a link, but Spark never writes one name twice
+        if isinstance(output.store, SparkStore):
+            # Connect cannot see through a link. But Spark names each file uniquely, so one name means one table.
             names = set(output.names())
             for source in inputs:
                 files = [source] if len(inputs) > FEW_INPUTS else source.files() or []

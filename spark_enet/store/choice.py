@@ -19,7 +19,7 @@ from spark_enet.store.arrow import GCS, LOCAL, S3, ArrowStore
 from spark_enet.store.base import Store
 from spark_enet.store.machine import WAY_OUT
 from spark_enet.store.retries import retried
-from spark_enet.store.settings import Identity, RootSettings
+from spark_enet.store.settings import Connection, RootSettings
 from spark_enet.store.spark import SparkStore
 from spark_enet.store.uris import inner_path, mount_of, store_of
 
@@ -45,7 +45,7 @@ def stores_for(spark: Any, root: str, path: str, query: str = "") -> list[Store]
             raise InputError(f"Reaching {root} needs Spark. Start a SparkSession first.")
         return [SparkStore(spark, root, f"pyarrow has no filesystem for {root}")]
     if query or _keys_in(root) or (connector := connector_for(spark, root)) is None:
-        return [_without_connector(spark, root, query)]
+        return [_pyarrow_alone(spark, root, query)]
     try:
         storage = _as_connector(spark, root, connector)
     except Unreachable as reason:
@@ -55,77 +55,86 @@ def stores_for(spark: Any, root: str, path: str, query: str = "") -> list[Store]
     return [storage, SparkStore(spark, root)]
 
 
-def users_own(spark: Any, root: str, storage: ArrowStore) -> ArrowStore:
-    """A storage whose identity the user has chosen. It still cannot protect a file as Spark's settings may ask."""
+def with_users_identity(spark: Any, root: str, store: ArrowStore) -> ArrowStore:
+    """The user has said who pyarrow is. It still cannot protect a file as Spark's settings may ask."""
     if store_of(root) not in settings.PREFIXES:
-        return storage
-    sparks = _settings(spark, root)
-    asked = [name for name in sparks.values if settings.PROTECTS_FILES.search(name) and sparks.values[name] != "false"]
-    for name in asked:
-        if re.search(r"(?i)\bcse\b", f"{name} {sparks.values[name]}"):  # client-side encryption: it cannot read either
-            raise Unreachable(sparks.unknown(name).cause, "Give the plain path, so that Spark reads it.")
-    return storage.read_only(sparks.unknown(asked[0]).cause) if asked else storage
+        return store
+    hadoop = settings_for(spark, root)
+    for name in hadoop.protections:
+        if re.search(r"(?i)\bcse\b", f"{name} {hadoop.values[name]}"):  # client-side encryption: it cannot read either
+            raise Unreachable(hadoop.unknown(name).cause, "Give the plain path, so that Spark reads it.")
+    return store.read_only(hadoop.unknown(hadoop.protections[0]).cause) if hadoop.protections else store
 
 
-def _settings(spark: Any, root: str) -> RootSettings:
+def settings_for(spark: Any, root: str) -> RootSettings:
     return RootSettings(root, handles.hadoop_settings(spark, settings.PREFIXES[store_of(root)]))
 
 
 def _as_connector(spark: Any, root: str, connector: str) -> ArrowStore:
     """pyarrow, with the address and the identity that Spark's connector has."""
-    if classic_context(spark) is None:
-        raise Unreachable(f"Spark Connect does not show all its settings for {root}", WAY_OUT)
+    if not handles.shows_hadoop(spark):
+        raise Unreachable(f"Spark Connect, or this cluster, does not show all its settings for {root}", WAY_OUT)
     if connector not in settings.CONNECTORS:
         raise Unreachable(f"Spark reaches {root} by {connector}, whose settings are not known", WAY_OUT)
-    sparks = _settings(spark, root)
-    identity = _identity(sparks)
+    options, sources = _connection(settings_for(spark, root))
     opened = handles.settings_when_opened(spark, root, settings.PREFIXES[store_of(root)])
-    if opened is not None and _identity(RootSettings(root, opened)) != identity:
+    if opened is not None and _connection(RootSettings(root, opened)) != (options, sources):
         raise Unreachable(f"Spark has opened {root} under other settings than it has now", WAY_OUT)
     if store_of(root) == "hdfs":
         return _from_uri(root, f"user={spark.sparkContext.sparkUser()}")
-    if store_of(root) == "abfs" and not identity.options:
+    if store_of(root) == "abfs" and not options:
         raise Unreachable(f"Spark's settings have no key for {root}", WAY_OUT)
-    if machine.ENVIRONMENT in identity.sources:
-        for name in _KEYS_IN_ENVIRONMENT.values():
-            if os.environ.get(name) != handles.jvm_environment(spark, name):
-                raise Unreachable(f"{name} has changed since Spark started", WAY_OUT)
-    return _storage(root, identity, as_spark=True)
+    for name in _KEYS_IN_ENVIRONMENT.values() if machine.ENVIRONMENT in sources else ():
+        if os.environ.get(name) != handles.jvm_environment(spark, name):
+            raise Unreachable(f"{name} has changed since Spark started", WAY_OUT)
+    return _arrow_store(root, options, sources, is_at_aws="endpoint_override" not in options)
 
 
-def _identity(sparks: RootSettings) -> Identity:
-    store = store_of(sparks.root)
+def _connection(hadoop: RootSettings) -> Connection:
+    store = store_of(hadoop.root)
     if store == "s3":
-        options, sources = settings.s3_identity(sparks)
-        return Identity(settings.s3_address(sparks) | options, sources)
+        options, sources = settings.s3_identity(hadoop)
+        return Connection(settings.s3_address(hadoop) | options, sources)
     if store == "hdfs":
-        sparks.require_known()
-        return Identity({})
-    return settings.azure_identity(sparks) if store == "abfs" else settings.gcs_identity(sparks)
+        hadoop.require_known()
+        return Connection({})
+    return settings.azure_identity(hadoop) if store == "abfs" else settings.gcs_identity(hadoop)
 
 
-def _without_connector(spark: Any, root: str, query: str) -> ArrowStore:
+def _pyarrow_alone(spark: Any, root: str, query: str) -> ArrowStore:
     """The user's options come first, then Spark's settings, and then whatever pyarrow finds by itself."""
     if store_of(root) == "s3":
-        return _s3_without_connector(spark, root, _keys_in(root) | _s3_options_in(query))
+        return _alone_on_s3(spark, root, _keys_in(root) | _s3_options_in(query))
     if query or _keys_in(root):
-        return users_own(spark, root, _from_uri(root, query))
-    return _storage(root, Identity(_identity(_settings(spark, root)).options), as_spark=False)
+        return with_users_identity(spark, root, _from_uri(root, query))
+    return _arrow_store(root, _connection(settings_for(spark, root)).options)
 
 
-def _s3_without_connector(spark: Any, root: str, given: Mapping[str, Any]) -> ArrowStore:
-    sparks = _settings(spark, root)
-    address = {} if "endpoint_override" in given else settings.s3_address(sparks)
-    has_address = "endpoint_override" in given or "endpoint" in sparks.values
-    if not has_address and (endpoint := machine.environments_endpoint()):
-        address = {"endpoint_override": endpoint}
+def _alone_on_s3(spark: Any, root: str, given: dict[str, Any]) -> ArrowStore:
+    hadoop = settings_for(spark, root)
+    if "endpoint" not in hadoop.values and (endpoint := machine.environments_endpoint()):
+        given = {"endpoint_override": endpoint, **given}
+    address = {} if "endpoint_override" in given else settings.s3_address(hadoop)
+    address.pop("force_virtual_addressing", None)  # with no connector, nobody would think of path.style.access
+    if "endpoint" in hadoop.values and "endpoint_override" not in address | given:
+        machine.require_no_other_endpoint(root)
     if "access_key" in given or given.get("anonymous"):
-        return users_own(spark, root, _storage(root, Identity({**address, **given}), as_spark=has_address))
-    options, sources = settings.s3_identity(sparks)
-    is_elsewhere = "endpoint_override" in given and given["endpoint_override"] != sparks.values.get("endpoint")
-    if is_elsewhere or not (options or settings.asks_for_s3_provider(sparks)):
-        options, sources = _environments_keys(spark), ()
-    return _storage(root, Identity({**address, **options, **given}, sources), as_spark=has_address)
+        return with_users_identity(spark, root, _arrow_store(root, address | given))
+    keys, sources = settings.s3_identity(hadoop)
+    if not keys and settings.PROVIDER not in hadoop.values:
+        return _arrow_store(root, address | _environments_keys(spark) | given)
+    other = given.get("endpoint_override")
+    has_own_keys = keys.get("access_key") not in (None, os.environ.get("AWS_ACCESS_KEY_ID"))
+    if has_own_keys and other and _host(other) != _host(hadoop.values.get("endpoint", "")):
+        raise Unreachable(
+            f"Spark's keys for {root} may not be meant for {other}",
+            "Set fs.s3a.endpoint to that, or give keys beside the endpoint.",
+        )
+    return _arrow_store(root, address | keys | given, sources)
+
+
+def _host(endpoint: str) -> str:
+    return endpoint.rpartition("://")[2].rstrip("/")
 
 
 def _keys_in(root: str) -> dict[str, Any]:
@@ -144,24 +153,22 @@ def _environments_keys(spark: Any) -> dict[str, Any]:
     return keys if classic_context(spark) and keys["access_key"] and keys["secret_key"] else {}
 
 
-def _storage(root: str, identity: Identity, *, as_spark: bool) -> ArrowStore:
-    """If it is to go where Spark goes, no machine's own endpoint may lead it elsewhere."""
-    if store_of(root) != "s3":
+def _arrow_store(
+    root: str, options: Mapping[str, Any], sources: tuple[str, ...] = (), *, is_at_aws: bool = False
+) -> ArrowStore:
+    if store_of(root) == "s3":  # by the first option, a small file is written in one request
+        store = ArrowStore(S3, {"allow_delayed_open": True, **options}, root, inner_path(root), sources, is_at_aws)
+    else:
         plain = _from_uri(root, "")
-        storage = replace(plain, options={**plain.options, **identity.options}, sources=identity.sources)
-        storage.require_fit_machine()
-        return storage
-    bucket, endpoint = inner_path(root), identity.options.get("endpoint_override")
-    options = {"allow_delayed_open": True, **identity.options}  # a small file is then written by one request
-    storage = ArrowStore(S3, options, root, bucket, identity.sources, is_at_aws=as_spark and not endpoint)
-    storage.require_fit_machine()
-    if "region" in options:
-        return storage
-    if endpoint:
+        store = replace(plain, options={**plain.options, **options}, sources=sources)
+    store.check_this_machine()
+    if store.kind != S3 or "region" in options:
+        return store
+    if "endpoint_override" in options:
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or ANY_REGION
     else:
-        region = retried(lambda: fs.resolve_s3_region(bucket), f"find the region of s3://{bucket}", bucket)
-    return replace(storage, options={**options, "region": region})
+        region = retried(lambda: fs.resolve_s3_region(store.prefix), f"find the region of {root}", store.prefix)
+    return replace(store, options={**store.options, "region": region})
 
 
 def _from_uri(root: str, query: str) -> ArrowStore:

@@ -19,10 +19,10 @@ from urllib.parse import unquote
 from pyarrow import fs
 
 from spark_enet.errors import InputError, Unreachable, explained, logger
-from spark_enet.runtime.handles import hadoop_path, rows_of
+from spark_enet.runtime.handles import hadoop_path, rows_of, shows_hadoop
 from spark_enet.runtime.session import runs_on_this_machine
 from spark_enet.store.arrow import ArrowStore, in_parallel
-from spark_enet.store.choice import users_own
+from spark_enet.store.choice import with_users_identity
 from spark_enet.store.globs import HIDDEN, literal
 from spark_enet.store.local import SCHEME, as_path, is_local
 from spark_enet.store.machine import WAY_OUT
@@ -41,7 +41,7 @@ def for_arrow(spark: Any, location: str, filesystem: fs.FileSystem | None = None
     """
     if filesystem is not None:
         root, path, _ = parsed(location) if SCHEME.match(location) else ("", location.rstrip("/"), "")
-        return Place(root, path, [users_own(spark, root, ArrowStore.of(filesystem, root, inner_path(root)))])
+        return Place(root, path, [with_users_identity(spark, root, ArrowStore.of(filesystem, root, inner_path(root)))])
     place = Place.of(spark, location)
     if place.on_disk or place.root.startswith("viewfs:"):
         _refuse_other_working_folder(spark, location, place)
@@ -85,7 +85,7 @@ def downloaded(place: Place, files: Sequence[Place]) -> Place:
 
 
 def _refuse_other_working_folder(spark: Any, location: str, ours: Place) -> None:
-    if spark is not None and ours.on_disk and not as_path(location).is_absolute():
+    if ours.on_disk and not as_path(location).is_absolute() and shows_hadoop(spark):
         filesystem, path = hadoop_path(spark, f"./{location}")
         sparks = Place.of(None, filesystem.makeQualified(path).toString())
         if sparks.exists() and sparks.resolved() != ours.resolved():

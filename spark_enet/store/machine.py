@@ -16,6 +16,7 @@ ENVIRONMENT, PROFILE, WEB_IDENTITY, CONTAINER, INSTANCE = SOURCES = (  # in the 
 )
 WAY_OUT = "Pass filesystem=, or fit spark.read.parquet(path) instead."
 _AWS_FILES = {"AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials", "AWS_CONFIG_FILE": "~/.aws/config"}
+_GIVES_CREDENTIALS = re.compile("aws_|role_|credential_|source_profile|web_identity|sso_|login_")
 _GCLOUD_FILE = "~/.config/gcloud/application_default_credentials.json"
 
 
@@ -37,7 +38,7 @@ def environments_endpoint() -> str | None:
 def _source_for_s3() -> str:
     if _is_set("AWS_ACCESS_KEY_ID"):
         return ENVIRONMENT
-    if _profile_keys() - {"region", "output"}:
+    if any(map(_GIVES_CREDENTIALS.match, _profile_keys())):
         return PROFILE
     if _is_set("AWS_WEB_IDENTITY_TOKEN_FILE"):
         return WEB_IDENTITY

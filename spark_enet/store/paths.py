@@ -13,17 +13,16 @@ from functools import cache
 from typing import Any, TypeVar
 
 from spark_enet.errors import InputError, Unreachable, logger, nearest, without_credentials
-from spark_enet.runtime.handles import classic_context, connector_for, hadoop_path, hadoop_settings
+from spark_enet.runtime.handles import classic_context, connector_for, hadoop_path
 from spark_enet.runtime.quiet import without_traces
 from spark_enet.store.arrow import DISK, LOCAL, ArrowStore
 from spark_enet.store.base import Store
-from spark_enet.store.choice import stores_for
+from spark_enet.store.choice import settings_for, stores_for
 from spark_enet.store.globs import literal, unescaped
 from spark_enet.store.local import SCHEME, as_path, is_local
 from spark_enet.store.machine import WAY_OUT, environments_endpoint
-from spark_enet.store.settings import RootSettings
 from spark_enet.store.spark import SparkStore, root_and_path
-from spark_enet.store.uris import BUCKET_STORES, inner_path, parsed, store_of
+from spark_enet.store.uris import BUCKET_STORES, canonical, inner_path, parsed, store_of
 
 T = TypeVar("T")
 
@@ -86,7 +85,7 @@ class Place:
         sparks: list[Store] = [store for store in self.stores if isinstance(store, SparkStore)]
         return replace(self, stores=sparks) if sparks else None
 
-    def read(self, request: Callable[[Store, str], T]) -> T:
+    def ask(self, request: Callable[[Store, str], T]) -> T:
         """A request that changes nothing. If pyarrow is refused, Spark makes it, and every later one."""
         try:
             return request(self.store, self.path)
@@ -135,26 +134,26 @@ class Place:
         return posixpath.join(literal(self.path), glob) if glob else literal(self.path)
 
     def exists(self, glob: str = "") -> bool:
-        return self.read(lambda store, _: store.exists(self.pattern(glob)))
+        return self.ask(lambda store, _: store.exists(self.pattern(glob)))
 
     def is_file(self) -> bool:
-        return self.read(lambda store, path: store.is_file(path))
+        return self.ask(lambda store, path: store.is_file(path))
 
     def is_glob(self) -> bool:
         """A name such as "a [2].csv" is a glob only if no path has it."""
         return literal(self.path) != self.path and not self.exists()
 
     def names(self) -> list[str]:
-        return self.read(lambda store, path: store.names(path))
+        return self.ask(lambda store, path: store.names(path))
 
     def text(self, most: int | None = None) -> str | None:
-        return self.read(lambda store, path: store.read_text(path, most))
+        return self.ask(lambda store, path: store.read_text(path, most))
 
     def files(self, pattern: str | None = None) -> list[Place] | None:
         """Those that Spark's readers take from here, or from a `pattern` under this root; None if nothing matches."""
         has_slash_in_braces = pattern and re.search(r"\{[^}]*/", pattern)  # only Hadoop takes one
         place = (has_slash_in_braces and self.through_spark()) or self
-        paths = place.read(lambda store, _: store.files(pattern or self.pattern()))
+        paths = place.ask(lambda store, _: store.files(pattern or self.pattern()))
         return None if paths is None else [replace(self, path=path) for path in paths]
 
     def resolved(self) -> Place:
@@ -177,7 +176,7 @@ class Place:
         outer, inner = self.resolved(), other.resolved()
         if outer.on_disk and inner.on_disk and outer.exists():  # a disk may ignore letter case
             return any(each.exists() and os.path.samefile(outer.path, each.path) for each in (inner, *inner.parents()))
-        if outer.root and inner.root and _canonical(outer.root) != _canonical(inner.root):
+        if outer.root and inner.root and canonical(outer.root) != canonical(inner.root):
             return False
         return f"{inner_path(inner.uri)}/".startswith(inner_path(outer.uri).rstrip("/") + "/")
 
@@ -201,11 +200,6 @@ def files_of(frame: Any) -> list[Place]:
     return sorted(place(*root_and_path(uri)) for uri in frame.inputFiles())
 
 
-def _canonical(root: str) -> tuple[str, str]:
-    store, host = store_of(root), root.partition("//")[2]
-    return store, host.rpartition("@")[2] if store == "s3" else host
-
-
 def _as_spark_spells(spark: Any, root: str) -> str:
     """Outside EMR and Databricks, Spark knows S3 only as s3a://. An endpoint that only pyarrow has is not Spark's."""
     if not root.startswith(("s3://", "s3n://")) or (root.startswith("s3:") and connector_for(spark, root)):
@@ -213,8 +207,7 @@ def _as_spark_spells(spark: Any, root: str) -> str:
     other = re.sub("^s3n?", "s3a", root)
     if connector_for(spark, other) is None:
         return root
-    sparks = RootSettings(root, hadoop_settings(spark, ("fs.s3a.",)))
-    return root if environments_endpoint() and "endpoint" not in sparks.values else other
+    return root if environments_endpoint() and "endpoint" not in settings_for(spark, root).values else other
 
 
 def _qualified(spark: Any, text: str) -> str:

@@ -38,13 +38,13 @@ _ONLY_TUNES = re.compile(
     r"|multiobjectdelete\.|bulk\.delete\.|directory\.marker\.|change\.detection\.|downgrade\.syncable\.|ssl\.channel\."
     r"|project\.id$|working\.dir$|system\.bucket$|(metadata|performance)\.cache\.|reported\.permissions$"
 )
-PROTECTS_FILES = re.compile(r"(?i)encrypt|\b(acl|cse)\b")
+_PROTECTS_FILES = re.compile(r"(?i)encrypt|\b(acl|cse)\b")
 
-_PROVIDER = "aws.credentials.provider"
+PROVIDER = "aws.credentials.provider"
 _KEYS = {"access_key": "access.key", "secret_key": "secret.key", "session_token": "session.token"}
 _KNOWN_TO_S3 = {
     *_KEYS.values(),
-    _PROVIDER,
+    PROVIDER,
     "endpoint",
     "endpoint.region",
     "connection.ssl.enabled",
@@ -73,7 +73,7 @@ _PRINCIPAL = [f"account.oauth2.client.{part}" for part in ("id", "secret", "endp
 _AUTH, _TOKENS, _KEY, _SAS = "account.auth.type", "account.oauth.provider.type", "account.key", "sas.fixed.token"
 
 
-class Identity(NamedTuple):
+class Connection(NamedTuple):
     """pyarrow's `options`. Where those have no credentials, each machine takes its own from one of the `sources`."""
 
     options: dict[str, Any]
@@ -92,12 +92,17 @@ class RootSettings:
         self.keys = {name: key for name, key in (shared | own).items() if name and every[key].strip()}
         self.values = {name: every[key].strip() for name, key in self.keys.items()}
 
+    @property
+    def protections(self) -> list[str]:
+        """The names of those that ask for an encryption or an ACL."""
+        return [name for name, value in self.values.items() if _PROTECTS_FILES.search(name) and value != "false"]
+
     def unknown(self, name: str) -> Unreachable:
         return Unreachable(f"only Spark follows the setting {self.keys[name]} for {self.root}", WAY_OUT)
 
     def require_known(self, known: Collection[str] = ()) -> None:
         for name in sorted(self.values):
-            if name not in known and not _ONLY_TUNES.match(name):
+            if name in self.protections or not (name in known or _ONLY_TUNES.match(name)):
                 raise self.unknown(name)
 
 
@@ -131,49 +136,45 @@ def s3_address(settings: RootSettings) -> dict[str, Any]:
     }
 
 
-def s3_identity(settings: RootSettings) -> Identity:
+def s3_identity(settings: RootSettings) -> Connection:
     """As in S3A, the first provider that has credentials gives them."""
     settings.require_known(_KNOWN_TO_S3)
     values = settings.values
-    named = [_PACKAGES.sub("", name) for name in re.findall(r"[^,\s]+", values.get(_PROVIDER, ""))]
+    named = [_PACKAGES.sub("", name) for name in re.findall(r"[^,\s]+", values.get(PROVIDER, ""))]
     providers = named or _DEFAULT_PROVIDERS
     for position, provider in enumerate(providers):
         if provider == "AnonymousAWSCredentialsProvider":
-            return Identity({"anonymous": True})
+            return Connection({"anonymous": True})
         if provider not in _PROVIDERS_OF_KEYS:
             rest = [source for each in providers[position:] for source in _PROVIDERS_ON_EACH_MACHINE.get(each, [each])]
             if (sources := list(dict.fromkeys(rest))) == [source for source in SOURCES if source in sources]:
-                return Identity({}, tuple(sources))
+                return Connection({}, tuple(sources))
             break  # one is not known, or pyarrow would try them in another order
         if all(_KEYS[option] in values for option in _PROVIDERS_OF_KEYS[provider]):
-            return Identity({option: values[_KEYS[option]] for option in _PROVIDERS_OF_KEYS[provider]})
-    raise settings.unknown(_PROVIDER)
+            return Connection({option: values[_KEYS[option]] for option in _PROVIDERS_OF_KEYS[provider]})
+    raise settings.unknown(PROVIDER)
 
 
-def asks_for_s3_provider(settings: RootSettings) -> bool:
-    return _PROVIDER in settings.values
-
-
-def azure_identity(settings: RootSettings) -> Identity:
+def azure_identity(settings: RootSettings) -> Connection:
     """An account's key, a fixed SAS token or a service principal, whichever the auth type names. It may have none."""
     values = settings.values
     auth = values.get(_AUTH, "SharedKey")
     if auth == "SharedKey":
         settings.require_known({_AUTH, _KEY})
-        return Identity({"account_key": values[_KEY]} if _KEY in values else {})
+        return Connection({"account_key": values[_KEY]} if _KEY in values else {})
     settings.require_known({_AUTH, _TOKENS, _KEY, _SAS, *_PRINCIPAL})
     if auth == "SAS" and _SAS in values:
-        return Identity({"sas_token": f"?{values[_SAS].lstrip('?')}"})
+        return Connection({"sas_token": f"?{values[_SAS].lstrip('?')}"})
     client, secret, endpoint = (values.get(name, "") for name in _PRINCIPAL)
     tenant = re.fullmatch(r"https://login\.microsoftonline\.com/([^/]+)/oauth2/(v2\.0/)?token", endpoint)
     by_secret = values.get(_TOKENS) == "org.apache.hadoop.fs.azurebfs.oauth2.ClientCredsTokenProvider"
     if auth == "OAuth" and by_secret and client and secret and tenant:
-        return Identity({"client_id": client, "client_secret": secret, "tenant_id": tenant[1]})
+        return Connection({"client_id": client, "client_secret": secret, "tenant_id": tenant[1]})
     raise settings.unknown(_AUTH)
 
 
-def gcs_identity(settings: RootSettings) -> Identity:
+def gcs_identity(settings: RootSettings) -> Connection:
     """Only the machine's own service account."""
     defaults = {"auth.type": "COMPUTE_ENGINE", "google.cloud.auth.service.account.enable": "true"}
     settings.require_known({name for name, value in defaults.items() if settings.values.get(name) == value})
-    return Identity({}, (INSTANCE,))
+    return Connection({}, (INSTANCE,))

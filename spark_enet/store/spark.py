@@ -2,16 +2,17 @@
 
 import posixpath
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
 from spark_enet.errors import InputError, explained, first_line
-from spark_enet.runtime.handles import classic_context, hadoop_path, rows_of
+from spark_enet.runtime.handles import hadoop_path, rows_of, shows_hadoop
 from spark_enet.runtime.quiet import without_traces
 from spark_enet.store.globs import literal
 from spark_enet.store.uris import parsed, store_of
 
-# Spark clears a path before it starts the committer that writes there. This one refuses to start.
+# How Connect deletes: an overwrite clears its path before it starts its committer, and this one refuses to start.
 _NO_COMMITTER = {
     "mapreduce.fileoutputcommitter.algorithm.version": "0",
     "mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
@@ -33,10 +34,10 @@ class SparkStore:
     root: str
     reason: str = ""
 
-    @property
+    @cached_property
     def can_move(self) -> bool:
         """Spark Connect cannot, nor can it write a single file."""
-        return classic_context(self.spark) is not None
+        return shows_hadoop(self.spark)
 
     def _loaded(self, pattern: str, load: Any) -> Any:
         """What `load` makes of the pattern's URI, or None if nothing matches."""
@@ -89,12 +90,14 @@ class SparkStore:
         """S3 and GCS show a file only once it is complete. Elsewhere a draft is renamed."""
         folder, name = posixpath.split(path)
         draft = path if store_of(self.root) in ("s3", "gs") else posixpath.join(folder, f".{name}.tmp")
-        filesystem, file = self._in_hadoop(draft)
+        (filesystem, file), (_, target) = self._in_hadoop(draft), self._in_hadoop(path)
+        if filesystem.isDirectory(target):
+            raise InputError(f"Cannot write {self.root}{path}: it is a folder.")
         stream = filesystem.create(file)
         stream.write(bytearray(content))
         stream.close()
-        if draft != path and not filesystem.rename(file, self._in_hadoop(path)[1]):  # HDFS renames over no file
-            filesystem.delete(self._in_hadoop(path)[1], False)
+        if draft != path and not filesystem.rename(file, target):  # HDFS renames over no file
+            filesystem.delete(target, False)
             self.move(draft, path)
 
     def move(self, source: str, target: str) -> None:

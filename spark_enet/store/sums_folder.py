@@ -13,7 +13,7 @@ from spark_enet.store.arrow import ArrowStore
 from spark_enet.store.direct import for_arrow
 from spark_enet.store.local import is_local
 from spark_enet.store.paths import Place
-from spark_enet.store.uris import inner_path, store_of
+from spark_enet.store.uris import canonical, inner_path, parsed
 
 PREFIX = "_spark_enet_"  # hidden, so that no reader takes such a file for a table's
 INDEX = "index"
@@ -26,7 +26,7 @@ def _place(spark: Any, location: str, table: Place | None) -> Place:
     if is_local(location):
         return for_arrow(spark, location) if classic_context(spark) else Place.of(None, location)
     if table is not None and not table.on_disk:
-        is_same_store = store_of(table.root) in ("", store_of(location))  # a user's filesystem may come with no root
+        is_same_store = not table.root or canonical(table.root) == canonical(parsed(location)[0])
         if is_same_store and table.key.split("/")[0] == inner_path(location).split("/")[0] != "":
             return for_arrow(spark, location, table.storage.filesystem)
     return for_arrow(spark, location)

@@ -6,8 +6,8 @@ A run works in a folder of its own, its draft, inside a hidden one beside the ou
     new     the table that the run computes
     old     the output that it replaces, until the new one is in place
 
-A table's _SUCCESS leaves before its first file moves, and arrives after its last. So at every moment a complete copy
-has one. A run that succeeds deletes its own draft, and those that were there when it began.
+A table's _SUCCESS leaves before its first file moves, and arrives after its last. The two tables move in turn, so
+one of them is always whole. A run that succeeds deletes its own draft, and those that were there when it began.
 """
 
 import os
@@ -16,7 +16,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from spark_enet.errors import InputError, SparkEnetError, first_line, logger
-from spark_enet.store.checks import exists_error
 from spark_enet.store.local import SUCCESS
 from spark_enet.store.paths import Place
 from spark_enet.store.spark import SparkStore
@@ -30,28 +29,27 @@ def can_move(place: Place) -> bool:
     return not isinstance(place.store, SparkStore) or place.store.can_move
 
 
-def replace_by_moving(output: Place, write: Write, overwrite: bool | None) -> None:
+def replace_by_moving(output: Place, write: Write) -> None:
     """`write` makes a file or a folder at the place that it is given."""
     with _draft_beside(output, write) as (draft, earlier):
-        if (exists := output.exists()) and not overwrite:
-            _discard(draft.parent, [draft])
-            raise exists_error(output)
-        kept = f"The new one is complete in {draft / NEW}"
-        with _naming(output, kept):
-            was_complete = exists and _move(output, draft / OLD, draft)
+        with _on_failure_say(output, f"The new one is complete in {draft / NEW}"):
+            was_complete = output.exists() and _move(output, draft / OLD, draft)
             if was_complete:
                 kept = f"The old one is complete in {draft / OLD}"
             elif copy := _complete_copy_in(earlier):
                 kept = f"An earlier one is complete in {copy}"
             else:
                 kept = f"Whatever was there, which had no {SUCCESS}, and the rest of the new one are in {draft}"
-        with _naming(output, kept):
+        with _on_failure_say(output, kept):
             _move(draft / NEW, output, draft)
 
 
 def replace_by_copying(output: Place, write: Write, copy: Write) -> None:
     """For Spark Connect. `write` makes the new table, and `copy` overwrites the output with it."""
-    with _draft_beside(output, write) as (draft, _), _naming(output, f"The new one is complete in {draft / NEW}"):
+    with (
+        _draft_beside(output, write) as (draft, _),
+        _on_failure_say(output, f"The new one is complete in {draft / NEW}"),
+    ):
         output.store.delete((output / SUCCESS).path)  # Spark might delete it after some of the rows
         copy(draft / NEW)
 
@@ -118,12 +116,12 @@ def _move(source: Place, target: Place, draft: Place) -> bool:
 
 
 @contextmanager
-def _naming(output: Place, kept: str) -> Iterator[None]:
+def _on_failure_say(output: Place, kept: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         raise SparkEnetError(
-            f"Could not put the table in place at {output}. {kept}, which the next run that succeeds will delete. "
+            f"Could not put the new {output} in place. {kept}, which the next run that succeeds will delete. "
             f"The cause: {first_line(error)}"
         ) from None
 

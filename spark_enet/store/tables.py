@@ -72,7 +72,7 @@ def _first_log(folders: Sequence[Place], formats: Sequence[str]) -> tuple[Place,
 
 def table_format(folder: Place) -> str | None:
     """The format of the table whose root is `folder`, if it keeps a log that Spark needs a connector for."""
-    if folder.in_bucket and not folder.exists():  # which also settles whether pyarrow may look there
+    if folder.in_bucket and not folder.exists():  # if pyarrow is refused here, Spark looks for the logs
         return None
     found = _first_log([folder], NEED_CONNECTORS)
     return found and found[1]

@@ -34,6 +34,12 @@ def store_of(root: str) -> str:
     return _SPELLINGS.get(scheme, scheme)
 
 
+def canonical(root: str) -> tuple[str, str]:
+    """The same for every spelling of a root."""
+    store, host = store_of(root), root.partition("//")[2]
+    return store, host.rpartition("@")[2] if store == "s3" else host
+
+
 def inner_path(location: str) -> str:
     """As a pyarrow filesystem takes it: with a bucket's name, but without a server's."""
     if not (scheme := SCHEME.match(location)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,6 +26,8 @@ from spark_enet.store.tables import no_connector_error
 if TYPE_CHECKING:
     from pyspark.ml.util import MLWriter
 
+Check = Callable[[], None]  # raises unless the output may be replaced
+
 TELLING_START = 9  # characters that tell a run record or a report from any other text
 # Java and Python read it alike. A signed number is left as it is.
 _FORMULA = r"^(?![-+][0-9.,]*[0-9](?:[eE][-+]?[0-9]+)?%?$)(?:[\t\r]|\s*[-=+@\uff0b\uff0d\uff1d\uff20])"
@@ -39,11 +42,10 @@ _CSV_OPTIONS |= {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": F
 
 
 def write_table(frame: DataFrame, output: Place, overwrite: bool | None) -> None:
-    check_table(output, overwrite)
-    _write_frame(frame, output, overwrite, "parquet")
+    _write_frame(frame, output, "parquet", partial(check_table, output, overwrite))
 
 
-def _write_frame(frame: DataFrame, output: Place, overwrite: bool | None, format: str) -> None:
+def _write_frame(frame: DataFrame, output: Place, format: str, check: Check) -> None:
     """CSV becomes one file, wherever files can be moved."""
     is_csv = format == "csv"
 
@@ -56,19 +58,31 @@ def _write_frame(frame: DataFrame, output: Place, overwrite: bool | None, format
 
     with named_stage(output.spark, "write"):
         if swap.can_move(output):
-            _replace(output, partial(save, frame), overwrite, one_file=is_csv)
-        elif overwrite and output.exists():
-            swap.replace_by_copying(output, lambda draft: frame.write.parquet(draft.uri), copy)
+            _replace(output, partial(save, frame), check, one_file=is_csv)
+        elif output.exists():
+            swap.replace_by_copying(output, _then(check, lambda draft: frame.write.parquet(draft.uri)), copy)
         else:
             swap.write_in_place(output, partial(save, frame))
 
 
-def _replace(output: Place, save: swap.Write, overwrite: bool | None, *, one_file: bool = False) -> None:
+def _replace(output: Place, save: swap.Write, check: Check, *, one_file: bool = False) -> None:
     """`save` has Spark write a folder. That, or its one file, takes the place of the output."""
-    if (sparks := output.through_spark()) is None:
-        swap.replace_by_moving(output, partial(_upload, save, one_file=one_file), overwrite)
+    if sparks := output.through_spark():
+        swap.replace_by_moving(sparks, _then(check, partial(_save_one_file, save) if one_file else save))
+    elif one_file and not output.names():  # a store replaces one file in one step
+        _upload(_then(check, save), output, one_file=True)
     else:
-        swap.replace_by_moving(sparks, partial(_save_one_file, save) if one_file else save, overwrite)
+        swap.replace_by_moving(output, _then(check, partial(_upload, save, one_file=one_file)))
+
+
+def _then(check: Check, write: swap.Write) -> swap.Write:
+    """Something may be put at the output while the rows are computed, so it is checked after that."""
+
+    def checked(draft: Place) -> None:
+        write(draft)
+        check()
+
+    return checked
 
 
 def _save_one_file(save: swap.Write, file: Place) -> None:
@@ -97,12 +111,20 @@ def _upload(save: swap.Write, target: Place, *, one_file: bool) -> None:
 
 def write_text(place: Place, text: str) -> None:
     """Where Spark's own writers reach the place, off this machine's disk, it becomes a folder as theirs would be."""
+
+    def save(folder: Place) -> None:
+        folder.store.write_text(folder.path, text)
+
     check_file(place, begins=text[:TELLING_START])
     if place.on_disk or _takes_one_file(place):
         with documents.writing(place) as file:
             file.write(f"{text}\n".encode())
+    elif not isinstance(place.store, SparkStore) or not place.exists():
+        save(place)
+    elif swap.can_move(place):  # Spark's writers would delete the old text first
+        swap.replace_by_moving(place, save)
     else:
-        place.store.write_text(place.path, text)
+        swap.replace_by_copying(place, save, lambda draft: save(place))
 
 
 def _takes_one_file(place: Place) -> bool:
@@ -143,17 +165,16 @@ def export_model(place: Place, writer: MLWriter, *, overwrite: bool) -> None:
     if overwrite and any(name.startswith("part-") and name != "part-00000" for name in place.names()):
         raise InputError(f"{place} holds a table, not an exported model. Move it, or write elsewhere.")
     with explained(f"Cannot write {place}"):
-        _replace(place, lambda draft: writer.save(draft.uri), overwrite)
+        _replace(place, lambda draft: writer.save(draft.uri), partial(check_table, place, overwrite))
 
 
 def write_csv(frame: DataFrame, output: Place, overwrite: bool | None) -> None:
     """As one CSV file, in which no text passes for a spreadsheet's formula. `frame` has one partition."""
-    check_csv(output, overwrite)
     fields = frame.schema.fields
     cells = [_csv_cell(f"_{at}", field.dataType) for at, field in enumerate(fields)]
     names = ["'" * bool(re.search(_FORMULA, field.name)) + field.name for field in fields]
     safe = frame.toDF(*(f"_{at}" for at in range(len(fields)))).selectExpr(*cells).toDF(*names)
-    _write_frame(safe, output, overwrite, "csv")
+    _write_frame(safe, output, "csv", partial(check_csv, output, overwrite))
     if not swap.can_move(output):
         logger.warning("warning: Spark Connect cannot rename, so %s is a folder that holds the one CSV file.", output)
 

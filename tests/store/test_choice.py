@@ -10,8 +10,10 @@ from spark_enet.errors import Unreachable
 from spark_enet.store import machine, settings
 from spark_enet.store.arrow import ArrowStore
 from spark_enet.store.choice import stores_for
+from spark_enet.store.direct import for_arrow
 from spark_enet.store.settings import RootSettings
 from spark_enet.store.spark import SparkStore
+from spark_enet.store.sums_folder import SumsFolder
 from tests.stores import with_settings
 
 ELSEWHERE = "http://127.0.0.1:8"
@@ -28,6 +30,7 @@ UNKNOWN = [
     {"fs.s3a.endpoint": "s3.cn-north-1.amazonaws.com.cn"},
     {"fs.s3a.endpoint.region": "us-gov-west-1", "fs.s3a.endpoint": "s3.amazonaws.com"},
     {"fs.s3a.endpoint.fips": "true"},
+    {"fs.s3.cse.enabled": "true"},
     {"fs.s3a.proxy.host": "proxy.invalid"},
     {"fs.s3a.delegation.token.binding": f"{HADOOPS}.auth.delegation.SessionTokenBinding"},
     {"fs.s3a.bucket.b.security.credential.provider.path": "jceks://file/keys.jceks"},
@@ -54,12 +57,18 @@ def test_what_is_not_known_goes_to_spark_or_is_refused(spark, s3a_settings, unkn
     store = chosen(spark, s3a_settings | unknown)
     assert isinstance(store, SparkStore) and name in store.reason
     with pytest.raises(InputError, match=name):
-        chosen(spark, KEYS | unknown)
+        chosen(spark, KEYS | {"fs.s3a.endpoint": ELSEWHERE} | unknown)
 
 
 def test_another_buckets_settings_are_no_matter(spark, s3a_settings):
     others = {key.replace("s3a.", "s3a.bucket.other."): value for key, value in ROLE.items()}
     assert isinstance(chosen(spark, s3a_settings | others), ArrowStore)
+
+
+def test_a_bucket_goes_before_the_host_unless_spark_is_set_to_path_style(spark, s3a_settings):
+    named = s3a_settings | {"fs.s3a.endpoint": "http://localhost:8"}
+    assert not chosen(spark, named).options["force_virtual_addressing"]
+    assert chosen(spark, named | {"fs.s3a.path.style.access": None}).options["force_virtual_addressing"]
 
 
 def test_a_connector_that_is_not_known(spark, s3a_settings):
@@ -80,7 +89,7 @@ def test_a_regions_endpoint_at_aws(spark, s3a_settings, monkeypatch):
 
 class TestAMachinesOwnRole:
     def test_it_stays_with_pyarrow(self, spark, s3a_settings, tmp_path, monkeypatch):
-        (tmp_path / "config").write_text("[default]\nregion = eu-west-1\n")
+        (tmp_path / "config").write_text("[default]\nregion = eu-west-1\ncli_pager =\n")
         monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
         for provider in (None, "com.amazonaws.auth.DefaultAWSCredentialsProviderChain"):
             store = chosen(spark, s3a_settings | NO_KEYS | {PROVIDER: provider})
@@ -102,7 +111,7 @@ class TestAMachinesOwnRole:
 class TestWithoutAConnector:
     def test_sparks_keys_come_before_the_environments(self, spark, environment_keys):
         assert chosen(spark, {}).options["session_token"] == "from-the-environment"
-        options = chosen(spark, KEYS).options
+        options = chosen(spark, KEYS | {"fs.s3a.endpoint": ELSEWHERE}).options
         assert options["access_key"] == "hadoop" and "session_token" not in options
 
     def test_a_connect_clients_own_keys_are_not_sent(self, connect, environment_keys):
@@ -112,11 +121,13 @@ class TestWithoutAConnector:
         own = {"fs.s3a.bucket.b.endpoint": "localhost:8", "fs.s3a.connection.ssl.enabled": "false"}
         found = chosen(spark, own | {"fs.s3a.endpoint.region": "here"}).options
         assert (found["endpoint_override"], found["region"]) == ("http://localhost:8", "here")
-        assert found["force_virtual_addressing"]
 
-    def test_sparks_keys_go_to_no_other_endpoint(self, spark):
-        found = chosen(spark, KEYS, query=f"endpoint_override={ELSEWHERE}").options
-        assert found["endpoint_override"] == ELSEWHERE and "access_key" not in found
+    def test_sparks_keys_go_to_no_endpoint_but_sparks(self, spark, environment_keys):
+        for query in ("", f"endpoint_override={ELSEWHERE}"):  # the environment has an endpoint too
+            with pytest.raises(InputError, match="may not be meant for"):
+                chosen(spark, KEYS, query=query)
+        same = chosen(spark, KEYS | {"fs.s3a.endpoint": ELSEWHERE}, query="endpoint_override=127.0.0.1:8&scheme=http")
+        assert same.options["access_key"] == "hadoop"
 
     def test_a_users_own_keys_stand_in_for_an_identity_but_not_for_an_encryption(self, spark):
         root = "s3://written:a%2Fb@b"
@@ -153,6 +164,11 @@ class TestAzure:
     def test_an_accounts_own_setting_that_is_not_known(self, spark, name):
         with pytest.raises(InputError, match=f"fs.azure.{name}.{self.HOST}"):
             self.options(spark, {name: "OAuth"})
+
+    def test_statistics_in_another_account_with_the_same_container(self):
+        table = for_arrow(None, f"abfss://container@{self.HOST}/table")
+        folder = SumsFolder.at(None, "abfss://container@other.dfs.core.windows.net/sums", table)
+        assert folder.storage.options["account_name"] == "other"
 
     def test_a_host_that_is_no_account(self, spark):
         with pytest.raises(InputError, match="no Azure account"):

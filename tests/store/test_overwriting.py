@@ -18,6 +18,7 @@ from spark_enet.errors import SparkEnetError
 from spark_enet.store import swap, writing
 from spark_enet.store.paths import Place
 from tests.processes import ROOT, run
+from tests.stores import DENIED
 
 OLD, NEW = list(range(20)), list(range(100, 120))
 CHANGES = "(?s)^(PUT|POST|DELETE) (?!.*_temporary)"  # but for those of Spark's own committer
@@ -101,8 +102,12 @@ def test_a_run_that_fails_while_it_computes_changes_nothing(output, route):
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["s3a", "connect-s3a", "no-connector"])
 def test_a_store_that_fails_from_each_request_on(output, route, s3, impatient):
+    """Of the requests that only write the draft, the first and the last stand for the rest."""
+    output.overwrite(rows(output.spark, NEW))
+    changes = [each.target for each in s3.requests() if re.match(CHANGES, each.head)]
+    swapping = next(at for at, target in enumerate(changes) if re.match(r"/bucket/(out/|.*/_success$)", target))
     named, cleared = set(), set()
-    for step in itertools.count():
+    for step in itertools.chain([0], itertools.count(swapping - 1)):
         output.reset()
         s3.obey([(CHANGES, 200, "", step), (CHANGES, 503, "SlowDown", 10**6)])
         s3.requests()
@@ -176,7 +181,7 @@ def test_a_run_whose_draft_a_later_one_has_cleared_stops(output, route):
         rows(output.spark, OLD[:2]).write.parquet(draft.uri)
 
     with pytest.raises(SparkEnetError, match="A later run"):
-        swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overtaken, True)
+        swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overtaken)
     assert output.ids("out") == NEW and all(name.startswith("out/") for name in output.files())
 
 
@@ -188,8 +193,49 @@ def test_the_draft_of_a_run_that_began_later_stays(output, route, tmp_path):
         rows(output.spark, NEW).write.parquet(draft.uri)
 
     claim = tmp_path / "tables/.out.spark-enet-drafts/later/claim"
-    swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overlapped, True)
+    swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overlapped)
     assert output.ids("out") == NEW and list(claim.parent.parent.iterdir()) == [claim.parent] and claim.exists()
+
+
+@pytest.mark.parametrize("route", ["no-connector"])
+def test_a_draft_that_is_cleared_during_the_swap_takes_no_table_with_it(output, route):
+    with pytest.raises(SparkEnetError, match="it is gone") as failure:
+        swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out"), lambda draft: None)
+    assert output.ids(re.search(r"is complete in s3://bucket/(\S+),", str(failure.value))[1]) == OLD
+
+
+@pytest.mark.parametrize("route", ["disk", "connect-disk"])
+def test_a_file_that_is_put_there_during_the_run_stays(output, route, tmp_path):
+    notes = tmp_path / "tables/out/notes.txt"
+
+    def leave_notes(batches):
+        notes.write_text("years of work")
+        yield from batches
+
+    with pytest.raises(SparkEnetError, match="would delete"):
+        output.overwrite(rows(output.spark, NEW).mapInArrow(leave_notes, "id long"))
+    assert notes.exists() and output.ids("out") == OLD
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["s3a", "connect-s3a"])
+def test_a_record_that_spark_cannot_write_leaves_the_old_one(output, route, s3):
+    s3.obey([DENIED])
+    writing.write_text(record := Place.of(output.spark, "s3a://bucket/run"), '{"status": "old"}')
+    s3.obey([DENIED, ("^PUT .*part-", 503, "SlowDown", 10**6)])
+    with pytest.raises(SparkEnetError):
+        writing.write_text(record, '{"status": "new"}')
+    assert record.text() == '{"status": "old"}'
+    s3.obey([DENIED])
+    writing.write_text(record, '{"status": "new"}')
+    assert record.text() == '{"status": "new"}'
+
+
+@pytest.mark.parametrize("route", ["no-connector"])
+def test_files_that_the_store_cannot_copy_by_itself(output, route, s3, monkeypatch):
+    monkeypatch.setattr("spark_enet.store.arrow.LARGEST_COPY", 100)
+    s3.obey([(r"(?is)^PUT \S*part-.*x-amz-copy-source", 400, "InvalidRequest", 10**6)])
+    output.assert_a_later_run_clears_up()
 
 
 @pytest.mark.parametrize("route", ["disk"])

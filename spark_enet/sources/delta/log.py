@@ -38,7 +38,7 @@ _S3_OPTIONS = {
 _ONLY_TUNES = re.compile(
     r"allow_http|s3_allow_unsafe_rename|conditional_put|s3_locking_provider|s3_addressing_style|pool_\w+|\w*timeout"
 )
-_ADDED = re.compile(r"AWS_\w*(TOKEN|ROLE)\w*|AZURE_\w*(KEY|TOKEN|SECRET)\w*")
+_CREDENTIALS = re.compile(r"AWS_\w*(TOKEN|ROLE)\w*|AZURE_\w*(KEY|TOKEN|SECRET)\w*")
 _AZURE_OPTIONS = ("account_key", "sas_token", "client_id", "client_secret", "tenant_id")  # the same in both
 
 
@@ -119,7 +119,7 @@ def _environment_apart_from(options: Mapping[str, str]) -> Iterator[None]:
     """deltalake fills its options up from the environment, so it would send one key with the token of another."""
     key = _in_pyarrows_words(options).get("access_key")
     has_other_identity = key not in (None, os.environ.get("AWS_ACCESS_KEY_ID")) or options.keys() & _AZURE_OPTIONS
-    hidden = {name: value for name, value in os.environ.items() if has_other_identity and _ADDED.fullmatch(name)}
+    hidden = {name: value for name, value in os.environ.items() if has_other_identity and _CREDENTIALS.fullmatch(name)}
     for name in hidden:
         os.environ.pop(name, None)
     try:
