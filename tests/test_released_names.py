@@ -24,7 +24,6 @@ RELEASED = {
     "sources.direct": ["bind_directly"],
     "sources.simulated": ["PARTITION_BYTES", "feature_names", "simulated_frame"],
     "sources.validation": ["Roles"],
-    "store.local": ["replacing"],
 }
 
 

@@ -54,6 +54,7 @@ def test_a_record_or_report_replaces_no_folder_and_no_input(root, refused, tmp_p
     refused("overlap", *command, "--report", f"{root}/same", "--run-record", f"{root}/same")
 
 
+@pytest.mark.slow
 def test_a_remote_record_and_report_replace_their_earlier_selves(cli, spark, remote, tmp_path):
     root, table = remote(tmp_path), write_parquet(tmp_path / "table", columns(X, Y))
     extras = ("--run-record", f"{root}/run", "--report", f"{root}/page", "--overwrite")

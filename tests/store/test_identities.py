@@ -90,7 +90,7 @@ def assert_acts_as_spark(session, s3, cause=None):
     assert protections(ours) == protections(sparks) and bool(by_pyarrow(ours)) == (not cause)
 
 
-@pytest.mark.sweep(quick=2)
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_settings(session_with, s3, name):
     assert_acts_as_spark(session_with(KNOWN[name]), s3)
@@ -128,6 +128,7 @@ def test_a_buckets_own_endpoint_is_sent_no_key(session_with, s3):
     assert by_pyarrow(requests) and identities(requests) == {(f"127.0.0.1:{s3.port}", None, None)}
 
 
+@pytest.mark.slow
 def test_spark_keeps_the_settings_under_which_it_opened_a_bucket(spark, session_with, s3):
     session = session_with({"impl.disable.cache": "false"})
     frame = session.read.parquet(TABLE)

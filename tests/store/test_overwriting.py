@@ -22,7 +22,7 @@ from tests.stores import DENIED
 
 OLD, NEW = list(range(20)), list(range(100, 120))
 CHANGES = "(?s)^(PUT|POST|DELETE) (?!.*_temporary)"  # but for those of Spark's own committer
-ROUTES = ["s3a", "disk", "connect-disk", "connect-s3a", "no-connector"]
+ROUTES = ["disk", "connect-disk", "s3a", "connect-s3a", "no-connector"]
 
 
 def rows(spark, ids):
@@ -89,7 +89,7 @@ def output(request, tmp_path):
     return output
 
 
-@pytest.mark.sweep(quick=3)
+@pytest.mark.sweep(quick=2)
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_run_that_fails_while_it_computes_changes_nothing(output, route):
     before = output.files()

@@ -178,6 +178,7 @@ class TestRefusals:
             ParquetSource(None, "s3://bucket/timeout/NO_SUCH_KEY")
         assert max(Counter(each.target for each in aws.requests()).values()) == 1
 
+    @pytest.mark.sweep(quick=1)
     @pytest.mark.parametrize("refusal", [DENIED, (TASKS, 403, "AccessDenied", 100)], ids=["driver", "tasks"])
     def test_what_pyarrow_may_not_read_goes_through_spark(self, s3a, s3, table, refusal):
         s3.obey([refusal])

@@ -25,7 +25,6 @@ from spark_enet.store.arrow import ArrowStore
 
 Function = Callable[[Any], Iterator[Any]]
 
-_DRIVER_ONLY = ("spark_enet/cli/", "spark_enet/files/", "spark_enet/ml/")
 _THRESHOLD = "spark.broadcast.UDFCompressionThreshold"  # PySpark writes a larger function to a file
 _WRAPPING_BYTES = 16 << 10  # more than PySpark's own wrappers add to a function
 
@@ -65,8 +64,8 @@ def _send(spark: SparkSession, task: Any, schema: StructType | None = None) -> t
 
 @cache
 def _packed_texts() -> bytes:
-    texts = snapshot.running().texts
-    return zlib.compress(pickle.dumps({path: texts[path] for path in texts if not path.startswith(_DRIVER_ONLY)}))
+    """Every module, since a user's own filesystem may come from a file that imports any of them."""
+    return zlib.compress(pickle.dumps(snapshot.running().texts))
 
 
 def _pickled_apart(task: Any) -> tuple[bytes, list[ArrowStore]]:

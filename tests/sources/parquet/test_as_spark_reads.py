@@ -196,7 +196,7 @@ class TestThePlaceIsSparks:
         for path in (f"{tmp_path}/here", f"viewfs://elsewhere{tmp_path}/here"):
             assert rows_fitted(ParquetSource(other, path)) == [10, 11]
         assert rows_fitted(ParquetSource(other, f"file:{tmp_path}/here")) == [0, 1]
-        with pytest.raises(InputError, match="mount table"):
+        with pytest.raises(InputError, match="no filesystem for viewfs://elsewhere"):
             ParquetSource(other, tmp_path)
 
     def test_connect_reads_the_servers_disk(self, connect, tmp_path):
