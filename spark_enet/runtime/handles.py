@@ -9,6 +9,7 @@ import re
 import sys
 import uuid
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from spark_enet.runtime.quiet import without_traces
@@ -90,8 +91,8 @@ def settings_when_opened(spark: Any, root: str, prefixes: tuple[str, ...]) -> di
     filesystems = _jvm_class(spark, "java.lang.Class").forName("org.apache.hadoop.fs.FileSystem")
     cache = _private_field(filesystems, "CACHE", None)
     uri = _jvm_class(spark, "java.net.URI")(f"{root}/")
-    for filesystem in dict(_private_field(cache.getClass(), "map", cache).clone()).values():
-        if filesystem.getUri().resolve("/").equals(uri):
+    for entry in _private_field(cache.getClass(), "map", cache).clone().entrySet().toArray():
+        if (filesystem := entry.getValue()).getUri().resolve("/").equals(uri):
             return _changed_in(spark, filesystem.getConf(), prefixes)
     return None
 
@@ -103,18 +104,32 @@ def _private_field(owner: Any, name: str, instance: Any) -> Any:
 
 
 def _changed_in(spark: Any, configuration: Any, prefixes: tuple[str, ...]) -> dict[str, str]:
-    """The JVM's properties count too, since AWS's client reads them. Maps cross as JSON, in one call each."""
-    to_json = _jvm_class(spark, "com.fasterxml.jackson.databind.ObjectMapper")().writeValueAsString
-    pattern = f"^({'|'.join(map(re.escape, prefixes))})"
-    pristine = _jvm_class(spark, "org.apache.hadoop.conf.Configuration")(False)
-    pristine.addResource("core-default.xml")
-    defaults = json.loads(to_json(pristine.getValByRegex(pattern)))
-    if spark.version.startswith("3."):
-        defaults |= _SET_BY_SPARK_3
-    found = json.loads(to_json(_jvm_class(spark, "java.lang.System").getProperties()))
-    found = {key: value for key, value in found.items() if key.startswith(prefixes)}
-    found |= json.loads(to_json(configuration.getValByRegex(pattern)))
+    """The JVM's properties count too, since AWS's client reads them."""
+    context, pattern = spark.sparkContext, f"^({'|'.join(map(re.escape, prefixes))})"
+    system = _jvm_class(spark, "java.lang.System")
+    names = system.getProperties().stringPropertyNames().toString().strip("[]").split(", ")
+    found = {name: system.getProperty(name) for name in names if name.startswith(prefixes)}
+    found |= _as_dict(context, configuration.getValByRegex(pattern))
+    defaults = _hadoop_defaults(context)
     return {key: value for key, value in found.items() if value != defaults.get(key)}
+
+
+@lru_cache(maxsize=1)
+def _hadoop_defaults(context: Any) -> dict[str, str]:
+    pristine = context._jvm.org.apache.hadoop.conf.Configuration(False)
+    pristine.addResource("core-default.xml")
+    defaults = _as_dict(context, pristine.getValByRegex("."))
+    return defaults | _SET_BY_SPARK_3 if context.version.startswith("3.") else defaults
+
+
+@lru_cache(maxsize=1)
+def _json_writer(context: Any) -> Any:
+    return context._jvm.com.fasterxml.jackson.databind.ObjectMapper()
+
+
+def _as_dict(context: Any, java_map: Any) -> dict[str, str]:
+    """In one call, where iterating takes several for each entry."""
+    return json.loads(_json_writer(context).writeValueAsString(java_map))
 
 
 def connector_for(spark: Any, root: str) -> str | None:

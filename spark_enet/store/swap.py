@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from spark_enet.errors import InputError, SparkEnetError, first_line, logger
+from spark_enet.store.base import Store
 from spark_enet.store.local import SUCCESS
 from spark_enet.store.paths import Place
 from spark_enet.store.spark import SparkStore
@@ -25,8 +26,13 @@ CLAIM, NEW, OLD = "claim", "new", "old"
 Write = Callable[[Place], None]
 
 
+def mover_for(place: Place) -> Store:
+    """Spark moves and deletes what it has written. It keeps checksums, and copies large files in parts."""
+    return (place.through_spark() or place).store
+
+
 def can_move(place: Place) -> bool:
-    return not isinstance(place.store, SparkStore) or place.store.can_move
+    return not isinstance(store := mover_for(place), SparkStore) or store.can_move
 
 
 def replace_by_moving(output: Place, write: Write) -> None:
@@ -81,9 +87,9 @@ def _draft_beside(output: Place, write: Write) -> Iterator[tuple[Place, list[Pla
 
 def _claim(draft: Place) -> None:
     if can_move(draft):
-        draft.store.write((draft / CLAIM).path, draft.name.encode())
+        mover_for(draft).write((draft / CLAIM).path, draft.name.encode())
     else:
-        draft.store.write_text((draft / CLAIM).path, draft.name)
+        mover_for(draft).write_text((draft / CLAIM).path, draft.name)
 
 
 def _folder_of_drafts(output: Place) -> Place:
@@ -104,15 +110,16 @@ def _complete_copy_in(drafts: Sequence[Place]) -> Place | None:
 
 def _move(source: Place, target: Place, draft: Place) -> bool:
     """Whether it was complete: one file, a link, or a table with its _SUCCESS, which waits in the `draft` meanwhile."""
-    store, waiting = source.store, (draft / SUCCESS.lower()).path
-    is_single = source.is_file() or (source.root == "file:" and os.path.islink(source.path))
-    is_marked = not is_single and (source / SUCCESS).exists()
+    store, waiting = mover_for(source), (draft / SUCCESS.lower()).path
+    is_link = source.root == "file:" and os.path.islink(source.path)
+    is_marked = not is_link and (source / SUCCESS).exists()
+    is_complete = is_marked or is_link or source.is_file()
     if is_marked:
         store.move((source / SUCCESS).path, waiting)
     store.move(source.path, target.path)
     if is_marked:
         store.move(waiting, (target / SUCCESS).path)
-    return is_single or is_marked
+    return is_complete
 
 
 @contextmanager
@@ -130,9 +137,8 @@ def _discard(folder: Place, drafts: Sequence[Place]) -> None:
     """Their `folder` goes too, unless another run has a draft there."""
     try:
         for draft in drafts:
-            folder.store.delete((draft / CLAIM).path)
-        is_shared = set(_drafts_in(folder)) - set(drafts)
-        for place in drafts if is_shared else [folder]:
-            folder.store.delete(place.path)
+            mover_for(folder).delete((draft / CLAIM).path)
+        for place in drafts if folder.exists(f"*/{CLAIM}") else [folder]:
+            mover_for(folder).delete(place.path)
     except InputError as error:
         logger.warning("warning: %s is left for a later run to clear. %s", folder, error)

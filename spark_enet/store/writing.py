@@ -48,6 +48,8 @@ def write_table(frame: DataFrame, output: Place, overwrite: bool | None) -> None
 def _write_frame(frame: DataFrame, output: Place, format: str, check: Check) -> None:
     """CSV becomes one file, wherever files can be moved."""
     is_csv = format == "csv"
+    if output.root == "dbfs:":  # a mount may be slow to show what Spark has written
+        output = output.through_spark() or output
 
     def save(rows: DataFrame, place: Place, mode: str = "error") -> None:
         rows.write.format(format).options(**(_CSV_OPTIONS if is_csv else {})).mode(mode).save(place.uri)
@@ -67,8 +69,8 @@ def _write_frame(frame: DataFrame, output: Place, format: str, check: Check) -> 
 
 def _replace(output: Place, save: swap.Write, check: Check, *, one_file: bool = False) -> None:
     """`save` has Spark write a folder. That, or its one file, takes the place of the output."""
-    if sparks := output.through_spark():
-        swap.replace_by_moving(sparks, _then(check, partial(_save_one_file, save) if one_file else save))
+    if output.through_spark():
+        swap.replace_by_moving(output, _then(check, partial(_save_one_file, save) if one_file else save))
     elif one_file and not output.names():  # a store replaces one file in one step
         _upload(_then(check, save), output, one_file=True)
     else:
@@ -88,8 +90,8 @@ def _then(check: Check, write: swap.Write) -> swap.Write:
 def _save_one_file(save: swap.Write, file: Place) -> None:
     save(folder := file.parent / "parts")
     [part] = folder.files() or []
-    file.store.delete((folder / f".{part.name}.crc").path)  # it would outlive an edit
-    file.store.move(part.path, file.path)
+    swap.mover_for(file).delete((folder / f".{part.name}.crc").path)  # it would outlive an edit
+    swap.mover_for(file).move(part.path, file.path)
 
 
 def _upload(save: swap.Write, target: Place, *, one_file: bool) -> None:
@@ -129,7 +131,7 @@ def write_text(place: Place, text: str) -> None:
 
 def _takes_one_file(place: Place) -> bool:
     """What is there already keeps its form."""
-    if not swap.can_move(place):
+    if isinstance(place.store, SparkStore) and not place.store.can_move:
         return False
     return place.is_file() if place.exists() else place.is_respelled or place.through_spark() is None
 

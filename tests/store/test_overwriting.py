@@ -181,7 +181,7 @@ def test_a_run_whose_draft_a_later_one_has_cleared_stops(output, route):
         rows(output.spark, OLD[:2]).write.parquet(draft.uri)
 
     with pytest.raises(SparkEnetError, match="A later run"):
-        swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overtaken)
+        swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out"), overtaken)
     assert output.ids("out") == NEW and all(name.startswith("out/") for name in output.files())
 
 
@@ -193,7 +193,7 @@ def test_the_draft_of_a_run_that_began_later_stays(output, route, tmp_path):
         rows(output.spark, NEW).write.parquet(draft.uri)
 
     claim = tmp_path / "tables/.out.spark-enet-drafts/later/claim"
-    swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out").through_spark(), overlapped)
+    swap.replace_by_moving(Place.of(output.spark, f"{output.root}/out"), overlapped)
     assert output.ids("out") == NEW and list(claim.parent.parent.iterdir()) == [claim.parent] and claim.exists()
 
 
