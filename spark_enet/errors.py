@@ -14,6 +14,7 @@ _SECRETS = [
     re.compile(r"(://)[^/\s:@]+:(?!\d+/)[^\s@]+(?=@)"),  # s3://key:secret@bucket, but not host:8020/a@b
     re.compile(rf"([?&;](?:sig|[\w-]*(?:{_SECRET_NAME}|credential)[\w-]*)=)[^\s&;'\"]+", re.I),  # in a URL
     re.compile(rf"(\b(?:fs|spark)\.[\w.-]*{_SECRET_NAME}[\w.-]*=)[^\s'\"]+", re.I),  # one of Spark's settings
+    re.compile(rf'("fs\.[\w.-]*{_SECRET_NAME}[\w.-]*":")[^"]+', re.I),  # the same, as JSON
 ]
 _known_secrets: set[str] = set()
 
@@ -39,13 +40,14 @@ def without_credentials(location: str) -> str:
     return location
 
 
-def _redact(record: logging.LogRecord) -> bool:
+def redact_record(record: logging.LogRecord) -> bool:
+    """A filter for a logger."""
     record.msg, record.args = redacted(record.getMessage()), ()
     return True
 
 
 logger = logging.getLogger("spark_enet")
-logger.addFilter(_redact)
+logger.addFilter(redact_record)
 
 # A message between these marks, raised by SQL's raise_error, comes out of `plain_errors` as an InputError.
 MARK_OPEN = "<<spark_enet: "

@@ -5,6 +5,7 @@ PySpark, so that a program without Spark can use the same paths.
 """
 
 import json
+import logging
 import re
 import sys
 import uuid
@@ -12,8 +13,10 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
+from spark_enet.errors import redact_record
 from spark_enet.runtime.quiet import without_traces
 
+PY4J_LOGGERS = ("py4j.clientserver", "py4j.java_gateway")
 _NO_CONNECTOR = re.compile("No FileSystem for scheme|ClassNotFoundException")
 _SET_BY_SPARK_3 = {"fs.s3a.endpoint": "s3.amazonaws.com"}
 
@@ -128,7 +131,9 @@ def _json_writer(context: Any) -> Any:
 
 
 def _as_dict(context: Any, java_map: Any) -> dict[str, str]:
-    """In one call, where iterating takes several for each entry."""
+    """In one call, where iterating takes several for each entry. At the level DEBUG, Py4J logs the answer."""
+    for name in PY4J_LOGGERS:
+        logging.getLogger(name).addFilter(redact_record)
     return json.loads(_json_writer(context).writeValueAsString(java_map))
 
 

@@ -12,7 +12,7 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from spark_enet.errors import HIDDEN, InputError, SparkEnetError, plain_errors
-from spark_enet.runtime.handles import classic_context
+from spark_enet.runtime.handles import PY4J_LOGGERS, classic_context
 from spark_enet.runtime.progress import progress
 
 _ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
@@ -24,7 +24,6 @@ _MISSING_FILE = re.compile(
     r"FILE_NOT_EXIST\] Encountered error while reading file (\S+)\. |SparkFileNotFoundException: [^\n]*?(\w+:/\S+)"
 )
 _FAILED_FILE = re.compile(r"Encountered error while reading file (\S+)\.\s|(\w+:/\S+) is not a Parquet file")
-_PY4J_LOGGERS = ("py4j.clientserver", "py4j.java_gateway")
 _CONNECT_LOGGERS = ("pyspark.sql.connect.logging", "pyspark.sql.connect.client.core")
 # Py4J writes bytes as a line of "j" and base64. Connect writes a function as the quoted field `command`.
 _LOGGED_FUNCTION = re.compile(r'(?<=\nj)[\w+/=]{1000,}|(?<=\bcommand: ")[^"\\]*(?:\\.[^"\\]*)*')
@@ -56,7 +55,7 @@ def time_zone(spark: SparkSession) -> str:
 
 def keep_functions_out_of_logs(spark: SparkSession) -> None:
     """For a function that holds keys. At the level DEBUG, PySpark's clients log all that they send to Spark."""
-    for name in _CONNECT_LOGGERS if classic_context(spark) is None else _PY4J_LOGGERS:
+    for name in _CONNECT_LOGGERS if classic_context(spark) is None else PY4J_LOGGERS:
         logging.getLogger(name).addFilter(_hide_functions)
 
 

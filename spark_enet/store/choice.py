@@ -84,9 +84,9 @@ def _as_connector(spark: Any, root: str, connector: str) -> ArrowStore:
         return _from_uri(root, f"user={spark.sparkContext.sparkUser()}")
     if store_of(root) == "abfs" and not options:
         raise Unreachable(f"Spark's settings have no key for {root}", WAY_OUT)
-    for name in _KEYS_IN_ENVIRONMENT.values() if machine.ENVIRONMENT in sources else ():
-        if os.environ.get(name) != handles.jvm_environment(spark, name):
-            raise Unreachable(f"{name} has changed since Spark started", WAY_OUT)
+    key = _KEYS_IN_ENVIRONMENT["access_key"]
+    if machine.ENVIRONMENT in sources and os.environ.get(key) != handles.jvm_environment(spark, key):
+        raise Unreachable(f"{key} has changed since Spark started", WAY_OUT)
     return _arrow_store(root, options, sources, is_at_aws="endpoint_override" not in options)
 
 

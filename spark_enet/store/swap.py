@@ -56,8 +56,15 @@ def replace_by_copying(output: Place, write: Write, copy: Write) -> None:
         _draft_beside(output, write) as (draft, _),
         _on_failure_say(output, f"The new one is complete in {draft / NEW}"),
     ):
-        output.store.delete((output / SUCCESS).path)  # Spark might delete it after some of the rows
+        if _really_deletes(draft):
+            output.store.delete((output / SUCCESS).path)  # or Spark might delete it after some of the rows
         copy(draft / NEW)
+
+
+def _really_deletes(draft: Place) -> bool:
+    """Under a committer of its own, Connect leaves an empty folder of that name, which could pass for a _SUCCESS."""
+    draft.store.delete((trial := draft / "trial").path)
+    return not trial.exists()
 
 
 def write_in_place(output: Place, write: Write) -> None:

@@ -1,11 +1,13 @@
 """Our requests carry the identity that those of Spark's own connector carry, or we make none."""
 
+import logging
 import re
 from contextlib import suppress
 
 import pyarrow as pa
 import pytest
 
+from jobs.bench.store import SECRET_KEY
 from spark_enet import DeltaSource, InputError, LinearRegression, ParquetSource
 from tests.stores import by_pyarrow, keys_in, stored_table, upload, with_settings
 from tests.support import assert_close, columns, estimate, names, reference, regression
@@ -144,6 +146,12 @@ def test_spark_keeps_the_settings_under_which_it_opened_a_bucket(spark, session_
 @pytest.mark.slow
 def test_a_connect_server_with_a_connector_makes_every_request(connect_s3a, s3):
     assert_acts_as_spark(connect_s3a, s3, "Spark Connect")
+
+
+def test_the_settings_that_we_read_show_no_key_in_py4js_log(s3a, caplog):
+    with caplog.at_level(logging.DEBUG, "py4j"):
+        ParquetSource(s3a, TABLE)
+    assert "fs.s3a.secret.key" in caplog.text and SECRET_KEY not in caplog.text
 
 
 def test_no_statistics_are_stored_without_sparks_encryption(session_with, s3, tmp_path):
