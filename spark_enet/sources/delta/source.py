@@ -43,6 +43,8 @@ class DeltaSource:
 
     A fit reads one version: `version`, the last one at `timestamp`, or else the newest when it starts.
     `storage_options` are deltalake's, and on S3 also serve the tasks. The other arguments are ParquetSource's.
+
+    Where pyarrow may not read the table, it goes through Spark, which then needs its Delta connector.
     """
 
     def __init__(
@@ -95,8 +97,9 @@ class DeltaSource:
         """The same source held at that version; by default, at the one that it would read now."""
         pinned = copy.copy(self)
         if isinstance(self._log, Unreachable):
-            given = (each for each in (version, self.version) if each is not None)
-            pinned.version = next(given, self._version_by_spark(datetime.now(timezone.utc)))
+            pinned.version = self.version if version is None else version
+            if pinned.version is None:
+                pinned.version = self._version_by_spark(datetime.now(timezone.utc))
             return pinned
         pinned._held = self._snapshot() if version is None else None
         pinned._held_files = StoredFiles(self.log.storage)
