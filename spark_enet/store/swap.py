@@ -145,7 +145,8 @@ def _discard(folder: Place, drafts: Sequence[Place]) -> None:
     try:
         for draft in drafts:
             mover_for(folder).delete((draft / CLAIM).path)
-        for place in drafts if folder.exists(f"*/{CLAIM}") else [folder]:
+        others_claims = folder.files(folder.pattern(f"*/{CLAIM}"))
+        for place in drafts if others_claims else [folder]:
             mover_for(folder).delete(place.path)
     except InputError as error:
         logger.warning("warning: %s is left for a later run to clear. %s", folder, error)

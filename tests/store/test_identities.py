@@ -40,10 +40,7 @@ KNOWN = {
 }
 UNKNOWN = {
     "encryption": {"server-side-encryption-algorithm": "AES256"},
-    "a bucket's own key for encryption": {
-        f"{OWN}.server-side-encryption-algorithm": "SSE-KMS",
-        f"{OWN}.server-side-encryption.key": "the-buckets-key",
-    },
+    "a bucket's own encryption": {f"{OWN}.server-side-encryption-algorithm": "SSE-KMS"},
     "an ACL": {"acl.default": "BucketOwnerFullControl"},
     "another signature": {"signing-algorithm": "S3SignerType"},
 }
