@@ -40,7 +40,7 @@ KNOWN = {
 }
 UNKNOWN = {
     "encryption": {"server-side-encryption-algorithm": "AES256"},
-    "a bucket's own encryption": {f"{OWN}.server-side-encryption-algorithm": "SSE-KMS"},
+    "a bucket's own encryption": {f"{OWN}.server-side-encryption-algorithm": "AES256"},
     "an ACL": {"acl.default": "BucketOwnerFullControl"},
     "another signature": {"signing-algorithm": "S3SignerType"},
 }
