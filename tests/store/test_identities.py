@@ -95,7 +95,7 @@ def test_known_settings(session_with, s3, name):
     assert_acts_as_spark(session_with(KNOWN[name]), s3)
 
 
-@pytest.mark.sweep(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNKNOWN)
 def test_other_settings(session_with, s3, name):
     assert_acts_as_spark(session_with(UNKNOWN[name]), s3, next(iter(UNKNOWN[name])))

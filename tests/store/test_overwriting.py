@@ -204,6 +204,7 @@ def test_a_draft_that_is_cleared_during_the_swap_takes_no_table_with_it(output, 
     assert output.ids(re.search(r"is complete in s3://bucket/(\S+),", str(failure.value))[1]) == OLD
 
 
+@pytest.mark.sweep(quick=1)
 @pytest.mark.parametrize("route", ["disk", "connect-disk"])
 def test_a_file_that_is_put_there_during_the_run_stays(output, route, tmp_path):
     notes = tmp_path / "tables/out/notes.txt"
@@ -246,6 +247,7 @@ def test_a_link_is_replaced_and_the_table_behind_it_stays(output, route, tmp_pat
     assert pq.read_table(tmp_path / "january")["id"].to_pylist() == OLD and (tmp_path / "january/_SUCCESS").exists()
 
 
+@pytest.mark.slow
 def test_a_csv_file_that_connect_overwrites_keeps_its_order(connect, tmp_path):
     place = Place.of(connect, tmp_path / "out")
     frame = connect.range(0, 5000, 1, 1).selectExpr("-id AS id", "concat('a,\\n', id) AS `a text`")

@@ -133,6 +133,7 @@ class TestRequests:
 
 
 class TestRefusals:
+    @pytest.mark.sweep(quick=1)
     @pytest.mark.parametrize("pattern", ["list-type", "part-00007.parquet", TASKS])
     def test_a_passing_error_is_retried_for_that_request(self, s3a, s3, table, pattern):
         frame = s3a.read.parquet(table.replace("s3:", "s3a:"))
