@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 HIDDEN = "***"
 SHORTEST_SECRET = 8  # characters; a shorter one would be found in ordinary words
-_SECRET_NAME = r"(?:secret|password|token|signature|(?:access|account|private|encryption|provided)[._-]?key)"
+CREDENTIAL_NAME = r"secret|password|token|(?:access|account|private|encryption|provided)[._-]?key"
+_SECRET_NAME = f"(?:{CREDENTIAL_NAME}|signature)"
 # Each match ends with a secret, and its first group is what comes before.
 _SECRETS = [
     re.compile(r"(://)[^/\s:@]+:(?!\d+/)[^\s@]+(?=@)"),  # s3://key:secret@bucket, but not host:8020/a@b

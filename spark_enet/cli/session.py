@@ -13,7 +13,7 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
-from spark_enet.errors import InputError, SparkEnetError, first_line, keep_secret, logger
+from spark_enet.errors import CREDENTIAL_NAME, InputError, SparkEnetError, first_line, keep_secret, logger
 from spark_enet.runtime.handles import classic_context, running_session
 
 MOST_DRIVER_MB = 8192
@@ -22,7 +22,7 @@ JAVA_HELP = (
     "default-jre-headless; macOS: brew install openjdk@17; conda: conda install openjdk=17), or set JAVA_HOME."
 )
 # Spark's own pattern misses the keys of Azure and Google, and so would write them to its event log.
-_SECRET_SETTING = r"(?i)secret|password|token|(access|account|private|encryption|provided)[._-]?key"
+_SECRET_SETTING = f"(?i){CREDENTIAL_NAME}"
 
 
 def require_java() -> None:

@@ -75,11 +75,12 @@ def _open(spark: SparkSession, location: str, options: InputOptions) -> Table:
             f"{location} is a {managed.title()} table, whose bare files may hold deleted rows. Leave --format out."
         )
     if format := managed or (options.format if options.format in _CONNECTORS else None):
-        if not is_beyond_spark:
-            return (_open_delta if format == "delta" else _open_by_connector)(spark, format, place.uri, options)
-        if format != "delta":
+        if is_beyond_spark and format != "delta":
             raise no_connector_error(place, "read")
-        return _open_by_log(spark, location, options)  # the location may have keys, which Spark would log
+        options.check_against(format)
+        if is_beyond_spark:
+            return _open_by_log(spark, location, options)  # the location may have keys, which Spark would log
+        return (_open_delta if format == "delta" else _open_by_connector)(spark, format, place.uri, options)
     if is_beyond_spark and (files := place.files(place.path if place.is_glob() else None)) is not None:
         return _open_without_connector(location, place, files, options)
     if is_beyond_spark or (listing := list_by_spark(place)) is None:
@@ -147,7 +148,6 @@ def _format_of(listing: Listing) -> str:
 
 def _open_delta(spark: SparkSession, format: str, location: str, options: InputOptions) -> Table:
     """By its log; failing that, by Spark's connector."""
-    options.check_against(format)
     try:
         return _open_by_log(spark, location, options)
     except InputError as reason:
@@ -159,7 +159,6 @@ def _open_delta(spark: SparkSession, format: str, location: str, options: InputO
 
 
 def _open_by_log(spark: SparkSession, location: str, options: InputOptions) -> Table:
-    options.check_against("delta")
     source = DeltaSource(spark, location, trim=True).at()
     table = TypedTable("delta", location, source.to_frame(), options)
     table.source, table.summary = source, f"version {source.version}"
@@ -167,7 +166,6 @@ def _open_by_log(spark: SparkSession, location: str, options: InputOptions) -> T
 
 
 def _open_by_connector(spark: SparkSession, format: str, location: str, options: InputOptions) -> Table:
-    options.check_against(format)
     try:
         return TypedTable(format, location, spark.read.format(format).load(location), options)
     except Exception as error:

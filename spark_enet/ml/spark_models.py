@@ -17,7 +17,8 @@ from pyspark.sql import SparkSession
 from spark_enet.errors import InputError, explained
 from spark_enet.results.encoding import Features
 from spark_enet.results.local_model import LocalModel
-from spark_enet.runtime.private import jvm_class, spark_model
+from spark_enet.runtime.handles import jvm_class
+from spark_enet.runtime.private import spark_model
 from spark_enet.store.paths import Place
 from spark_enet.store.writing import write_spark_model
 

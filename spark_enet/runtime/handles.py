@@ -48,8 +48,9 @@ def rows_of(frame: Any) -> list[Any]:
     return frame.collect() if batches is None else [row for batch in batches for row in batch.to_pylist()]
 
 
-def _jvm_class(spark: Any, name: str) -> Any:
-    return getattr(spark.sparkContext._jvm, name)
+def jvm_class(spark: Any, name: str) -> Any:
+    """By its whole name, which takes one call where a dotted path takes one for each package."""
+    return getattr(classic_context(spark)._jvm, name)
 
 
 def _hadoop_configuration(spark: Any) -> Any:
@@ -65,12 +66,12 @@ def shows_hadoop(spark: Any) -> bool:
 
 def hadoop_path(spark: Any, path: str) -> tuple[Any, Any]:
     """Hadoop's FileSystem and Path for `path`."""
-    found = _jvm_class(spark, "org.apache.hadoop.fs.Path")(path)
+    found = jvm_class(spark, "org.apache.hadoop.fs.Path")(path)
     return found.getFileSystem(_hadoop_configuration(spark)), found
 
 
 def jvm_environment(spark: Any, name: str) -> str | None:
-    return _jvm_class(spark, "java.lang.System").getenv(name)
+    return jvm_class(spark, "java.lang.System").getenv(name)
 
 
 def hadoop_settings(spark: Any, prefixes: tuple[str, ...]) -> dict[str, str]:
@@ -91,9 +92,9 @@ def settings_when_opened(spark: Any, root: str, prefixes: tuple[str, ...]) -> di
     configuration = _hadoop_configuration(spark)
     if configuration.getBoolean(f"fs.{root.partition(':')[0]}.impl.disable.cache", False):
         return None
-    filesystems = _jvm_class(spark, "java.lang.Class").forName("org.apache.hadoop.fs.FileSystem")
+    filesystems = jvm_class(spark, "java.lang.Class").forName("org.apache.hadoop.fs.FileSystem")
     cache = _private_field(filesystems, "CACHE", None)
-    uri = _jvm_class(spark, "java.net.URI")(f"{root}/")
+    uri = jvm_class(spark, "java.net.URI")(f"{root}/")
     for entry in _private_field(cache.getClass(), "map", cache).clone().entrySet().toArray():
         if (filesystem := entry.getValue()).getUri().resolve("/").equals(uri):
             return _changed_in(spark, filesystem.getConf(), prefixes)
@@ -109,7 +110,7 @@ def _private_field(owner: Any, name: str, instance: Any) -> Any:
 def _changed_in(spark: Any, configuration: Any, prefixes: tuple[str, ...]) -> dict[str, str]:
     """The JVM's properties count too, since AWS's client reads them."""
     context, pattern = spark.sparkContext, f"^({'|'.join(map(re.escape, prefixes))})"
-    system = _jvm_class(spark, "java.lang.System")
+    system = jvm_class(spark, "java.lang.System")
     names = system.getProperties().stringPropertyNames().toString().strip("[]").split(", ")
     found = {name: system.getProperty(name) for name in names if name.startswith(prefixes)}
     found |= _as_dict(context, configuration.getValByRegex(pattern))
@@ -127,13 +128,14 @@ def _hadoop_defaults(context: Any) -> dict[str, str]:
 
 @lru_cache(maxsize=1)
 def _json_writer(context: Any) -> Any:
+    """What it writes may have keys, and at the level DEBUG Py4J logs every answer."""
+    for name in PY4J_LOGGERS:
+        logging.getLogger(name).addFilter(redact_record)
     return context._jvm.com.fasterxml.jackson.databind.ObjectMapper()
 
 
 def _as_dict(context: Any, java_map: Any) -> dict[str, str]:
-    """In one call, where iterating takes several for each entry. At the level DEBUG, Py4J logs the answer."""
-    for name in PY4J_LOGGERS:
-        logging.getLogger(name).addFilter(redact_record)
+    """In one call, where iterating takes several for each entry."""
     return json.loads(_json_writer(context).writeValueAsString(java_map))
 
 
@@ -146,7 +148,7 @@ def connector_for(spark: Any, root: str) -> str | None:
         return None
     try:
         if shows_hadoop(spark):
-            filesystems = _jvm_class(spark, "org.apache.hadoop.fs.FileSystem")
+            filesystems = jvm_class(spark, "org.apache.hadoop.fs.FileSystem")
             return filesystems.getFileSystemClass(root.partition(":")[0], _hadoop_configuration(spark)).getName()
         with without_traces():
             _ = spark.read.format("binaryFile").load(f"{root}/{uuid.uuid4().hex}").schema

@@ -14,7 +14,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_enet.runtime.handles import arrow_batches, classic_context
+from spark_enet.runtime.handles import arrow_batches, classic_context, jvm_class
 
 
 @contextmanager
@@ -207,11 +207,6 @@ def connect_scaler_input(frame: Any, output: str) -> dict[str, Any] | None:
 def _only_chooses(projection: Any) -> bool:
     expressions = [column._expr for column in projection._columns]
     return all(type(each).__name__ == "ColumnReference" and "." not in each.name() for each in expressions)
-
-
-def jvm_class(spark: Any, name: str) -> Any:
-    """By its whole name, which takes one call where a dotted path takes one for each package."""
-    return getattr(classic_context(spark)._jvm, name)
 
 
 def captured(function: Any, class_name: str) -> list[Any]:

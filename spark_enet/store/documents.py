@@ -24,7 +24,7 @@ def reading(place: Place) -> BinaryIO:
     if place.on_disk:
         return open(place.path, "rb")
     with explained(f"Cannot read {place}"):
-        return io.BytesIO(place.ask(lambda store, path: store.read(path)))
+        return io.BytesIO(place.ask(lambda store: store.read(place.path)))
 
 
 @contextmanager

@@ -85,16 +85,16 @@ class Place:
         sparks: list[Store] = [store for store in self.stores if isinstance(store, SparkStore)]
         return replace(self, stores=sparks) if sparks else None
 
-    def ask(self, request: Callable[[Store, str], T]) -> T:
+    def ask(self, request: Callable[[Store], T]) -> T:
         """A request that changes nothing. If pyarrow is refused, Spark makes it, and every later one."""
         try:
-            return request(self.store, self.path)
+            return request(self.store)
         except Unreachable as refusal:
             if self.through_spark() is None:
                 raise
             logger.info("Going through Spark, which is slower. %s.", refusal.cause)
             self.stores[:] = [SparkStore(self.spark, self.root, refusal.cause)]
-        return request(self.store, self.path)
+        return request(self.store)
 
     @property
     def on_disk(self) -> bool:
@@ -134,26 +134,26 @@ class Place:
         return posixpath.join(literal(self.path), glob) if glob else literal(self.path)
 
     def exists(self, glob: str = "") -> bool:
-        return self.ask(lambda store, _: store.exists(self.pattern(glob)))
+        return self.ask(lambda store: store.exists(self.pattern(glob)))
 
     def is_file(self) -> bool:
-        return self.ask(lambda store, path: store.is_file(path))
+        return self.ask(lambda store: store.is_file(self.path))
 
     def is_glob(self) -> bool:
         """A name such as "a [2].csv" is a glob only if no path has it."""
         return literal(self.path) != self.path and not self.exists()
 
     def names(self) -> list[str]:
-        return self.ask(lambda store, path: store.names(path))
+        return self.ask(lambda store: store.names(self.path))
 
     def text(self, most: int | None = None) -> str | None:
-        return self.ask(lambda store, path: store.read_text(path, most))
+        return self.ask(lambda store: store.read_text(self.path, most))
 
     def files(self, pattern: str | None = None) -> list[Place] | None:
         """Those that Spark's readers take from here, or from a `pattern` under this root; None if nothing matches."""
         has_slash_in_braces = pattern and re.search(r"\{[^}]*/", pattern)  # only Hadoop takes one
         place = (has_slash_in_braces and self.through_spark()) or self
-        paths = place.ask(lambda store, _: store.files(pattern or self.pattern()))
+        paths = place.ask(lambda store: store.files(pattern or self.pattern()))
         return None if paths is None else [replace(self, path=path) for path in paths]
 
     def resolved(self) -> Place:

@@ -12,7 +12,8 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.errors import InputError, Unreadable
-from spark_enet.runtime.private import active_session, jvm_class
+from spark_enet.runtime.handles import jvm_class
+from spark_enet.runtime.private import active_session
 
 MOST_STEPS = 200  # beyond this the check itself takes too long
 _APART = uuid.uuid4().hex

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 from pyspark.sql import SparkSession
 
 from spark_enet.errors import Unreadable
-from spark_enet.runtime.private import jvm_class
+from spark_enet.runtime.handles import jvm_class
 from spark_enet.sources.plans.catalyst import class_of, texts
 
 MOST_FILES = 20_000  # beyond this the footers take too long to read

@@ -16,7 +16,8 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.errors import Unreadable
-from spark_enet.runtime.private import analysed_plan, executed_plan, has_late_rules, jvm_class, physical_plan
+from spark_enet.runtime.handles import jvm_class
+from spark_enet.runtime.private import analysed_plan, executed_plan, has_late_rules, physical_plan
 from spark_enet.sources.plans.catalyst import MOST_STEPS, Node, aliases, class_of, nodes, texts
 from spark_enet.sources.plans.translation import Translator, kind_of
 from spark_enet.sources.query.expressions import COMPARISONS

@@ -8,7 +8,8 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_enet.errors import Unreadable
-from spark_enet.runtime.private import connect_assembler, frame_of_plan, jvm_class, plan_with_caches
+from spark_enet.runtime.handles import jvm_class
+from spark_enet.runtime.private import connect_assembler, frame_of_plan, plan_with_caches
 from spark_enet.sources.plans.catalyst import MOST_STEPS, Node, aliases, class_of, nodes, selected, texts
 from spark_enet.sources.plans.translation import Translator, kind_of
 from spark_enet.sources.query.expressions import COMPARISONS

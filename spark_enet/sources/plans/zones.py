@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyspark.sql import SparkSession
 
-from spark_enet.runtime.private import jvm_class
+from spark_enet.runtime.handles import jvm_class
 from spark_enet.sources.query.calendar import SECOND, Zone
 
 FIRST_SECOND, LAST_SECOND = -2_208_988_800, 2_840_140_800  # the years 1900 and 2060 begin
